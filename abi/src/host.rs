@@ -1,0 +1,68 @@
+//! What the host's parts need of each other to answer calls, free of KVM so that they can be
+//! tested and fuzzed in-process.
+
+use alloc::vec;
+use alloc::vec::Vec;
+
+use crate::Error;
+
+/// An address that a guest gave. Nothing about it has been checked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct UncheckedAddress(pub u64);
+
+/// The memory of the calling task. It can change at any moment: read once, then check.
+pub trait GuestMemory {
+    /// Fills `into` from the guest, or fails with `FAULT`.
+    fn read(&mut self, from: UncheckedAddress, into: &mut [u8]) -> Result<(), Error>;
+
+    /// Copies `from` to the guest, or fails with `FAULT`.
+    fn write(&mut self, to: UncheckedAddress, from: &[u8]) -> Result<(), Error>;
+
+    /// Makes sure that writing `len` bytes will succeed, before something is consumed for it.
+    fn prepare(&mut self, to: UncheckedAddress, len: usize) -> Result<(), Error>;
+
+    /// Copies out a buffer, or fails with `TOO_LARGE` if it is longer than `limit`.
+    fn read_vec(
+        &mut self,
+        from: UncheckedAddress,
+        len: u64,
+        limit: usize,
+    ) -> Result<Vec<u8>, Error> {
+        let len = usize::try_from(len).ok().filter(|&len| len <= limit).ok_or(Error::TOO_LARGE)?;
+        let mut bytes = vec![0; len];
+        self.read(from, &mut bytes)?;
+        Ok(bytes)
+    }
+}
+
+/// Memory that starts at address zero, for tests.
+impl GuestMemory for Vec<u8> {
+    fn read(&mut self, from: UncheckedAddress, into: &mut [u8]) -> Result<(), Error> {
+        into.copy_from_slice(span(self, from, into.len())?);
+        Ok(())
+    }
+
+    fn write(&mut self, to: UncheckedAddress, from: &[u8]) -> Result<(), Error> {
+        span(self, to, from.len())?.copy_from_slice(from);
+        Ok(())
+    }
+
+    fn prepare(&mut self, to: UncheckedAddress, len: usize) -> Result<(), Error> {
+        span(self, to, len).map(drop)
+    }
+}
+
+fn span(memory: &mut [u8], at: UncheckedAddress, len: usize) -> Result<&mut [u8], Error> {
+    let start = usize::try_from(at.0).map_err(|_| Error::FAULT)?;
+    memory.get_mut(start..).and_then(|rest| rest.get_mut(..len)).ok_or(Error::FAULT)
+}
+
+/// A file whose bytes fill a mapping as it is paged in.
+pub trait MappedFile: Send + Sync {
+    /// Reads at `offset`. The count is short only at the end of the file.
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> Result<usize, Error>;
+
+    /// The descriptor of a host file that every task may read and none can write, whose pages
+    /// guests may therefore share. It stays open as long as `self` lives.
+    fn shareable(&self) -> Option<i32>;
+}

@@ -1,0 +1,1 @@
+//! The C header and the Python and JavaScript modules that tasks use.
