@@ -1,0 +1,1 @@
+/* The IFC calls of Seif, for C and C++. */

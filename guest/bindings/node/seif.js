@@ -1,0 +1,1 @@
+// The IFC calls of Seif, over /dev/seif.
