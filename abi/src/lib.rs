@@ -11,6 +11,7 @@ extern crate alloc;
 pub mod boot;
 mod call;
 mod error;
+pub mod file;
 pub mod gate;
 pub mod host;
 pub mod layout;
