@@ -14,9 +14,11 @@ mod error;
 pub mod file;
 pub mod gate;
 pub mod host;
+pub mod ifc;
 pub mod layout;
 pub mod memory;
 pub mod page;
+pub mod process;
 pub mod task;
 
 pub use call::{Call, Group, NEVER, Reply, Values, flag};

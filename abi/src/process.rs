@@ -1,0 +1,113 @@
+//! Calls behind Linux's processes, signals and pipes. Errors are Linux's, or `DENIED`,
+//! `WOULD_BLOCK` and `BUDGET`. Label checks here use the task's own privilege.
+//!
+//! A pid is a positive `i32` above 1, passed sign-extended, and a pid of zero means the caller.
+//! Pids come from a keyed hash, and differ from those of all tasks that their maker can see.
+//!
+//! A child made by [`FORK`] or [`RESERVE`] has its parent's label and privileges, and that label
+//! as its clearance. A task that rises can still wait for the children it had, but to them it has
+//! ended. A task made by `sandbox` is nobody's child, and starts a session of its own.
+//!
+//! A pipe or socket pair has its maker's label. Its handles ([`crate::boot::kind::PIPE`]) are
+//! non-zero, belong to one task and are never reused in it; the runtime counts its own duplicates.
+//! When a task rises, the ends that it may no longer write to are closed for it: their handles
+//! give `DENIED` (`POLLERR | POLLHUP` in a poll) until it calls [`CLOSE`]. A manifest's pipe has
+//! the label it was given. Reading it raises the reader. A writer below that label never waits and
+//! never gets `EPIPE`; it pays for each byte from its budget instead.
+
+/// `() -> (the child's pid, 0)` in the parent, `(the parent's pid, 1)` in the child. Clones the
+/// caller. Every handle of every kind keeps its number in the child.
+pub const FORK: u32 = 0x400;
+/// `() -> (pid)`. Makes a child that has no guest yet, for `vfork`. It can be signalled, moved
+/// to a group and waited for. Until the caller ends the reservation by [`SPAWN`] or [`ABANDON`],
+/// its own clearance is the child's, since it runs the child's code.
+pub const RESERVE: u32 = 0x401;
+/// `(pid, boot, len, files, count, pipes, count)`. Boots a reserved child from an encoded
+/// [`crate::boot::Boot`]. `files` and `pipes` are arrays of `u64`: the handles that the child
+/// takes, under the same numbers, and the caller keeps. On failure the child stays reserved.
+pub const SPAWN: u32 = 0x402;
+/// `(pid, how, code)`. Ends a reserved child that never booted; see [`crate::task::exit`].
+pub const ABANDON: u32 = 0x403;
+/// `(options, len, boot, len) -> (task)`. What the gate makes of [`crate::ifc::SANDBOX_BOOT`]:
+/// the options as the program gave them, and an encoded [`crate::boot::Boot`], whose `stdio` the
+/// host replaces with no stdin and the run's stdout and stderr.
+pub const SANDBOX_BOOT: u32 = 0x404;
+/// `(which) -> (pid, status, CPU nanoseconds, peak memory)`, with `WAIT`, [`STOPPED`],
+/// [`CONTINUED`], [`NOT_EXITED`] and [`PEEK`]. `which` and `status` are as for `wait4`. Fails
+/// with `WOULD_BLOCK` if no child has news, and `ECHILD` if none matches. A child ended by a
+/// limit or a violation looks killed by `SIGKILL`, or `SIGXCPU` for CPU time.
+pub const WAIT: u32 = 0x405;
+/// `(signal)`. Tells the parent that the caller has stopped for this signal, or with zero that it
+/// has continued. Stopping itself is up to the runtime.
+pub const REPORT_STOP: u32 = 0x406;
+/// `(1 or 0)`. Whether children that end from now on vanish unwaited, as with `SIGCHLD` ignored.
+pub const AUTO_REAP: u32 = 0x407;
+
+/// `(which, signal)`, as `kill`; -1 is every other task of the caller's session. The host carries
+/// out `SIGKILL`, and for others raises [`crate::page::event::SIGNAL`] in the target, which may
+/// be the caller. A target hidden from the caller gets the signal if the caller may write to it,
+/// but counts as absent (`ESRCH`). One that it sees and may not write to gives `DENIED`.
+pub const SIGNAL: u32 = 0x410;
+/// `() -> (signal, sender's pid, si_code, si_status, how many more)`. Takes the lowest pending
+/// signal; all zeros if there is none. A signal that is already pending is not queued again.
+pub const COLLECT: u32 = 0x411;
+/// `(pid) -> (pid, parent's pid, group, session)`. A task with no parent has parent 1.
+pub const IDENTITY: u32 = 0x412;
+/// `(pid, group)`, as `setpgid`.
+pub const SET_GROUP: u32 = 0x413;
+/// `(pid) -> (session)`, as `setsid`, for the caller or a child that it has reserved.
+pub const NEW_SESSION: u32 = 0x414;
+
+/// `() -> (read end, write end, inode)`.
+pub const PIPE: u32 = 0x420;
+/// `(style) -> (one end, the other, inode)`; see [`style`].
+pub const SOCKET_PAIR: u32 = 0x421;
+/// `(handle, buffer, len) -> (bytes read, the packet's whole length)`, with `WAIT` and [`PEEK`].
+/// Zero bytes is the end of the stream. What does not fit of a packet is lost.
+pub const READ: u32 = 0x422;
+/// `(handle, buffer, len) -> (bytes written)`, with `WAIT`. A packet, or up to [`ATOMIC`] bytes,
+/// is written whole or not at all; more may be written in part. On `EPIPE` it is for the runtime
+/// to raise `SIGPIPE`. A packet larger than the capacity gives `EMSGSIZE`.
+pub const WRITE: u32 = 0x423;
+/// `(handle, ...)`. Closes up to ten handles; a zero ends the list.
+pub const CLOSE: u32 = 0x424;
+/// `(handle, how)`, as `shutdown`.
+pub const SHUTDOWN: u32 = 0x425;
+/// `(handle) -> (bytes available, capacity, inode, style, access)`. For packets, the bytes of the
+/// next one. `access` is `O_RDONLY`, `O_WRONLY` or `O_RDWR`. It does not raise: below the pipe's
+/// label, nothing is available.
+pub const STATUS: u32 = 0x426;
+/// `(handle, capacity) -> (capacity)`, as `F_SETPIPE_SZ`, up to [`MAX_CAPACITY`].
+pub const RESIZE: u32 = 0x427;
+
+/// [`WAIT`] and [`READ`]: leave what was found in place.
+pub const PEEK: u32 = 1 << 8;
+/// [`WAIT`]: also report children that have stopped.
+pub const STOPPED: u32 = 1 << 9;
+/// [`WAIT`]: also report children that have continued.
+pub const CONTINUED: u32 = 1 << 10;
+/// [`WAIT`]: do not report children that have ended.
+pub const NOT_EXITED: u32 = 1 << 11;
+
+/// The longest write to a stream that is never split.
+pub const ATOMIC: usize = 4096;
+/// What a new pipe holds.
+pub const PIPE_CAPACITY: usize = 64 << 10;
+/// What each direction of a socket pair holds.
+pub const SOCKET_CAPACITY: usize = 208 << 10;
+/// The most that a pipe holds, and that one [`READ`] or [`WRITE`] moves.
+pub const MAX_CAPACITY: usize = 1 << 20;
+/// The most handles of each kind in a [`SPAWN`].
+pub const MAX_INHERITED: usize = 65_536;
+
+/// What a pipe handle is. The sockets' numbers are Linux's `SOCK_*`.
+pub mod style {
+    /// A pipe.
+    pub const PIPE: u64 = 0;
+    /// A pair of byte streams.
+    pub const STREAM: u64 = 1;
+    /// Packets, with no end of stream when the peer closes; writing then gives `ECONNREFUSED`.
+    pub const DATAGRAM: u64 = 2;
+    /// Packets, with an end of stream.
+    pub const SEQPACKET: u64 = 5;
+}
