@@ -5,17 +5,11 @@
 //! guest spins for that. When it is clear, or becomes clear, or after [`SPIN_LIMIT`] turns, the
 //! guest stores to the doorbell, and goes on doing so until the call is answered. Ringing for a
 //! call that was answered meanwhile is harmless.
-//!
-//! If the answer comes with [`Response::flush`] set, the guest runs `int FLUSH_VECTOR` before it
-//! touches the memory that the call changed. All registers survive that.
 
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
 /// How many `pause` turns a guest spins before it rings anyway.
 pub const SPIN_LIMIT: u32 = 20_000;
-
-/// The software interrupt that drops stale address translations.
-pub const FLUSH_VECTOR: u8 = 0x20;
 
 /// The page at [`crate::layout::SHARED_PAGE`]. Both counters are zero in a new task.
 #[repr(C, align(4096))]
@@ -50,8 +44,6 @@ pub struct Response {
     pub reply: [AtomicU64; 6],
     /// Non-zero while a host thread watches the request.
     pub polling: AtomicU32,
-    /// Non-zero if the guest must drop stale translations.
-    pub flush: AtomicU32,
 }
 
 /// Facts from the host.
