@@ -2,3 +2,4 @@
 //! described in `tests/src/lib.rs`.
 
 mod harness;
+mod lane;
