@@ -1,0 +1,33 @@
+# shellcheck shell=sh
+# Sourced by each example's script, from the example's folder.
+
+# The folder of Seif's sources.
+root=$(cd ../.. && pwd)
+
+# Builds a package of this workspace and prints the folder that holds its programs.
+# SEIF_BIN_DIR names a folder where they are built already.
+built() {
+    if [ -n "${SEIF_BIN_DIR:-}" ]; then
+        echo "$SEIF_BIN_DIR"
+        return
+    fi
+    (cd "$root" && cargo build --release --package "$1" >&2) || return
+    (cd "$root" && cd "${CARGO_TARGET_DIR:-target}/release" && pwd)
+}
+
+seif_dir=$(built seif) || exit
+PATH=$seif_dir:$PATH
+
+# Shows a command, runs it, and shows its exit status, which must be $1.
+expect() {
+    wanted=$1
+    shift
+    echo "\$ $*"
+    status=0
+    "$@" 2>&1 || status=$?
+    printf '(exit status %s)\n\n' "$status"
+    if [ "$status" != "$wanted" ]; then
+        echo "expected exit status $wanted" >&2
+        exit 1
+    fi
+}
