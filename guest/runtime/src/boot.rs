@@ -1,0 +1,5 @@
+//! A fresh guest's first steps.
+
+pub extern "C" fn start() {
+    crate::time::clock::start();
+}
