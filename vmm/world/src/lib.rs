@@ -1,0 +1,34 @@
+//! What lies outside a task: mounts, `/tmp`, stdio and the network. This crate answers the calls
+//! of [`seif_abi::file`]. It knows nothing of KVM, leaves every flow check to a [`Guard`], and
+//! never waits.
+//!
+//! # How to drive it
+//!
+//! 1. `World::new(Config) -> Result<World, WorldError>` once per run; a `World` is a cheap handle.
+//!    `world.task() -> Files` gives a first task its handles 0, 1 and 2 and an empty `/tmp`.
+//! 2. Pass each call of the file group to `files.call(&call, &mut memory, &mut guard) -> Reply`.
+//!    After `WOULD_BLOCK` the guard has been told what to wake the task on.
+//! 3. For each file in a `POLL`: `files.poll(handle, events, &mut guard) -> u16`. It never raises.
+//! 4. For a file `MAP`: `files.mapped(handle, &mut guard) -> Result<Arc<dyn MappedFile>, Error>`.
+//! 5. For a child: `files.fork()` keeps all handles, `files.subset(&handles)` the listed ones, and
+//!    `files.fresh()` has the run's stdout and stderr and an empty stdin. All share `/tmp` with
+//!    the parent. A template's clones use `files.fork_apart()`, which shares nothing writable.
+//! 6. Call `files.rose(&mut guard)` whenever the task's label or privileges have changed, and on
+//!    every child whose label or privileges differ from its parent's, before either task runs
+//!    again. It is idempotent. A rise inside `call` or `mapped` is handled there.
+//! 7. When the task ends: `files.release(&mut guard)`. When the run ends:
+//!    `world.restore_terminal()`, which dropping the last `World` and `Files` does too.
+//!
+//! Under `lockstep`, `files.sharing(&call) -> Sharing` says how to order a call: `Private` needs no
+//! turn, `Shared` takes one, and `Outside` takes one and is repeated, unseen by the guest, until
+//! its answer is not `WOULD_BLOCK`.
+
+mod config;
+mod endpoint;
+mod guard;
+mod mount;
+
+pub use config::{Config, Stream, WorldError};
+pub use endpoint::{Endpoint, EndpointError};
+pub use guard::{Guard, Resource};
+pub use mount::{Mount, MountError};

@@ -1,0 +1,92 @@
+//! What `--mount` says.
+
+use std::fmt;
+use std::path::{Component, PathBuf};
+use std::str::FromStr;
+
+use seif_label::{Label, ParseError};
+
+/// A host folder or file that tasks can see, with one label for all of it.
+///
+/// ```
+/// let mount: seif_world::Mount = "records:/data:rw:https://a.example".parse()?;
+/// assert!(mount.writable);
+/// assert_eq!(mount.label.to_string(), "https://a.example");
+/// # Ok::<(), seif_world::MountError>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Mount {
+    /// Where it is on the host.
+    pub source: PathBuf,
+    /// The absolute path at which tasks see it.
+    pub target: PathBuf,
+    /// Whether tasks may change it.
+    pub writable: bool,
+    /// The label of its names, attributes and contents.
+    pub label: Label,
+}
+
+/// Why a text is not `SRC:DST[:ro|rw[:LABEL]]`.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum MountError {
+    /// A path is missing.
+    #[error("a mount is SRC:DST[:ro|rw[:LABEL]], as in records:/data:ro:alice")]
+    Shape,
+    /// The destination is relative, or has `..` or a NUL in it.
+    #[error("the destination {0:?} must be an absolute path with no \"..\", such as /data")]
+    Target(PathBuf),
+    /// The third field is neither `ro` nor `rw`.
+    #[error("the mode {0:?} must be ro or rw; a label goes after it, as in records:/data:ro:alice")]
+    Mode(String),
+    /// The label is malformed.
+    #[error("bad label: {0}")]
+    Label(ParseError),
+}
+
+impl Mount {
+    /// A mount that tasks can only read.
+    pub fn read_only(source: impl Into<PathBuf>, target: impl Into<PathBuf>, label: Label) -> Self {
+        Self { source: source.into(), target: target.into(), writable: false, label }
+    }
+
+    /// A mount that tasks can change.
+    pub fn writable(source: impl Into<PathBuf>, target: impl Into<PathBuf>, label: Label) -> Self {
+        Self { writable: true, ..Self::read_only(source, target, label) }
+    }
+
+    pub(crate) fn check_target(&self) -> Result<(), MountError> {
+        let is_plain = self.target.is_absolute()
+            && !self.target.as_os_str().as_encoded_bytes().contains(&0)
+            && self.target.components().all(|part| part != Component::ParentDir);
+        if is_plain { Ok(()) } else { Err(MountError::Target(self.target.clone())) }
+    }
+}
+
+impl FromStr for Mount {
+    type Err = MountError;
+
+    fn from_str(text: &str) -> Result<Self, MountError> {
+        let mut fields = text.splitn(4, ':');
+        let mut path = || fields.next().filter(|path| !path.is_empty()).ok_or(MountError::Shape);
+        let mut mount = Self::read_only(path()?, path()?, Label::public());
+        mount.check_target()?;
+        mount.writable = match fields.next() {
+            None | Some("ro") => false,
+            Some("rw") => true,
+            Some(other) => return Err(MountError::Mode(other.to_owned())),
+        };
+        if let Some(label) = fields.next() {
+            mount.label = label.parse().map_err(MountError::Label)?;
+        }
+        Ok(mount)
+    }
+}
+
+impl fmt::Display for Mount {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mode = if self.writable { "rw" } else { "ro" };
+        write!(f, "{}:{}:{mode}:{}", self.source.display(), self.target.display(), self.label)
+    }
+}
