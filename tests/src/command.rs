@@ -228,6 +228,15 @@ impl Running {
         self.wait_until(text, |seen| seen.errors().contains(text)).errors()
     }
 
+    /// Waits until something outside its output holds, such as a file being there.
+    #[track_caller]
+    pub fn wait_for_state(&mut self, what: &str, holds: impl Fn() -> bool) {
+        while !holds() {
+            self.seen.check(!self.ended(), || format!("{what} before the end"));
+            self.pump_within(Duration::from_millis(10));
+        }
+    }
+
     /// Writes what is queued, closes stdin and waits for the end.
     #[track_caller]
     pub fn finish(mut self) -> Output {
@@ -263,9 +272,14 @@ impl Running {
         &self.seen
     }
 
-    /// Waits for something to happen on the pipes or to the process, and deals with it.
     #[track_caller]
     fn pump(&mut self) {
+        self.pump_within(Duration::MAX);
+    }
+
+    /// Waits for something to happen on the pipes or to the process, and deals with it.
+    #[track_caller]
+    fn pump_within(&mut self, longest: Duration) {
         let left = self.deadline.saturating_duration_since(Instant::now());
         self.seen.check(!left.is_zero(), || "it not to hang".into());
         let Child { stdin, stdout, stderr, .. } = &mut self.child;
@@ -277,7 +291,7 @@ impl Running {
         ];
         let mut fds: Vec<_> =
             watched.iter().flatten().map(|&(fd, on)| PollFd::from_borrowed_fd(fd, on)).collect();
-        match poll(&mut fds, Timespec::try_from(left).ok().as_ref()) {
+        match poll(&mut fds, Timespec::try_from(left.min(longest)).ok().as_ref()) {
             Ok(_) | Err(Errno::INTR) => {}
             Err(error) => panic!("poll: {error}"),
         }

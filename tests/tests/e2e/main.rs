@@ -1,5 +1,11 @@
 //! End-to-end tests, in one binary so that they link once and share the cores. The harness is
 //! described in `tests/src/lib.rs`.
 
+mod faults;
 mod harness;
 mod lane;
+mod leaks;
+mod limits;
+mod machine;
+mod main_job;
+mod mistakes;

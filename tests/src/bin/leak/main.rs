@@ -1,0 +1,40 @@
+//! Programs that try to get a secret out of Seif, one for each channel. `tests/e2e/leaks.rs` runs
+//! them: `leak CHANNEL LABEL prompt|pause`.
+//!
+//! The secret is the bit in `/secret/bit`, whose label is LABEL. A *spy* reads it and disturbs
+//! something if it is set. It then copies the bit to `/secret/done`, which shows the test that it
+//! got that far. A public *observer* prints what it can see of the disturbance, once the test says
+//! so on stdin or after a pause.
+
+mod budgets;
+mod calls;
+mod endings;
+mod files;
+mod processes;
+mod raw;
+mod spy;
+mod tasks;
+
+fn main() {
+    let channels = [
+        budgets::CHANNELS,
+        endings::CHANNELS,
+        files::CHANNELS,
+        processes::CHANNELS,
+        raw::CHANNELS,
+        tasks::CHANNELS,
+    ];
+    let wanted = std::env::args().nth(1).expect("a channel");
+    let (_, channel) = channels.concat().into_iter().find(|(name, _)| *name == wanted).unwrap();
+    channel();
+}
+
+type Channels = &'static [(&'static str, fn())];
+
+/// Lists a module's channels by the names of their functions.
+#[macro_export]
+macro_rules! channels {
+    ($($name:ident),* $(,)?) => {
+        pub const CHANNELS: $crate::Channels = &[$((stringify!($name), $name)),*];
+    };
+}

@@ -1,0 +1,301 @@
+//! The leak suite. Each program of `tests/src/bin/leak` runs with two secrets, and all that is
+//! public must come out the same. As a control it runs again with the secret labeled public, and
+//! then the two must differ.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, FileTimes};
+use std::os::unix::fs::MetadataExt;
+use std::time::UNIX_EPOCH;
+
+use seif_abi::layout::{HEAP, SHARED_PAGE};
+use seif_tests::{Cmd, Output, Program, Scratch, cargo_bin, run};
+
+/// All that a public observer gets from a run.
+#[derive(Debug, PartialEq)]
+struct Public {
+    status: i32,
+    stdout: String,
+    stderr: String,
+    files: BTreeMap<String, String>,
+}
+
+/// The mounts of one run.
+struct Stage {
+    dir: Scratch,
+    secret: &'static str,
+}
+
+impl Stage {
+    fn new(secret: &'static str) -> Self {
+        let dir = Scratch::new();
+        dir.write("secret/bit", secret);
+        dir.write("secret/done", "-");
+        let file = File::open(dir.write("public/file", "public text")).unwrap();
+        file.set_times(FileTimes::new().set_accessed(UNIX_EPOCH).set_modified(UNIX_EPOCH)).unwrap();
+        Self { dir, secret }
+    }
+
+    fn run(&self, label: &str) -> Cmd {
+        let secret = self.dir.mount("secret", &format!("/secret:rw:{label}"));
+        run(["--seed", "1", "--mount", &secret, "--mount", &self.dir.mount("public", "/public:rw")])
+    }
+
+    fn spy_is_done(&self) -> bool {
+        self.dir.read("secret/done") == self.secret
+    }
+
+    #[track_caller]
+    fn public(&self, output: Output) -> Public {
+        output.check(self.spy_is_done(), || "the spy to get the secret and act".into());
+        let describe = |entry: fs::DirEntry| {
+            let m = entry.metadata().unwrap();
+            let facts = (m.mode(), m.nlink(), m.atime() == 0, m.mtime() == 0);
+            (
+                entry.file_name().display().to_string(),
+                format!("{facts:?} {:?}", fs::read(entry.path())),
+            )
+        };
+        let files =
+            fs::read_dir(self.dir.path("public")).unwrap().flatten().map(describe).collect();
+        Public { status: output.status, stdout: output.text(), stderr: output.errors(), files }
+    }
+}
+
+struct Channel {
+    name: &'static str,
+    options: &'static [&'static str],
+}
+
+impl Channel {
+    fn observe(&self, scheduler: &str, label: &str, secret: &'static str) -> Public {
+        let stage = Stage::new(secret);
+        let command = stage.run(label).args(self.options).args(["--scheduler", scheduler, "--"]);
+        let command = command.args([&cargo_bin("seif-tests", "leak"), self.name, label]);
+        let output = if scheduler == "rr" {
+            // Nothing public can wait for a secret task, so the test does it for the observer.
+            let mut running = command.args(["prompt"]).stdin("ready, ").spawn();
+            running.wait_for_state("the spy to act", || stage.spy_is_done());
+            running.send("go\n");
+            running.finish()
+        } else {
+            command.args(["pause"]).stdin("ready, go\n").output()
+        };
+        stage.public(output)
+    }
+
+    fn is_closed(&self, scheduler: &str) {
+        let [zero, one] = ["0", "1"].map(|secret| self.observe(scheduler, "alice", secret));
+        assert!(zero == one, "{} leaks under {scheduler}:\n{zero:#?}\n{one:#?}", self.name);
+        assert!(!zero.stderr.contains("panicked"), "the observer broke: {zero:#?}");
+    }
+
+    fn is_open_to_public_data(&self, scheduler: &str) {
+        let [zero, one] = ["0", "1"].map(|secret| self.observe(scheduler, "public", secret));
+        assert!(zero != one, "the control of {} carries nothing:\n{zero:#?}", self.name);
+    }
+}
+
+macro_rules! channels {
+    ($($name:ident $([$($option:literal),*])?,)*) => {$(
+        mod $name {
+            use super::Channel;
+
+            const CHANNEL: Channel =
+                Channel { name: stringify!($name), options: &[$($($option),*)?] };
+
+            #[test]
+            fn is_closed() {
+                CHANNEL.is_closed("rr");
+            }
+
+            #[test]
+            fn heavy_is_closed_under_seq() {
+                CHANNEL.is_closed("seq");
+            }
+
+            #[test]
+            fn heavy_is_closed_under_lockstep() {
+                CHANNEL.is_closed("lockstep");
+            }
+
+            #[test]
+            fn heavy_control() {
+                CHANNEL.is_open_to_public_data("rr");
+            }
+        }
+    )*};
+}
+
+channels! {
+    // Ids.
+    ids,
+    // Sending to a finished or unknown task.
+    finished_receiver,
+    probe_by_pid,
+    // A full queue.
+    full_queue,
+    lossy_queue,
+    queue_of_the_finished,
+    // Hidden messages.
+    hidden_messages,
+    hidden_backlog,
+    raw_wake_up,
+    // Limits.
+    memory_pool,
+    memory_returned,
+    task_pool,
+    handle_pool,
+    disk_pool,
+    disk_returned,
+    pipe_pool,
+    // Waiting for a task.
+    waiting,
+    waiting_below_the_result,
+    // Kill, signals, locks and freeing.
+    kill,
+    signal,
+    uncatchable_signal,
+    take_lock,
+    release_lock,
+    destroy,
+    freed_object,
+    write_reference,
+    // Forks, pipes and offsets.
+    fork_status,
+    pipe_write,
+    pipe_drain,
+    pipe_size,
+    socket_shutdown,
+    fifo,
+    shared_offset,
+    stdin_offset,
+    shared_memory,
+    // A risen task closing or exiting.
+    close_writer,
+    close_reader,
+    risen_parent,
+    // Names, sizes and times.
+    public_files,
+    mount_point,
+    missing_name,
+    missing_name_above_clearance,
+    access_time,
+    tmp_after_a_rise,
+    // Statuses and Seif's own messages.
+    exit_status,
+    crash,
+    out_of_memory ["--memory", "64M"],
+    stuck,
+    denial ["--on-violation", "kill"],
+    second_rise,
+    unimplemented_syscall,
+    failed_exec,
+    crash_of_a_child,
+    child_out_of_memory,
+    // Labels and privileges.
+    label_of_a_task,
+    label_of_an_object,
+    inherited_privilege,
+    // Going round the runtime.
+    raw_writes,
+    raw_last_words,
+    forged_page,
+    changed_label,
+    changed_request,
+}
+
+/// These take seconds of real time, which must be ample for the spy to start.
+mod heavy {
+    use super::Channel;
+
+    fn check(name: &'static str, options: &'static [&'static str]) {
+        let channel = Channel { name, options };
+        std::thread::scope(|scope| {
+            scope.spawn(|| channel.is_closed("rr"));
+            channel.is_open_to_public_data("rr");
+        });
+    }
+
+    #[test]
+    fn cpu_pool() {
+        check("cpu_pool", &[]);
+    }
+
+    #[test]
+    fn time_limit() {
+        check("time_limit", &["--timeout", "3"]);
+    }
+
+    #[test]
+    fn child_at_the_time_limit() {
+        check("child_at_the_time_limit", &["--timeout", "3"]);
+    }
+
+    #[test]
+    fn host_descriptors() {
+        check("host_descriptors", &[]);
+    }
+}
+
+#[test]
+fn lockstep_closes_the_internal_timing_channel() {
+    let channel = Channel { name: "logical_time", options: &[] };
+    channel.is_closed("lockstep");
+    channel.is_open_to_public_data("lockstep");
+}
+
+/// Runs a public script that writes `/public/seen`, with stdout as the secret.
+fn seen_of_stdout(stdio_label: &str, script: &str, stdout: File) -> String {
+    let stage = Stage::new("0");
+    let command = stage.run("alice").args(["--stdio-label", stdio_label, "sh", "-c", script]);
+    command.configure(|seif| seif.stdout(stdout)).output();
+    stage.dir.read("public/seen")
+}
+
+#[test]
+fn errors_from_stdout_do_not_reach_a_lower_task() {
+    let script = "trap '' PIPE; echo one && echo two; echo $? >/public/seen";
+    for (label, failure) in [("alice", "0\n"), ("public", "1\n")] {
+        let closed = File::from(std::os::fd::OwnedFd::from(std::io::pipe().unwrap().1));
+        assert_eq!(seen_of_stdout(label, script, File::create("/dev/null").unwrap()), "0\n");
+        assert_eq!(seen_of_stdout(label, script, File::create("/dev/full").unwrap()), failure);
+        assert_eq!(seen_of_stdout(label, script, closed), failure);
+    }
+}
+
+#[test]
+fn the_size_of_a_secret_stdin_does_not_reach_a_lower_task() {
+    let observe = |label, secret: &str| {
+        let stage = Stage::new("0");
+        let stdin = File::open(stage.dir.write("stdin", secret)).unwrap();
+        let script = "import fcntl, os, select, termios
+print(os.fstat(0).st_size, flush=True)
+print(select.select([0], [], [], 0), fcntl.ioctl(0, termios.FIONREAD, '0000'), flush=True)";
+        let command = run(["--stdin-label", label, "python3", "-S", "-c", script]);
+        let output = command.configure(|seif| seif.stdin(stdin)).output();
+        (output.status, output.text(), output.errors())
+    };
+    assert_eq!(observe("alice", ""), observe("alice", "long"));
+    assert_ne!(observe("public", ""), observe("public", "long"));
+}
+
+pub fn residue() -> String {
+    let places = [format!("-DRUNTIME_HEAP={HEAP}ul"), format!("-DSHARED_PAGE={SHARED_PAGE}ul")];
+    Program::file("residue.c").musl().flags(places).build()
+}
+
+#[test]
+fn the_search_for_residue_finds_a_tasks_own_data() {
+    let residue = residue();
+    Stage::new("1").run("public").args([&residue, "both"]).exits(0).shows("holds 1").hides("clean");
+}
+
+#[test]
+fn a_reused_vm_holds_nothing_of_the_last_task() {
+    let (residue, leak) = (residue(), cargo_bin("seif-tests", "leak"));
+    let stage = Stage::new("1");
+    let folder = residue.strip_suffix("/residue").unwrap();
+    let command = stage.run("alice").args(["--mount", &format!("{folder}:/programs")]);
+    let output = command.args([&leak, "reused_vm"]).exits(0).hides("holds");
+    assert_eq!(stage.public(output).stdout.matches("is clean").count(), 7 * 4);
+}
