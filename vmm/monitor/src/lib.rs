@@ -1,0 +1,178 @@
+//! The reference monitor: every decision about labels, queues, budgets and the order of calls.
+//!
+//! It is a pure state machine, with no KVM, I/O, thread or clock. It keeps one rule: what a task
+//! is told depends only on state whose label flows to its own.
+//!
+//! # How to drive it
+//!
+//! Keep one [`Monitor`] per run behind a lock. After each use, [`Monitor::drain`] its [`Effect`]s
+//! and carry them out in order. Any task may end at any time, and from then on every method
+//! given its id refuses with [`Refusal::Ended`] or does nothing.
+//!
+//! **Starting.** [`Monitor::add_root`] makes a task, and [`Monitor::attach`] gives it the ends of
+//! pipes from [`Monitor::add_pipe`]. [`Monitor::launch`] lets it run: launch all roots in one
+//! hold of the lock. [`Monitor::add_host`] makes the embedding program a task, which uses the same
+//! methods as any other ([`Monitor::send`], [`Monitor::recv`], [`Monitor::unlabel`], ...), and
+//! [`Monitor::clone_template`].
+//!
+//! **A task's thread**, where `await` means: on [`Turn::Wait`], sleep until [`Effect::Resume`]
+//! and ask again; on [`Turn::Ended`], stop.
+//!
+//! ```text
+//! await may_run(task)
+//! for each call of the guest:
+//!     loop:
+//!         await begin(task, access)
+//!         reply = handler(call)
+//!         if reply is WOULD_BLOCK, the call has WAIT, the deadline is ahead and no event is set:
+//!             block(task, Sleep { the sooner of deadline and timer, outside })
+//!             // While awaiting `begin`, call expire(task) once that much real time has passed.
+//!         else if finish(task) is Finish::Return: break
+//!     await may_run(task)
+//! ```
+//!
+//! Under `rr`, `finish`, that last `may_run`, and any `begin` that does not follow a `block` do
+//! nothing and may be left out. Under `lockstep`, deadlines and timers are compared with
+//! [`Monitor::clock`], and a sleep's real length is its deadline less that clock.
+//!
+//! **Files, stdio and the network** go through [`Monitor::may_read`], [`Monitor::may_write`] and
+//! [`Monitor::may_modify`], and wake tasks with [`Monitor::wake`].
+//!
+//! **Budgets.** What a task holds (guest memory, host descriptors) is [`Monitor::charge`]d and
+//! [`Monitor::refund`]ed; it follows the task when it rises and is freed when it ends. What
+//! outlasts it (CPU time, disk) is [`Monitor::spend`] and [`Monitor::recover`].
+//!
+//! **Ending.** Call [`Monitor::end`] when a guest exits, crashes or meets a limit, and
+//! [`Monitor::end_all`] at the time limit or on [`Effect::Stalled`]. [`Effect::Ended`] comes once
+//! for each task, whoever ended it, and has the outcome that counts.
+#![forbid(unsafe_code)]
+
+mod budget;
+mod channel;
+mod effect;
+mod guard;
+mod id;
+mod ledger;
+mod life;
+mod mailbox;
+mod message;
+mod object;
+mod pipe;
+mod privilege;
+mod process;
+mod refusal;
+mod sandbox;
+mod sched;
+mod signal;
+mod task;
+
+use std::collections::HashMap;
+
+use seif_label::{Label, Privilege};
+
+pub use budget::{Budget, Resource};
+pub use effect::{Denial, Effect, Origin, Outcome, Usage};
+pub use id::{Handle, Pid, TaskId};
+pub use life::Root;
+pub use mailbox::Message;
+pub use message::{Outgoing, Receive};
+pub use object::{Contents, Description};
+pub use pipe::{PipeEnd, PipeId, PipeStatus, Style};
+pub use process::{Identity, News, WaitFor};
+pub use refusal::{Errno, Refusal};
+pub use sandbox::Sandbox;
+pub use sched::{Access, Finish, Scheduler, Sleep, Turn};
+pub use signal::Signal;
+
+use id::IdMap;
+use task::Task;
+
+/// The answer to a task's request.
+pub type Result<T> = std::result::Result<T, Refusal>;
+
+/// What is fixed for a whole run.
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    /// The key of the hash behind ids and random seeds: random, or made from the user's seed.
+    pub key: u128,
+    /// Who decides the order of calls.
+    pub scheduler: Scheduler,
+    /// The label of stdio, which decides what effects call `visible`.
+    pub stdio: Label,
+    /// Whether a denial ends the task, as in the paper.
+    pub kill_on_violation: bool,
+    /// Whether to give the effects that only a trace needs.
+    pub trace: bool,
+}
+
+/// The state of one run.
+pub struct Monitor {
+    config: Config,
+    tasks: IdMap<TaskId, Box<Task>>,
+    names: HashMap<String, TaskId>,
+    objects: IdMap<Handle, object::Object>,
+    pipes: IdMap<PipeId, pipe::Pipe>,
+    processes: process::Table,
+    ledger: ledger::Ledger,
+    sched: sched::State,
+    effects: Vec<Effect>,
+    no_privilege: Privilege,
+    /// Counts what the host itself has made.
+    made: u64,
+    /// Numbers things inside the monitor. No task ever learns it.
+    serial: u64,
+}
+
+/// How much a monitor holds, for checking that nothing is left behind.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Census {
+    /// Tasks that have not ended.
+    pub tasks: usize,
+    /// Labeled values, references and privileges.
+    pub objects: usize,
+    /// Pipes and socket pairs.
+    pub pipes: usize,
+    /// Entries in the tables of budgets, processes and scheduling.
+    pub records: usize,
+}
+
+impl Monitor {
+    /// A run with no tasks yet.
+    pub fn new(config: Config) -> Self {
+        Self {
+            config,
+            tasks: IdMap::default(),
+            names: HashMap::new(),
+            objects: IdMap::default(),
+            pipes: IdMap::default(),
+            processes: process::Table::default(),
+            ledger: ledger::Ledger::default(),
+            sched: sched::State::default(),
+            effects: Vec::new(),
+            no_privilege: Privilege::none(),
+            made: 0,
+            serial: 0,
+        }
+    }
+
+    /// Lets the scheduler act on what has changed, and moves all effects to the end of `into`.
+    pub fn drain(&mut self, into: &mut Vec<Effect>) {
+        self.schedule();
+        into.append(&mut self.effects);
+    }
+
+    /// How much the monitor holds.
+    pub fn census(&self) -> Census {
+        Census {
+            tasks: self.tasks.len(),
+            objects: self.objects.len(),
+            pipes: self.pipes.len(),
+            records: self.ledger.records() + self.processes.records() + self.sched.records(),
+        }
+    }
+
+    fn next_serial(&mut self) -> u64 {
+        self.serial += 1;
+        self.serial
+    }
+}

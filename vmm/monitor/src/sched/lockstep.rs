@@ -1,0 +1,444 @@
+//! Calls take effect in the order of logical time.
+//!
+//! Each task's clock counts its own calls. A shared call gets its turn when no task that could
+//! influence the caller can still act at an earlier time. Nothing waits for a hidden task, so a
+//! task may run ahead of those above it; what it does to them is stamped, and reaches them when
+//! their own clocks get there.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+
+use seif_abi::NEVER;
+use seif_abi::page::event;
+use seif_label::{Label, Privilege};
+
+use super::{Phase, Stamp, Thread};
+use crate::id::IdMap;
+use crate::{
+    Access, Description, Effect, Finish, Handle, Monitor, Outcome, Refusal, Result, Scheduler,
+    TaskId,
+};
+
+/// The nanoseconds that one call takes.
+const TICK: u64 = 1_000;
+/// New and woken tasks start at the next multiple of this. Their waker can then make more calls
+/// without waiting for them, and workers woken one after another start level and run side by side.
+const QUANTUM: u64 = 512 * TICK;
+/// After this many private calls in a row, one takes a turn, so that the task gets its events.
+const MAX_STREAK: u32 = 4096;
+
+/// A task's place in logical time. Ids break ties.
+type Key = (u64, TaskId);
+
+#[derive(Default)]
+pub(super) struct Order {
+    classes: IdMap<u64, Class>,
+    by_reach: HashMap<Reach, u64>,
+    /// The earliest member of each class.
+    heads: BTreeSet<(Key, u64)>,
+    /// The classes with any privilege.
+    privileged: BTreeSet<u64>,
+    /// Tasks whose turn may have come.
+    candidates: VecDeque<TaskId>,
+}
+
+/// All that decides whom a task can influence.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Reach {
+    label: Label,
+    power: Privilege,
+}
+
+/// The tasks of one reach.
+struct Class {
+    reach: Reach,
+    members: usize,
+    /// Those that will act, by when.
+    due: BTreeSet<Key>,
+    /// Tasks that wait for this class to move on.
+    parked: BTreeSet<Key>,
+    /// The time of its last turn.
+    latest: u64,
+}
+
+pub(super) struct Place {
+    clock: u64,
+    /// Every privilege that the task has ever held.
+    power: Privilege,
+    call: Call,
+    streak: u32,
+    /// The call must be made again, as a shared one.
+    again: bool,
+    /// When it gets the ready event.
+    pub wake: Option<u64>,
+    /// The real time of its sleep is over.
+    expired: bool,
+    doom: Option<(u64, Outcome)>,
+    class: Option<u64>,
+    time: Option<u64>,
+    parked_on: Option<u64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Call {
+    /// In its guest, or in a private call.
+    Free,
+    Asking,
+    Granted,
+    /// Granted at a label that the task has since left.
+    Outgrown,
+}
+
+impl Reach {
+    fn influences(&self, other: &Self) -> bool {
+        // A clause that neither privilege covers alone is not covered by both.
+        let released = self.label.downgrade(&self.power);
+        released.as_ref().unwrap_or(&self.label).flows_to_with(&other.label, &other.power)
+    }
+}
+
+impl Order {
+    pub fn records(&self) -> usize {
+        self.classes.len() + self.by_reach.len() + self.heads.len() + self.privileged.len()
+    }
+
+    /// A class that the task at `key` has to wait for.
+    fn blocker(&self, own: u64, key: Key) -> Option<u64> {
+        if self.classes[&own].due.first() != Some(&key) {
+            return Some(own);
+        }
+        let mut behind = self.heads.range(..(key, 0)).map(|&(_, class)| class).peekable();
+        behind.peek()?;
+        let privileged = self.privileged.iter().map(|class| &self.classes[class].reach);
+        let relays = relays(&self.classes[&own].reach, privileged.collect());
+        behind.find(|class| relays.iter().any(|relay| self.classes[class].reach.influences(relay)))
+    }
+
+    /// Changes who is due in a class.
+    fn update(&mut self, id: u64, change: impl FnOnce(&mut BTreeSet<Key>) -> bool) {
+        let Some(Class { due, .. }) = self.classes.get_mut(&id) else { return };
+        if let Some(&head) = due.first() {
+            self.heads.remove(&(head, id));
+        }
+        change(due);
+        self.heads.extend(due.first().map(|&head| (head, id)));
+    }
+
+    /// Looks again at those who waited for a class, if it has moved past them.
+    fn release(&mut self, id: u64) {
+        let Some(Class { due, parked, .. }) = self.classes.get_mut(&id) else { return };
+        while let Some(&key) = parked.first()
+            && due.first().is_none_or(|&head| key <= head)
+        {
+            parked.remove(&key);
+            self.candidates.push_back(key.1);
+        }
+    }
+
+    fn enter(&mut self, reach: Reach, unused: u64) -> u64 {
+        let id = *self.by_reach.entry(reach.clone()).or_insert(unused);
+        if !reach.power.is_none() {
+            self.privileged.insert(id);
+        }
+        let (due, parked) = Default::default();
+        let class = Class { reach, members: 0, due, parked, latest: 0 };
+        self.classes.entry(id).or_insert(class).members += 1;
+        id
+    }
+
+    fn leave(&mut self, id: u64) {
+        self.classes.entry(id).and_modify(|class| class.members -= 1);
+        if self.classes[&id].members > 0 {
+            return;
+        }
+        self.by_reach.remove(&self.classes[&id].reach);
+        self.classes.remove(&id);
+        if self.privileged.remove(&id) {
+            // Those who waited for a class only through this one need wait no more.
+            let parked = self.classes.values().flat_map(|class| &class.parked);
+            self.candidates.extend(parked.collect::<BTreeSet<_>>().into_iter().map(|key| key.1));
+        }
+    }
+}
+
+/// `to`, and those of `privileged` that can pass on to it what it could not be told directly.
+fn relays<'a>(to: &'a Reach, mut privileged: Vec<&'a Reach>) -> Vec<&'a Reach> {
+    let (mut found, mut done) = (vec![to], 0);
+    while let Some(&relay) = found.get(done) {
+        found.extend(privileged.extract_if(.., |reach| reach.influences(relay)));
+        done += 1;
+    }
+    found
+}
+
+impl Place {
+    pub fn new(power: Privilege) -> Self {
+        Self {
+            clock: 0,
+            power,
+            call: Call::Free,
+            streak: 0,
+            again: false,
+            wake: None,
+            expired: false,
+            doom: None,
+            class: None,
+            time: None,
+            parked_on: None,
+        }
+    }
+
+    pub fn is_asking(&self) -> bool {
+        self.call == Call::Asking
+    }
+
+    pub fn outgrow_turn(&mut self) {
+        if self.call == Call::Granted {
+            self.call = Call::Outgrown;
+        }
+    }
+
+    /// The call blocks, and will ask again. Says whether it is to do so at once.
+    pub fn give_up_turn(&mut self) -> bool {
+        let was = std::mem::replace(&mut self.call, Call::Asking);
+        self.expired = false;
+        // A call that blocks without a turn has not seen the events that are due.
+        std::mem::take(&mut self.again) || was != Call::Granted
+    }
+}
+
+impl Thread {
+    /// Whether the task does nothing more but end.
+    pub(super) fn is_due(&self) -> bool {
+        self.step.doom.is_some_and(|(time, _)| time <= self.step.clock)
+    }
+
+    /// How the task ends, if its clock has reached its end.
+    pub fn fate(&self) -> Option<Outcome> {
+        self.step.doom.filter(|_| self.is_due()).map(|(_, outcome)| outcome)
+    }
+}
+
+impl Monitor {
+    /// Under `lockstep`, the task's monotonic clock in nanoseconds.
+    pub fn clock(&self, task: TaskId) -> u64 {
+        self.task(task).map_or(0, |task| task.thread.step.clock)
+    }
+
+    /// Under `lockstep`, refuses with [`Refusal::Again`] unless the task's call has a turn at its
+    /// present label. A call that has changed the label asks this before it does anything more.
+    pub fn need_turn(&mut self, id: TaskId) -> Result<()> {
+        let keeps_time = self.keeps_time(id);
+        let place = &mut self.task_mut(id)?.thread.step;
+        if keeps_time && place.call != Call::Granted {
+            place.again = true;
+            return Err(Refusal::Again);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn set_clock(&mut self, id: TaskId, time: u64) {
+        self.tasks.entry(id).and_modify(|task| task.thread.step.clock = time);
+    }
+
+    /// The task holds this object, or can take it from its queue.
+    pub(crate) fn note_power(&mut self, id: TaskId, handle: Handle) {
+        if let Some(Description::Privilege(more)) =
+            self.objects.get(&handle).map(|it| &it.description)
+            && let Some(place) = self.tasks.get_mut(&id).map(|task| &mut task.thread.step)
+            && !place.power.delegates(more)
+            && let Ok(power) = place.power.and(more)
+        {
+            place.power = power;
+            self.reschedule(id);
+        }
+    }
+
+    /// The blocked tasks that nobody whom they may hear from can wake.
+    pub(crate) fn stuck_tasks(&self) -> BTreeSet<TaskId> {
+        let mut classes: HashMap<Reach, (bool, Vec<TaskId>)> = HashMap::new();
+        for (&id, task) in &self.tasks {
+            let reach = Reach { label: task.label.clone(), power: task.thread.step.power.clone() };
+            let (active, members) = classes.entry(reach).or_default();
+            *active |= task.thread.active;
+            members.push(id);
+        }
+        let privileged: Vec<_> = classes.keys().filter(|reach| !reach.power.is_none()).collect();
+        let active: Vec<_> =
+            classes.iter().filter(|(_, it)| it.0).map(|(reach, _)| reach).collect();
+        let stuck = classes.iter().filter(|(reach, _)| {
+            let relays = relays(reach, privileged.clone());
+            !active.iter().any(|other| relays.iter().any(|relay| other.influences(relay)))
+        });
+        stuck.flat_map(|(_, (_, members))| members).copied().collect()
+    }
+
+    pub(super) fn step_launch(&mut self, id: TaskId, maker: Option<TaskId>) {
+        if let Some(maker) = maker {
+            self.set_clock(id, next_quantum(self.clock(maker)));
+        }
+    }
+
+    pub(super) fn step_ask(&mut self, id: TaskId, access: Access) {
+        let Ok(task) = self.task_mut(id) else { return };
+        let place = &mut task.thread.step;
+        if place.call == Call::Free && (access == Access::Shared || place.streak >= MAX_STREAK) {
+            place.call = Call::Asking;
+            self.reschedule(id);
+        }
+    }
+
+    pub(super) fn step_finish(&mut self, id: TaskId) -> Finish {
+        let Ok(task) = self.task_mut(id) else { return Finish::Return };
+        let place = &mut task.thread.step;
+        let again = std::mem::take(&mut place.again);
+        place.streak = if place.call == Call::Free { place.streak + 1 } else { 0 };
+        place.call = if again { Call::Asking } else { Call::Free };
+        place.clock = place.clock.saturating_add(TICK).min(NEVER - 1);
+        self.reschedule(id);
+        if again { Finish::Again } else { Finish::Return }
+    }
+
+    pub(super) fn step_expire(&mut self, id: TaskId) {
+        self.tasks.entry(id).and_modify(|task| task.thread.step.expired = true);
+        self.reschedule(id);
+    }
+
+    /// What comes from outside has no logical time. It gets that of the task's own class.
+    pub(super) fn step_wake(&mut self, id: TaskId, at: Stamp) {
+        let Some(task) = self.tasks.get_mut(&id) else { return };
+        let place = &mut task.thread.step;
+        let time = match at.by {
+            TaskId(0) => place.class.map_or(0, |class| self.sched.step.classes[&class].latest),
+            _ => next_quantum(at.time),
+        };
+        place.wake = Some(place.wake.map_or(time, |sooner| sooner.min(time)));
+        self.reschedule(id);
+    }
+
+    pub(super) fn step_doom(&mut self, id: TaskId, outcome: Outcome, at: Stamp) {
+        let Ok(task) = self.task_mut(id) else { return };
+        let place = &mut task.thread.step;
+        let time = match at.by {
+            by if by == id || by == TaskId(0) => place.clock,
+            _ => at.after(),
+        };
+        if place.doom.is_none_or(|(sooner, _)| time < sooner) {
+            place.doom = Some((time, outcome));
+        }
+        self.reschedule(id);
+    }
+
+    /// Files the task under the time of its next act, and says whether it has one.
+    pub(super) fn step_place(&mut self, id: TaskId) -> bool {
+        let unused = self.next_serial();
+        let old_class = self.withdraw(id);
+        let Some(task) = self.tasks.get_mut(&id) else { return false };
+        let (order, place) = (&mut self.sched.step, &mut task.thread.step);
+        let next = match task.thread.phase {
+            Phase::Running => Some(place.clock),
+            Phase::Blocked(sleep) => {
+                let deadline = Some(sleep.deadline).filter(|&deadline| deadline != NEVER);
+                let causes = [deadline, place.wake, task.signals.next_arrival()];
+                causes.into_iter().flatten().min().map(|time| time.max(place.clock))
+            }
+            Phase::Unborn | Phase::Shelved => None,
+        };
+        place.time = next.into_iter().chain(place.doom.map(|(time, _)| time)).min();
+
+        // It keeps its class through its turn, so that others wait until its rise is complete.
+        let stays = old_class.filter(|class| {
+            let Reach { label, power } = &order.classes[class].reach;
+            matches!(place.call, Call::Granted | Call::Outgrown)
+                || (*label == task.label && *power == place.power)
+        });
+        let unlisted = task.origin == crate::Origin::Host && place.time.is_none();
+        place.class = stays.or_else(|| {
+            let reach = Reach { label: task.label.clone(), power: place.power.clone() };
+            (!unlisted).then(|| order.enter(reach, unused))
+        });
+        if let (Some(class), Some(time)) = (place.class, place.time) {
+            order.update(class, |due| due.insert((time, id)));
+            order.candidates.push_back(id);
+        }
+        if let Some(old) = old_class {
+            order.release(old);
+            if stays.is_none() {
+                order.leave(old);
+            }
+        }
+        place.time.is_some()
+    }
+
+    pub(super) fn step_leave(&mut self, id: TaskId) {
+        if self.config.scheduler == Scheduler::Lockstep
+            && let Some(class) = self.withdraw(id)
+        {
+            self.sched.step.release(class);
+            self.sched.step.leave(class);
+        }
+    }
+
+    pub(super) fn step_schedule(&mut self) {
+        while let Some(id) = self.sched.step.candidates.pop_front() {
+            let Some(task) = self.tasks.get_mut(&id) else { continue };
+            let (order, place) = (&mut self.sched.step, &mut task.thread.step);
+            let (Some(class), Some(time)) = (place.class, place.time) else { continue };
+            let doom = place.doom.filter(|&(end, _)| end == time);
+            let wants = match task.thread.phase {
+                Phase::Blocked(sleep) => time < sleep.deadline || place.expired,
+                _ => place.call == Call::Asking,
+            };
+            if !wants && doom.is_none() {
+                continue;
+            }
+            if let Some(old) = place.parked_on.take() {
+                order.classes.entry(old).and_modify(|old| _ = old.parked.remove(&(time, id)));
+            }
+            place.parked_on = order.blocker(class, (time, id));
+            if let Some(blocker) = place.parked_on {
+                order.classes.entry(blocker).and_modify(|it| _ = it.parked.insert((time, id)));
+                continue;
+            }
+            order.classes.entry(class).and_modify(|class| class.latest = time);
+            match doom {
+                Some((_, outcome)) => {
+                    let at = self.stamp_at(time, id);
+                    self.remove(id, outcome, at);
+                }
+                None => self.grant(id, time),
+            }
+        }
+    }
+
+    fn grant(&mut self, id: TaskId, time: u64) {
+        let Ok(task) = self.task_mut(id) else { return };
+        let thread = &mut task.thread;
+        let slept = std::mem::replace(&mut thread.phase, Phase::Running) != Phase::Running;
+        (thread.step.clock, thread.step.call) = (time, Call::Granted);
+        let ready = thread.step.wake.is_some_and(|wake| wake <= time);
+        for (due, bits) in [(ready, event::READY), (task.signals.arrive(time), event::SIGNAL)] {
+            if due {
+                self.raise(id, bits);
+            }
+        }
+        self.tasks.entry(id).and_modify(|task| task.thread.woken &= !slept);
+        self.effects.push(Effect::Resume(id));
+    }
+
+    /// Takes a task out of the order, but not out of its class, which it gives.
+    fn withdraw(&mut self, id: TaskId) -> Option<u64> {
+        let (order, place) = (&mut self.sched.step, &mut self.tasks.get_mut(&id)?.thread.step);
+        let class = place.class?;
+        if let Some(key) = place.time.take().map(|time| (time, id)) {
+            if let Some(parked_on) = place.parked_on.take() {
+                order.classes.entry(parked_on).and_modify(|it| _ = it.parked.remove(&key));
+            }
+            order.update(class, |due| due.remove(&key));
+        }
+        Some(class)
+    }
+}
+
+fn next_quantum(time: u64) -> u64 {
+    (time / QUANTUM + 1).saturating_mul(QUANTUM).min(NEVER - 1)
+}

@@ -1,0 +1,158 @@
+//! Signals between tasks, which are writes.
+
+use std::collections::BTreeMap;
+
+use seif_abi::page::event;
+
+use crate::sched::Stamp;
+use crate::{Errno, Monitor, Outcome, Pid, Result, Scheduler, TaskId};
+
+pub(crate) const SIGKILL: u8 = 9;
+pub(crate) const SIGCHLD: u8 = 17;
+pub(crate) const SIGCONT: u8 = 18;
+pub(crate) const SIGXCPU: u8 = 24;
+const SIGRTMAX: u8 = 64;
+
+/// Under `lockstep`, how many signals may wait for a task's clock before repeats are merged.
+const MAX_COMING: usize = 256;
+
+/// A signal that waits to be collected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Signal {
+    /// Which signal.
+    pub number: u8,
+    /// The sender's pid, or zero for the host.
+    pub sender: Pid,
+    /// Its `si_code`.
+    pub code: i32,
+    /// Its `si_status`.
+    pub status: u8,
+}
+
+#[derive(Default)]
+pub(crate) struct Signals {
+    pending: BTreeMap<u8, Signal>,
+    /// Sent at a logical time that the task has not yet passed.
+    coming: BTreeMap<Stamp, Signal>,
+}
+
+impl Signals {
+    /// The logical time at which the next one arrives.
+    pub fn next_arrival(&self) -> Option<u64> {
+        self.coming.keys().next().map(|sent| sent.after())
+    }
+
+    /// Makes pending all that have arrived by `time`, and says whether any had.
+    pub fn arrive(&mut self, time: u64) -> bool {
+        let mut any = false;
+        while self.next_arrival().is_some_and(|arrival| arrival <= time)
+            && let Some((_, signal)) = self.coming.pop_first()
+        {
+            self.pending.entry(signal.number).or_insert(signal);
+            any = true;
+        }
+        any
+    }
+}
+
+impl Monitor {
+    /// `kill`. The answer depends only on the targets that the sender sees.
+    pub fn signal(&mut self, task: TaskId, which: Pid, number: u8) -> Result<()> {
+        if number > SIGRTMAX {
+            return Err(Errno::Invalid.into());
+        }
+        let sender = self.task(task)?;
+        let (own, pid) = (sender.own.clone(), sender.process.pid);
+        let zombie = sender.process.children.contains_key(&which);
+        let cause = || format!("signalling process {which}");
+        let (mut reached, mut refused) = (false, None);
+        let mut targets = self.targets(task, which)?;
+        // The sender may be ending itself.
+        targets.sort_by_key(|&target| target == task);
+        for target in targets {
+            let Some(label) = self.mortal(target) else { continue };
+            let seen = self.sees(task, &label);
+            if number != 0 && !self.may_write_blindly(task, &label, &own, &cause) {
+                refused = refused.or(seen.then_some(label));
+                continue;
+            }
+            reached |= seen;
+            self.strike(target, Signal { number, sender: pid, code: 0, status: 0 }, Some(task));
+        }
+        match refused {
+            _ if reached => Ok(()),
+            Some(label) => self.may_write(task, &label, cause),
+            None if zombie => Ok(()),
+            None => Err(Errno::NoProcess.into()),
+        }
+    }
+
+    /// Sends a signal from outside the run, as a terminal does.
+    pub fn signal_from_host(&mut self, target: TaskId, number: u8) {
+        self.strike(target, Signal { number, sender: 0, code: 0, status: 0 }, None);
+    }
+
+    /// Takes the lowest pending signal, and says how many more there are.
+    pub fn collect(&mut self, task: TaskId) -> Result<Option<(Signal, usize)>> {
+        let pending = &mut self.task_mut(task)?.signals.pending;
+        Ok(pending.pop_first().map(|(_, signal)| (signal, pending.len())))
+    }
+
+    pub(crate) fn post(&mut self, target: TaskId, signal: Signal, sent: Stamp) {
+        let lockstep = self.config.scheduler == Scheduler::Lockstep;
+        let Ok(task) = self.task_mut(target) else { return };
+        let Signals { pending, coming } = &mut task.signals;
+        if !lockstep || sent.is_by(target) {
+            pending.entry(signal.number).or_insert(signal);
+            self.raise(target, event::SIGNAL);
+        } else if coming.len() < MAX_COMING || coming.values().all(|it| it.number != signal.number)
+        {
+            coming.insert(sent, signal);
+            self.reschedule(target);
+        }
+    }
+
+    fn strike(&mut self, target: TaskId, signal: Signal, by: Option<TaskId>) {
+        match signal.number {
+            0 => {}
+            SIGKILL => self.doom(target, Outcome::Signaled(SIGKILL), by),
+            _ => {
+                let sent = self.stamp(by);
+                self.post(target, signal, sent);
+            }
+        }
+    }
+
+    /// Whom `kill(which)` means. Of tasks or groups that share a number, one that the sender sees
+    /// comes first; if it sees none and there are several, it means nobody.
+    fn targets(&self, task: TaskId, which: Pid) -> Result<Vec<TaskId>> {
+        let sender = self.task(task)?;
+        let seen = |id: TaskId| self.task(id).is_ok_and(|other| sender.sees(&other.label));
+        Ok(match which {
+            1.. => match self.find(task, which) {
+                Ok(target) => vec![target],
+                Err(_) if sender.process.children.contains_key(&which) => Vec::new(),
+                Err(_) => Some(self.processes.with_pid(which).collect::<Vec<_>>())
+                    .filter(|hidden| hidden.len() == 1)
+                    .unwrap_or_default(),
+            },
+            -1 => {
+                let peers = self.tasks.iter().filter(|&(&id, other)| {
+                    id != task && other.process.session == sender.process.session
+                });
+                let mut peers: Vec<_> = peers.map(|(&id, _)| id).collect();
+                peers.sort_unstable();
+                peers
+            }
+            _ => {
+                let own = sender.process.group;
+                let number = if which == 0 { own.0 } else { which.saturating_neg() };
+                let members: Vec<_> = self.processes.in_group(number).collect();
+                let known = members.iter().find(|&&(_, member)| seen(member));
+                let sole = members.first().filter(|a| members.iter().all(|b| a.0 == b.0));
+                let group = if number == own.0 { Some(own) } else { known.or(sole).map(|it| it.0) };
+                members.iter().filter(|it| Some(it.0) == group).map(|it| it.1).collect()
+            }
+        })
+    }
+}
