@@ -1,0 +1,55 @@
+//! Why the command could not do its job.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+/// The exit status for Seif's own errors.
+pub const OWN_ERROR: u8 = 125;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{}", one_line(.0))]
+    Usage(clap::Error),
+    #[error(transparent)]
+    Library(#[from] seif::Error),
+    #[error(transparent)]
+    TooLarge(#[from] seif::label::TooLarge),
+    #[error("cannot read {}: {}", .0.display(), crate::text::cause(.1))]
+    Read(PathBuf, io::Error),
+    #[error("cannot write {}: {}", .0.display(), crate::text::cause(.1))]
+    Write(PathBuf, io::Error),
+    #[error("cannot write the output: {}", crate::text::cause(.0))]
+    Output(io::Error),
+    #[error("cannot watch for signals: {}", crate::text::cause(.0))]
+    Signals(io::Error),
+    #[error("{} is named twice and would be overwritten; choose another name", .0.display())]
+    SameFile(PathBuf),
+    /// A mistake in a manifest or a trace.
+    #[error("{}:{line}: {mistake}", .path.display())]
+    Content { path: PathBuf, line: usize, mistake: Box<dyn std::error::Error> },
+    /// A task of a manifest cannot start.
+    #[error("{}:{line}: {error}", .path.display())]
+    InTask { path: PathBuf, line: usize, error: seif::Error },
+}
+
+impl Error {
+    pub fn content(path: &Path, line: usize, mistake: impl std::error::Error + 'static) -> Self {
+        Self::Content { path: path.into(), line, mistake: Box::new(mistake) }
+    }
+
+    pub fn exit_code(&self) -> u8 {
+        match self {
+            Self::Library(error) | Self::InTask { error, .. } => error.exit_code(),
+            _ => OWN_ERROR,
+        }
+    }
+}
+
+/// Clap's message and its tips, without the usage that follows them.
+fn one_line(error: &clap::Error) -> String {
+    let text = error.to_string();
+    let paragraphs = text.trim_start_matches("error: ").split("\n\n");
+    let message = paragraphs.take_while(|p| !p.starts_with("Usage:") && !p.starts_with("For more"));
+    let lines = message.map(|p| p.lines().map(str::trim).collect::<Vec<_>>().join(" "));
+    lines.collect::<Vec<_>>().join("; ")
+}

@@ -1,0 +1,82 @@
+//! The `seif` command, a thin client of the library.
+
+mod error;
+mod install;
+mod label;
+mod manifest;
+mod options;
+mod run;
+mod signals;
+mod text;
+mod units;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand, error::ErrorKind};
+
+use crate::error::Error;
+
+/// Run untrusted Linux programs on sensitive data, and control where the results can go
+#[derive(Parser)]
+#[command(name = "seif", version, after_help = EXAMPLE)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXAMPLE: &str = "\
+Example:
+  seif run --label alice --mount records:/data:ro:alice -- sort /data/a.csv";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a program as a labeled task in its own KVM guest
+    #[command(after_help = run::EXIT_STATUS)]
+    Run(Box<run::Run>),
+    /// Run the tasks of a manifest as one application
+    Up(Box<run::Up>),
+    /// Print, combine and compare labels
+    #[command(subcommand)]
+    Label(label::Operation),
+    /// Write out seif.h and the Python and JavaScript modules
+    Sdk(install::Sdk),
+    /// Print a shell's completion script
+    Completions(install::Completions),
+    /// Print the man page
+    Man(install::Man),
+}
+
+fn main() -> ExitCode {
+    let result = match Cli::try_parse() {
+        Ok(cli) => dispatch(cli.command),
+        Err(error) => usage(error),
+    };
+    ExitCode::from(result.unwrap_or_else(|error| {
+        text::say(&error.to_string());
+        error.exit_code()
+    }))
+}
+
+fn dispatch(command: Command) -> Result<u8, Error> {
+    match command {
+        Command::Run(run) => run.execute(),
+        Command::Up(up) => up.execute(),
+        Command::Label(operation) => operation.execute(),
+        Command::Sdk(sdk) => sdk.execute(),
+        Command::Completions(completions) => completions.execute(),
+        Command::Man(man) => man.execute(),
+    }
+}
+
+fn usage(error: clap::Error) -> Result<u8, Error> {
+    match error.kind() {
+        ErrorKind::DisplayHelp | ErrorKind::DisplayVersion => {
+            text::print(error.to_string()).map(|()| 0)
+        }
+        ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
+            error.print().map_err(Error::Output)?;
+            Ok(error::OWN_ERROR)
+        }
+        _ => Err(Error::Usage(error)),
+    }
+}

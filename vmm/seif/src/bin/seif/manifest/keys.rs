@@ -1,0 +1,219 @@
+//! What each key of a manifest means.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use seif::Mount;
+use toml::de::DeTable;
+
+use super::entry::{Advice, Entry, Mistake, Result, entries};
+use super::{Manifest, PipeEntry, TaskEntry};
+use crate::options::{self, Bounds, RunOptions, Switch};
+use crate::units;
+
+const VERSION: u64 = 1;
+
+const BOUNDS_KEYS: &[&str] =
+    &["stdio-label", "stdin-label", "timeout", "cpu-time", "memory", "max-tasks"];
+const RUN_KEYS: &[&str] = &[
+    "version",
+    "task",
+    "pipe",
+    "scheduler",
+    "seed",
+    "on-violation",
+    "shared-memory",
+    "polling",
+    "confine",
+    "report",
+    "trace",
+];
+const TASK_KEYS: &[&str] = &[
+    "command",
+    "label",
+    "clearance",
+    "priv",
+    "mount",
+    "net",
+    "env",
+    "cwd",
+    "no-system",
+    "stdin",
+    "stdout",
+    "stderr",
+];
+
+struct Reader<'a> {
+    /// What relative paths start from.
+    folder: &'a Path,
+    newlines: Vec<usize>,
+}
+
+pub fn manifest(path: &Path, text: &str) -> Result<Manifest> {
+    let root = DeTable::parse(text).map_err(|error| {
+        (error.span().map_or(0, |span| span.start), Mistake::Syntax(error.message().into()))
+    })?;
+    let folder = path.parent().unwrap_or(Path::new(""));
+    let reader = Reader { folder, newlines: text.match_indices('\n').map(|(at, _)| at).collect() };
+
+    // The version decides what the rest means, and tasks refer to pipes.
+    let mut top = entries(root.get_ref());
+    top.sort_by_key(|entry| (entry.key() != "version", entry.key() == "task"));
+
+    let mut manifest = Manifest { path: path.into(), ..Manifest::default() };
+    for entry in top {
+        match entry.key() {
+            "version" => match entry.parse()? {
+                VERSION => {}
+                other => return Err((entry.offset(), Mistake::Version(other))),
+            },
+            "pipe" => {
+                let tables = entry.table("named tables, such as [pipe.counts]")?.into_iter();
+                manifest.pipes = tables.map(|pipe| reader.pipe(pipe)).collect::<Result<_>>()?;
+            }
+            "task" => {
+                let tables = entry.table("named tables, such as [task.count]")?.into_iter();
+                let tasks = tables.map(|task| reader.task(task, &manifest.pipes));
+                manifest.tasks = tasks.collect::<Result<_>>()?;
+            }
+            key if BOUNDS_KEYS.contains(&key) => bound(entry, &mut manifest.bounds)?,
+            _ => reader.run_key(entry, &mut manifest.run)?,
+        }
+    }
+    if manifest.tasks.is_empty() { Err((0, Mistake::NoTasks)) } else { Ok(manifest) }
+}
+
+impl Reader<'_> {
+    fn line(&self, entry: Entry) -> usize {
+        self.newlines.partition_point(|&at| at < entry.offset()) + 1
+    }
+
+    fn run_key(&self, entry: Entry, run: &mut RunOptions) -> Result<()> {
+        match entry.key() {
+            "scheduler" => run.scheduler = Some(entry.choice()?),
+            "seed" => run.seed = Some(entry.parse()?),
+            "on-violation" => run.on_violation = Some(entry.choice()?),
+            "shared-memory" => run.shared_memory = Some(entry.choice()?),
+            "polling" => run.polling = Some(switch(entry)?),
+            "confine" => run.confine = Some(switch(entry)?),
+            "report" => run.report = Some(self.folder.join(entry.text()?)),
+            "trace" => run.trace = Some(self.folder.join(entry.text()?)),
+            key if TASK_KEYS.contains(&key) => {
+                return Err((entry.offset(), Mistake::TaskKey(key.into())));
+            }
+            _ => return Err(unknown(entry, &[RUN_KEYS, BOUNDS_KEYS])),
+        }
+        Ok(())
+    }
+
+    fn pipe(&self, table: Entry) -> Result<PipeEntry> {
+        let (name, line) = (table.key().into(), self.line(table));
+        let mut pipe = PipeEntry { name, line, label: seif::Label::public() };
+        for entry in table.table("its place under a named table, such as [pipe.counts]")? {
+            match entry.key() {
+                "label" => pipe.label = entry.parse()?,
+                _ => return Err(unknown(entry, &[&["label"]])),
+            }
+        }
+        Ok(pipe)
+    }
+
+    fn task(&self, table: Entry, pipes: &[PipeEntry]) -> Result<TaskEntry> {
+        let (name, line) = (table.key().into(), self.line(table));
+        let mut task = TaskEntry { name, line, ..TaskEntry::default() };
+        let options = &mut task.options;
+        for entry in table.table("its place under a named table, such as [task.count]")? {
+            match entry.key() {
+                "command" => task.command = self.command(entry)?,
+                "label" => options.label = Some(entry.parse()?),
+                "clearance" => options.clearance = Some(entry.parse()?),
+                "priv" => options.privilege = Some(entry.parse()?),
+                "mount" => options.mount = list(entry, |item| self.mount(item))?,
+                "net" => options.net = list(entry, Entry::parse)?,
+                "env" => options.env = environment(entry)?,
+                "cwd" => options.cwd = Some(entry.text()?.into()),
+                "no-system" => options.no_system = entry.flag()?,
+                "stdin" => task.pipes[0] = Some(pipe_name(entry, pipes)?),
+                "stdout" => task.pipes[1] = Some(pipe_name(entry, pipes)?),
+                "stderr" => task.pipes[2] = Some(pipe_name(entry, pipes)?),
+                key if BOUNDS_KEYS.contains(&key) => bound(entry, &mut task.bounds)?,
+                key if RUN_KEYS.contains(&key) => {
+                    return Err((entry.offset(), Mistake::RunKey(key.into())));
+                }
+                _ => return Err(unknown(entry, &[TASK_KEYS, BOUNDS_KEYS])),
+            }
+        }
+        if task.command.is_empty() {
+            return Err((table.offset(), Mistake::NoCommand(task.name)));
+        }
+        Ok(task)
+    }
+
+    fn command(&self, entry: Entry) -> Result<Vec<OsString>> {
+        let words = entry.array(r#"a list of words, such as ["wc", "-l"]"#)?.into_iter();
+        let mut words: Vec<OsString> =
+            words.map(|word| word.text().map(OsString::from)).collect::<Result<_>>()?;
+        if let Some(program) = words.first_mut().filter(|p| p.as_encoded_bytes().contains(&b'/')) {
+            *program = self.folder.join(&*program).into();
+        }
+        Ok(words)
+    }
+
+    fn mount(&self, entry: Entry) -> Result<Mount> {
+        let mut mount: Mount = entry.parse()?;
+        mount.source = self.folder.join(&mount.source);
+        Ok(mount)
+    }
+}
+
+fn bound(entry: Entry, bounds: &mut Bounds) -> Result<()> {
+    match entry.key() {
+        "stdio-label" => bounds.stdio_label = Some(entry.parse()?),
+        "stdin-label" => bounds.stdin_label = Some(entry.parse()?),
+        "timeout" => bounds.timeout = Some(entry.parse_with(units::time)?),
+        "cpu-time" => bounds.cpu_time = Some(entry.parse_with(units::time)?),
+        "memory" => bounds.memory = Some(entry.parse_with(units::size)?),
+        "max-tasks" => bounds.max_tasks = Some(entry.parse_with(units::count)?),
+        _ => return Err(unknown(entry, &[BOUNDS_KEYS])),
+    }
+    Ok(())
+}
+
+fn list<'a, T>(entry: Entry<'a>, item: impl Fn(Entry<'a>) -> Result<T>) -> Result<Vec<T>> {
+    entry.items().into_iter().map(item).collect()
+}
+
+fn switch(entry: Entry) -> Result<Switch> {
+    entry.flag().map(|on| if on { Switch::On } else { Switch::Off }).or_else(|_| entry.choice())
+}
+
+/// Either `["K=V"]` or `{ K = "V" }`.
+fn environment(entry: Entry) -> Result<Vec<(OsString, OsString)>> {
+    match entry.table("") {
+        Ok(table) => {
+            table.iter().map(|pair| Ok((pair.key().into(), pair.text()?.into()))).collect()
+        }
+        Err(_) => list(entry, |item| item.parse_with(|text| options::variable(text.into()))),
+    }
+}
+
+fn pipe_name(entry: Entry, pipes: &[PipeEntry]) -> Result<String> {
+    let name = entry.text()?;
+    if pipes.iter().any(|pipe| pipe.name == name) {
+        return Ok(name);
+    }
+    let advice = Advice::new(&name, pipes.iter().map(|pipe| &pipe.name));
+    Err((entry.offset(), Mistake::UnknownPipe { name, advice }))
+}
+
+fn unknown(entry: Entry, known: &[&[&str]]) -> (usize, Mistake) {
+    // Other tools' names for the same things, which spelling alone would not connect.
+    let meant = match entry.key() {
+        "cmd" | "args" | "argv" | "program" | "exec" | "run" => "command",
+        "volume" | "volumes" => "mount",
+        "workdir" | "dir" | "working-directory" => "cwd",
+        other => other,
+    };
+    let advice = Advice::new(meant, known.concat());
+    (entry.offset(), Mistake::UnknownKey { key: entry.key().into(), advice })
+}

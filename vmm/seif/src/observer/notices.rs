@@ -1,0 +1,111 @@
+//! The words that the user is told, and the limit on how many.
+
+use std::sync::Arc;
+
+use seif_label::Label;
+
+use crate::Outcome;
+use crate::trace::escape;
+
+/// The most notices of each kind in one run.
+const MAX_NOTICES: u32 = 20;
+/// The most characters in one.
+const MAX_LENGTH: usize = 2000;
+
+pub(crate) type Sink = Arc<dyn Fn(&str) + Send + Sync>;
+
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    Rise,
+    Denial,
+    Ending,
+}
+
+/// Only what may be shown comes here, so the counts tell nothing of hidden tasks.
+pub(super) struct Notices {
+    sink: Option<Sink>,
+    counts: [u32; 3],
+    last: Vec<String>,
+}
+
+impl Notices {
+    pub fn new(sink: Option<Sink>) -> Self {
+        Self { sink, counts: [0; 3], last: Vec::new() }
+    }
+
+    /// Says something that comes at most once for each task of the plan.
+    pub fn say(&self, line: &str) {
+        let Some(sink) = &self.sink else { return };
+        match line.char_indices().nth(MAX_LENGTH) {
+            Some((end, _)) => sink(&format!("{}…", escape(&line[..end]))),
+            None => sink(&escape(line)),
+        }
+    }
+
+    /// Says something that tasks can cause without end, unless it was just said.
+    pub fn say_limited(&mut self, kind: Kind, lines: impl FnOnce() -> Vec<String>) {
+        if self.sink.is_none() || self.counts[kind as usize] > MAX_NOTICES {
+            return;
+        }
+        let lines = lines();
+        if lines == self.last {
+            return;
+        }
+        self.counts[kind as usize] += 1;
+        if self.counts[kind as usize] <= MAX_NOTICES {
+            lines.iter().for_each(|line| self.say(line));
+        } else {
+            let what = ["rises", "denials", "crashes and limits"][kind as usize];
+            self.say(&format!("further {what} are not shown; --trace records them all"));
+        }
+        self.last = lines;
+    }
+}
+
+/// How to see what a task at `label` prints.
+pub(super) fn withheld(label: &Label) -> String {
+    let text = label.to_string();
+    let is_one_word = text.chars().all(|c| c.is_alphanumeric() || "_-.:/@+".contains(c));
+    let argument = if is_one_word { text } else { format!("'{}'", text.replace('\'', r"'\''")) };
+    format!("its output and exit status are withheld; to see them pass --stdio-label {argument}")
+}
+
+/// An outcome as the rest of a sentence about its task. `detail` may be empty.
+pub(super) fn describe(outcome: Outcome, detail: &str) -> String {
+    let what = match outcome {
+        Outcome::Exited { code } => format!("exited with status {code}"),
+        Outcome::Signaled { signal } => format!("was ended by {}", signal_name(signal)),
+        Outcome::Crashed { signal, address, instruction_pointer } => format!(
+            "crashed with {} at address {address:#x}, instruction pointer {instruction_pointer:#x}",
+            signal_name(signal)
+        ),
+        Outcome::NotStarted { .. } => "could not be started".into(),
+        Outcome::OutOfMemory => "ran out of memory".into(),
+        Outcome::CpuLimit => "reached the CPU time limit".into(),
+        Outcome::TimeLimit => "reached the time limit".into(),
+        Outcome::Violation => "was killed for a violation".into(),
+        Outcome::Killed | Outcome::Unknown => "was killed".into(),
+        Outcome::Stuck => "was blocked with nobody left to wake it".into(),
+    };
+    if detail.is_empty() { what } else { format!("{what}: {detail}") }
+}
+
+/// What to try after an outcome.
+pub(super) fn advice(outcome: Outcome) -> &'static str {
+    match outcome {
+        Outcome::OutOfMemory => "; --memory sets the limit",
+        Outcome::CpuLimit => " set by --cpu-time",
+        Outcome::TimeLimit => " set by --timeout",
+        Outcome::Violation => ", as --on-violation kill asks",
+        _ => "",
+    }
+}
+
+fn signal_name(signal: u8) -> String {
+    const NAMES: &str = "HUP INT QUIT ILL TRAP ABRT BUS FPE KILL USR1 SEGV USR2 PIPE ALRM TERM \
+                         STKFLT CHLD CONT STOP TSTP TTIN TTOU URG XCPU XFSZ VTALRM PROF WINCH IO PWR SYS";
+    match signal.checked_sub(1).and_then(|index| NAMES.split(' ').nth(index.into())) {
+        Some(name) => format!("SIG{name}"),
+        None => format!("signal {signal}"),
+    }
+}

@@ -1,0 +1,239 @@
+//! The description of a whole run.
+
+use std::fmt;
+use std::io::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::observer::Sinks;
+use crate::plan::{Limits, PipePlan, Policy};
+use crate::stdio::Target;
+use crate::{Error, Label, Output, Run, Status, Task, prepare};
+
+/// How tasks take turns, which decides what they can learn from each other's timing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scheduler {
+    /// Preemptive and fair, on all cores. No task can stall another, but timing can bias races.
+    #[default]
+    RoundRobin,
+    /// One task at a time. A secret task that never ends stalls the public ones.
+    Sequential,
+    /// In parallel, with hypercalls in an order that only logical time decides.
+    Lockstep,
+}
+
+/// What happens to a task when the labels refuse it something.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OnViolation {
+    /// The call fails, and the task goes on.
+    #[default]
+    Error,
+    /// The task ends.
+    Kill,
+}
+
+/// What a forked child finds in writable memory that its parent mapped shared. Tasks never share
+/// memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SharedMemory {
+    /// Touching it is a fault, so that a program that depends on sharing gives no wrong results.
+    #[default]
+    Error,
+    /// A private copy.
+    Copy,
+}
+
+/// Tasks that run together, the pipes between them, and the limits on them all.
+///
+/// ```
+/// use seif::{Sandbox, Stdio, Task};
+///
+/// let output = Sandbox::new()
+///     .pipe("words", "alice".parse()?)
+///     .task(
+///         Task::new("echo")
+///             .arg("three secret words")
+///             .label("alice".parse()?)
+///             .stdout(Stdio::labeled_pipe("words")),
+///     )
+///     .task(
+///         Task::new("wc")
+///             .arg("-w")
+///             .privilege("alice".parse()?)
+///             .stdin(Stdio::labeled_pipe("words")),
+///     )
+///     .output()?;
+/// assert_eq!(output.stdout, b"3\n");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Default)]
+pub struct Sandbox {
+    pub(crate) tasks: Vec<Task>,
+    pub(crate) pipes: Vec<PipePlan>,
+    pub(crate) hosts: Vec<String>,
+    pub(crate) stdio_label: Option<Label>,
+    pub(crate) stdin_label: Option<Label>,
+    pub(crate) limits: Limits,
+    pub(crate) policy: Policy,
+    sinks: Sinks,
+}
+
+impl Sandbox {
+    /// A sandbox with no tasks yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a task.
+    pub fn task(&mut self, task: &Task) -> &mut Self {
+        self.tasks.push(task.clone());
+        self
+    }
+
+    /// Adds a task that warms up and then calls `freeze`, to be cloned through [`Run::template`].
+    /// Its limits hold for the warm-up, and afresh for each clone.
+    pub fn template(&mut self, name: impl Into<String>, task: &Task) -> &mut Self {
+        self.tasks.push(Task { name: Some(name.into()), is_template: true, ..task.clone() });
+        self
+    }
+
+    /// Adds the host itself as a trusted task of this name, to be played through [`Run::host`].
+    pub fn host(&mut self, name: impl Into<String>) -> &mut Self {
+        self.hosts.push(name.into());
+        self
+    }
+
+    /// Declares a pipe between tasks, for [`Stdio::labeled_pipe`](crate::Stdio::labeled_pipe).
+    pub fn pipe(&mut self, name: impl Into<String>, label: Label) -> &mut Self {
+        self.pipes.push(PipePlan { name: name.into(), label });
+        self
+    }
+
+    /// Sets the label of stdin, stdout, stderr and the exit status. The default is the label that
+    /// all tasks start at, or `public` if they differ.
+    pub fn stdio_label(&mut self, label: Label) -> &mut Self {
+        self.stdio_label = Some(label);
+        self
+    }
+
+    /// Sets the label of stdin alone.
+    pub fn stdin_label(&mut self, label: Label) -> &mut Self {
+        self.stdin_label = Some(label);
+        self
+    }
+
+    /// Limits the run's wall time.
+    pub fn timeout(&mut self, limit: Duration) -> &mut Self {
+        self.limits.timeout = Some(limit);
+        self
+    }
+
+    /// Limits its CPU time.
+    pub fn cpu_time(&mut self, limit: Duration) -> &mut Self {
+        self.limits.cpu_time = Some(limit);
+        self
+    }
+
+    /// Limits its memory, in bytes. The default is half of the host's.
+    pub fn memory(&mut self, bytes: u64) -> &mut Self {
+        self.limits.memory = Some(bytes);
+        self
+    }
+
+    /// Limits how many tasks are alive at once. The default is 4,096.
+    pub fn max_tasks(&mut self, count: u64) -> &mut Self {
+        self.limits.max_tasks = Some(count);
+        self
+    }
+
+    /// Chooses the scheduler.
+    pub fn scheduler(&mut self, scheduler: Scheduler) -> &mut Self {
+        self.policy.scheduler = scheduler;
+        self
+    }
+
+    /// Fixes the seed of task ids and, under [`Scheduler::Lockstep`], of the guests' clocks and
+    /// random numbers. Without one, lockstep uses zero and the other schedulers a random seed.
+    pub fn seed(&mut self, seed: u64) -> &mut Self {
+        self.policy.seed = Some(seed);
+        self
+    }
+
+    /// Chooses what a refused operation does to its task.
+    pub fn on_violation(&mut self, choice: OnViolation) -> &mut Self {
+        self.policy.on_violation = choice;
+        self
+    }
+
+    /// Chooses what becomes of shared mappings across `fork`.
+    pub fn shared_memory(&mut self, choice: SharedMemory) -> &mut Self {
+        self.policy.shared_memory = choice;
+        self
+    }
+
+    /// Sets whether the host polls for hypercalls while a core is free, as it does by default.
+    pub fn polling(&mut self, enabled: bool) -> &mut Self {
+        self.policy.polling = enabled;
+        self
+    }
+
+    /// Confines the calling process with seccomp and Landlock when the run starts, to the mounts
+    /// and endpoints of this run. It cannot be undone, and is off by default.
+    pub fn confine(&mut self, enabled: bool) -> &mut Self {
+        self.policy.confine = enabled;
+        self
+    }
+
+    /// Writes the [trace](crate::trace) of the next run here. It holds events at every label, so
+    /// keep it where no task can read it. It is flushed once, at the end.
+    pub fn trace(&mut self, sink: impl Write + Send + 'static) -> &mut Self {
+        self.sinks.trace = Some(Box::new(sink));
+        self
+    }
+
+    /// Receives the lines that the command prints after `seif:`, about rises, denials, crashes and
+    /// limits. They tell only what the stdio label allows. Without this they are dropped.
+    ///
+    /// It is called on Seif's threads while tasks wait, and must not call back into the run.
+    pub fn notices(&mut self, sink: impl Fn(&str) + Send + Sync + 'static) -> &mut Self {
+        self.sinks.notices = Some(Arc::new(sink));
+        self
+    }
+
+    /// Finds the mistakes that [`spawn`](Self::spawn) would find in names, labels and programs,
+    /// and starts nothing.
+    pub fn check(&self) -> Result<(), Error> {
+        prepare::check(self)
+    }
+
+    /// Starts the tasks.
+    pub fn spawn(&mut self) -> Result<Run, Error> {
+        self.start([Target::Inherit, Target::Inherit, Target::Inherit])
+    }
+
+    /// Runs the tasks to their end.
+    pub fn status(&mut self) -> Result<Status, Error> {
+        Ok(self.spawn()?.wait()?.status)
+    }
+
+    /// Runs the tasks to their end, and collects what they write. See
+    /// [`Run::wait_with_output`] for the limit on that.
+    pub fn output(&mut self) -> Result<Output, Error> {
+        self.start([Target::Null, Target::Piped, Target::Piped])?.wait_with_output()
+    }
+
+    fn start(&mut self, defaults: [Target; 3]) -> Result<Run, Error> {
+        let (plan, pipes) = prepare::plan(self, &defaults)?;
+        let sinks = Sinks { trace: self.sinks.trace.take(), notices: self.sinks.notices.clone() };
+        Run::start(plan, sinks, pipes)
+    }
+}
+
+impl fmt::Debug for Sandbox {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sandbox").field("tasks", &self.tasks).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,133 @@
+//! Warm programs, cloned for each request.
+
+use std::fmt;
+use std::time::Duration;
+
+use crate::run::Shared;
+use crate::{Error, Host, Label, Message, TaskId, TaskReport};
+
+/// A program that has warmed up and called `freeze`. Each clone of it returns from that call, with
+/// the template's memory and nothing of any other clone's.
+///
+/// Threads may share it. Dropping it ends the template, and leaves its clones running.
+///
+/// ```
+/// use seif::{Sandbox, Task};
+///
+/// let program = "import seif; host = seif.freeze(); seif.send(host, seif.recv().data * 2)";
+/// let mut task = Task::new("/usr/bin/python3");
+/// let mut run = Sandbox::new().template("double", task.args(["-c", program])).spawn()?;
+/// let template = run.template("double")?;
+///
+/// for caller in ["alice", "bob"] {
+///     let instance = template.spawn(&caller.parse()?)?;
+///     instance.send("21")?;
+///     let reply = instance.recv()?;
+///     assert_eq!((&*reply.data, reply.label), (&b"42"[..], caller.parse()?));
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Template {
+    shared: Shared,
+    id: seif_monitor::TaskId,
+    label: Label,
+    clearance: Label,
+}
+
+/// A running clone of a [`Template`]. Dropping it kills the clone and its descendants.
+#[derive(Debug)]
+pub struct Instance {
+    id: TaskId,
+    label: Label,
+    host: Host,
+}
+
+impl Template {
+    pub(crate) fn new(shared: Shared, id: seif_monitor::TaskId, range: (Label, Label)) -> Self {
+        Self { shared, id, label: range.0, clearance: range.1 }
+    }
+
+    pub(crate) fn frozen(self) -> Result<Self, Error> {
+        if self.shared.engine.wait_frozen(self.id) {
+            return Ok(self);
+        }
+        Err(Error::NotFrozen(self.shared.observer.task_report(self.id)?.into()))
+    }
+
+    /// Starts a clone whose label and clearance are both `label`. It can read only what flows to
+    /// that label, so all that it does and sends may be shown at that label.
+    pub fn spawn(&self, label: &Label) -> Result<Instance, Error> {
+        self.spawn_with_clearance(label, label)
+    }
+
+    /// Starts a clone that may rise. Its messages carry their own labels, but when and how it ends
+    /// is as secret as `clearance`.
+    pub fn spawn_with_clearance(
+        &self,
+        label: &Label,
+        clearance: &Label,
+    ) -> Result<Instance, Error> {
+        for (from, to) in [(&self.label, label), (label, clearance), (clearance, &self.clearance)] {
+            if !from.flows_to(to) {
+                return Err(Error::Denied { from: from.clone(), to: to.clone() });
+            }
+        }
+        let cloned = self.shared.engine.clone_template(self.id, label, clearance)?;
+        let mut host = Host::new(self.shared.clone(), cloned.host);
+        host.peer = Some(cloned.task);
+        Ok(Instance { id: TaskId(cloned.task), label: label.clone(), host })
+    }
+}
+
+impl Instance {
+    /// The clone's id.
+    pub fn id(&self) -> TaskId {
+        self.id
+    }
+
+    /// Sends it a message at the label it was started with.
+    pub fn send(&self, data: impl Into<Vec<u8>>) -> Result<(), Error> {
+        self.host.send(self.id, &self.label, data)
+    }
+
+    /// Waits for the next message to the task that `freeze` gave the clone. It fails with
+    /// [`Error::Ended`] once the clone has ended and left no more.
+    pub fn recv(&self) -> Result<Message, Error> {
+        self.host.recv()
+    }
+
+    /// The same, or `None` if no message comes in time.
+    pub fn recv_timeout(&self, timeout: Duration) -> Result<Option<Message>, Error> {
+        self.host.recv_timeout(timeout)
+    }
+
+    /// Kills the clone and its descendants, without waiting.
+    pub fn kill(&self) {
+        self.host.shared.engine.kill_task(self.id.0);
+    }
+
+    /// Waits until the clone has ended, and tells how.
+    pub fn wait(&self) -> Result<TaskReport, Error> {
+        self.host.shared.engine.wait_task(self.id.0);
+        self.host.shared.observer.task_report(self.id.0)
+    }
+}
+
+impl Drop for Template {
+    fn drop(&mut self) {
+        self.shared.engine.kill_task(self.id);
+    }
+}
+
+impl Drop for Instance {
+    fn drop(&mut self) {
+        self.kill();
+        self.host.shared.observer.forget(self.id.0);
+    }
+}
+
+impl fmt::Debug for Template {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Template({})", self.id)
+    }
+}
