@@ -82,7 +82,6 @@ pub fn access(call: &Call) -> Access {
         | ifc::LOOKUP
         | ifc::LABEL_FLOWS..=ifc::LABEL_DOWNGRADE
         | ifc::LABEL_OF
-        | ifc::OWN_PRIVILEGE..=ifc::NEW_PRINCIPAL
         | unix::COLLECT => Access::Private,
         _ => Access::Shared,
     }

@@ -143,6 +143,10 @@ impl Monitor {
 
     /// I-noStep, if denials kill; otherwise an error.
     fn deny(&mut self, task: TaskId, denial: Denial) -> Refusal {
+        // The user may be told, so under `lockstep` even a private call waits its turn for this.
+        if let Err(refusal) = self.need_turn(task) {
+            return refusal;
+        }
         self.set_reason(task, &denial.to_string());
         let visible = self.is_visible(task);
         self.effects.push(Effect::Denied { task, denial: Box::new(denial), visible });

@@ -179,6 +179,7 @@ impl Monitor {
             own,
             own_handle: None,
             rises: 0,
+            since: self.stamp(maker),
             made: 0,
             template: Template::No,
             reason: String::new(),

@@ -8,6 +8,9 @@ use crate::ledger::{Receipt, Window};
 use crate::sched::Stamp;
 use crate::{Handle, TaskId};
 
+/// How many purges are remembered.
+const MAX_PURGES: usize = 16;
+
 /// What one task sent to another.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
@@ -40,6 +43,8 @@ pub(crate) struct Mailbox {
     hidden: BTreeMap<Label, VecDeque<Letter>>,
     /// How full each lossy window is.
     windows: BTreeMap<u64, u64>,
+    /// When the owner has dropped what it could not see, at which label and with what privilege.
+    purges: VecDeque<(Stamp, Label, Privilege)>,
     /// The privilege with which the owner waits for a message, if it does.
     pub awaited: Option<Privilege>,
 }
@@ -92,6 +97,21 @@ impl Mailbox {
         });
         taken.iter().for_each(|letter| self.vacate(letter));
         taken
+    }
+
+    /// Under `lockstep` a hidden sender may lag, and its letter come after a purge that was later.
+    pub fn remember_purge(&mut self, label: &Label, privilege: &Privilege, now: Stamp) {
+        self.purges.retain(|(_, at, with)| (at, with) != (label, privilege));
+        self.purges.truncate(MAX_PURGES - 1);
+        self.purges.push_front((now, label.clone(), privilege.clone()));
+    }
+
+    /// The owner's label at the purge that this letter has missed.
+    pub fn missed_purge(&self, letter: &Letter) -> Option<Label> {
+        let missed = self.purges.iter().rfind(|(now, label, privilege)| {
+            letter.sent <= *now && !letter.message.label.flows_to_with(label, privilege)
+        });
+        missed.map(|(_, label, _)| label.clone())
     }
 
     pub fn into_letters(self) -> impl Iterator<Item = Letter> {

@@ -126,6 +126,10 @@ impl Monitor {
     /// A message wakes only a receiver that waits for it and can see it.
     fn deliver(&mut self, to: TaskId, letter: Letter) -> Result<()> {
         let task = self.task(to)?;
+        if let Some(label) = task.mailbox.missed_purge(&letter) {
+            self.discard(letter, &label);
+            return Ok(());
+        }
         let (label, sent) = (&letter.message.label, letter.sent);
         let visible = task.is_host() || label.flows_to(&task.label);
         let awaited = task.mailbox.awaited.as_ref();
@@ -142,6 +146,9 @@ impl Monitor {
 
     fn drop_hidden(&mut self, id: TaskId, privilege: &Privilege) -> Result<()> {
         let (label, now) = (self.label(id)?.clone(), self.now(id)?);
+        if self.keeps_time(id) {
+            self.task_mut(id)?.mailbox.remember_purge(&label, privilege, now);
+        }
         for letter in self.task_mut(id)?.mailbox.take_hidden(&label, privilege, now) {
             self.discard(letter, &label);
         }

@@ -83,6 +83,7 @@ impl Monitor {
     pub fn kill(&mut self, task: TaskId, target: TaskId, using: Option<Handle>) -> Result<()> {
         let privilege = self.privilege(task, using)?;
         if let Some(label) = self.mortal(target)
+            && !self.is_ahead(target, task)
             && self.may_write_blindly(task, &label, &privilege, &|| format!("killing {target}"))
         {
             self.doom(target, Outcome::Killed, Some(task));
@@ -94,6 +95,12 @@ impl Monitor {
     pub(crate) fn mortal(&self, task: TaskId) -> Option<Label> {
         let task = self.task(task).ok()?;
         (!task.is_host() && task.template != Template::Frozen).then(|| task.label.clone())
+    }
+
+    /// Under `lockstep`, whether `target` came to its label at a time that `task` has yet to reach.
+    /// It did not wait for `task` then, so its label at that time is one `task` cannot write to.
+    pub(crate) fn is_ahead(&self, target: TaskId, task: TaskId) -> bool {
+        self.task(target).is_ok_and(|target| self.now(task).is_ok_and(|now| target.since > now))
     }
 
     pub(crate) fn add_child(

@@ -70,7 +70,9 @@ impl Monitor {
         // The sender may be ending itself.
         targets.sort_by_key(|&target| target == task);
         for target in targets {
-            let Some(label) = self.mortal(target) else { continue };
+            let Some(label) = self.mortal(target).filter(|_| !self.is_ahead(target, task)) else {
+                continue;
+            };
             let seen = self.sees(task, &label);
             if number != 0 && !self.may_write_blindly(task, &label, &own, &cause) {
                 refused = refused.or(seen.then_some(label));

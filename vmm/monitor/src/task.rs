@@ -20,6 +20,8 @@ pub(crate) struct Task {
     pub own: Privilege,
     pub own_handle: Option<Handle>,
     pub rises: u64,
+    /// When it came to its label.
+    pub since: sched::Stamp,
     /// How many ids it has made.
     pub made: u64,
     pub template: Template,
@@ -146,12 +148,13 @@ impl Monitor {
         cause: &dyn Fn() -> String,
     ) -> Result<()> {
         let was_visible = self.is_visible(id);
+        let at = self.stamp(Some(id));
         let task = self.task_mut(id)?;
         if task.label == *to {
             return Ok(());
         }
         let from = std::mem::replace(&mut task.label, to.clone());
-        task.rises += 1;
+        (task.rises, task.since) = (task.rises + 1, at);
         task.mailbox.review(&from, to);
         let hid = was_visible && !self.is_visible(id);
         self.effects.push(Effect::Rose { task: id, from, to: to.clone(), cause: cause(), hid });

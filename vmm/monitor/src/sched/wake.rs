@@ -118,7 +118,7 @@ impl Monitor {
         self.unblock(id);
     }
 
-    pub(super) fn keeps_time(&self, task: TaskId) -> bool {
+    pub(crate) fn keeps_time(&self, task: TaskId) -> bool {
         self.config.scheduler == Scheduler::Lockstep && self.task(task).is_ok_and(|t| !t.is_host())
     }
 }
