@@ -24,6 +24,8 @@ pub enum Error {
     Signals(io::Error),
     #[error("{} is named twice and would be overwritten; choose another name", .0.display())]
     SameFile(PathBuf),
+    #[error("name the trace to explain; `seif run --trace FILE` makes one")]
+    NoTrace,
     /// A mistake in a manifest or a trace.
     #[error("{}:{line}: {mistake}", .path.display())]
     Content { path: PathBuf, line: usize, mistake: Box<dyn std::error::Error> },

@@ -1,10 +1,13 @@
 //! The `seif` command, a thin client of the library.
 
+mod check;
 mod error;
+mod explain;
 mod install;
 mod label;
 mod manifest;
 mod options;
+mod records;
 mod run;
 mod signals;
 mod text;
@@ -35,6 +38,11 @@ enum Command {
     Run(Box<run::Run>),
     /// Run the tasks of a manifest as one application
     Up(Box<run::Up>),
+    /// List where a manifest lets data go, and flag wiring that can never work
+    #[command(after_help = check::EXIT_STATUS)]
+    Check(check::Check),
+    /// Tell from a trace why each task rose or was denied
+    Explain(explain::Explain),
     /// Print, combine and compare labels
     #[command(subcommand)]
     Label(label::Operation),
@@ -61,6 +69,8 @@ fn dispatch(command: Command) -> Result<u8, Error> {
     match command {
         Command::Run(run) => run.execute(),
         Command::Up(up) => up.execute(),
+        Command::Check(check) => check.execute(),
+        Command::Explain(explain) => explain.execute(),
         Command::Label(operation) => operation.execute(),
         Command::Sdk(sdk) => sdk.execute(),
         Command::Completions(completions) => completions.execute(),

@@ -1,19 +1,17 @@
 //! `seif run` and `seif up`.
 
 use std::ffi::OsString;
-use std::fs::{self, File};
-use std::io::{BufWriter, Write};
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
-use seif::{Mount, Report, Sandbox, Status};
+use seif::{Report, Sandbox, Status};
 
 use crate::error::Error;
 use crate::manifest::Manifest;
 use crate::options::{Bounds, RunOptions, TaskOptions};
+use crate::records::{Records, refuse_same_file};
 use crate::signals::Signals;
-use crate::text;
+use crate::{check, text};
 
 pub const EXIT_STATUS: &str = "\
 Exit status:
@@ -55,55 +53,35 @@ impl Run {
         sandbox.confine(true).task(&self.task.task(&self.command));
         self.bounds.apply_to_run(&mut sandbox);
         self.run.apply(&mut sandbox);
-        let records = Records { report: self.run.report, trace: self.run.trace };
-        drive(sandbox, &records, self.task.mount.iter(), Status::Withheld)
+        let mounts: Vec<_> = self.task.mount.iter().collect();
+        let records = Records::open(self.run.report, self.run.trace, &mounts, &mut sandbox)?;
+        drive(sandbox, records, Status::Withheld)
     }
 }
 
 impl Up {
     pub fn execute(self) -> Result<u8, Error> {
-        let manifest = Manifest::read(&self.file)?;
-        let mut sandbox = manifest.sandbox();
+        let mut manifest = Manifest::read(&self.file)?;
+        // The wiring is judged with the labels that will hold.
+        let Bounds { stdio_label, stdin_label, .. } = &mut manifest.bounds;
+        *stdio_label = self.bounds.stdio_label.clone().or(stdio_label.take());
+        *stdin_label = self.bounds.stdin_label.clone().or(stdin_label.take());
+        check::warn(&manifest)?;
+
+        let mut sandbox = manifest.sandbox_of(&manifest.tasks);
         self.bounds.apply_to_run(&mut sandbox);
         self.run.apply(&mut sandbox);
-        let records = Records {
-            report: self.run.report.or(manifest.run.report.clone()),
-            trace: self.run.trace.or(manifest.run.trace.clone()),
-        };
-        for path in records.report.iter().chain(&records.trace) {
-            refuse_same_file(path, &self.file)?;
-        }
-        let mounts = manifest.tasks.iter().flat_map(|task| &task.options.mount);
-        drive(sandbox, &records, mounts, Status::Exited(0)).map_err(|error| manifest.locate(error))
+        let report = self.run.report.or(manifest.run.report.clone());
+        let trace = self.run.trace.or(manifest.run.trace.clone());
+        report.iter().chain(&trace).try_for_each(|path| refuse_same_file(path, &self.file))?;
+        let mounts: Vec<_> = manifest.tasks.iter().flat_map(|task| &task.options.mount).collect();
+        let records = Records::open(report, trace, &mounts, &mut sandbox)?;
+        drive(sandbox, records, Status::Exited(0)).map_err(|error| manifest.locate(error))
     }
-}
-
-/// Where the operator's records go.
-struct Records {
-    report: Option<PathBuf>,
-    trace: Option<PathBuf>,
 }
 
 /// `unseen` is the status to give if no task's may be shown.
-fn drive<'a>(
-    mut sandbox: Sandbox,
-    records: &Records,
-    mounts: impl Iterator<Item = &'a Mount>,
-    unseen: Status,
-) -> Result<u8, Error> {
-    // Both files are opened now: a bad path costs no run, and a confined process opens no more.
-    let report_file = records.report.as_deref().map(create).transpose()?;
-    if let Some(path) = &records.trace {
-        records.report.iter().try_for_each(|report| refuse_same_file(path, report))?;
-        let file = create(path)?;
-        if is_mounted(path, mounts) {
-            // A trace holds secrets of every label, so none of it is written while a task can look.
-            sandbox.trace(BufWriter::with_capacity(seif::trace::MAX_BYTES, file));
-        } else {
-            sandbox.trace(file);
-        }
-    }
-
+fn drive(mut sandbox: Sandbox, records: Records, unseen: Status) -> Result<u8, Error> {
     let signals = Signals::block();
     let mut result = match sandbox.notices(text::say).spawn() {
         Ok(run) => {
@@ -115,37 +93,7 @@ fn drive<'a>(
     if let Ok(Report { status: status @ Status::Withheld, .. }) = &mut result {
         *status = unseen;
     }
-    if let Some((path, file)) = records.report.as_ref().zip(report_file) {
-        let json = result.as_ref().map_or_else(|e| Report::from(e).to_json(), Report::to_json);
-        write_report(file, &json).map_err(|error| Error::Write(path.clone(), error))?;
-    }
+    records.write_report(&result)?;
     signals.pass_on();
     Ok(result?.status.code())
-}
-
-fn create(path: &Path) -> Result<File, Error> {
-    File::create(path).map_err(|error| Error::Write(path.into(), error))
-}
-
-/// A task with a writable mount may have put something in the file meanwhile.
-fn write_report(mut file: File, json: &str) -> std::io::Result<()> {
-    file.write_all(json.as_bytes())?;
-    if file.metadata()?.len() > json.len() as u64 {
-        file.set_len(json.len() as u64)?;
-    }
-    Ok(())
-}
-
-pub fn refuse_same_file(written: &Path, other: &Path) -> Result<(), Error> {
-    let identity =
-        |path| fs::metadata(path).ok().filter(|m| m.is_file()).map(|m| (m.dev(), m.ino()));
-    if identity(written).is_some_and(|own| Some(own) == identity(other)) {
-        return Err(Error::SameFile(written.into()));
-    }
-    Ok(())
-}
-
-fn is_mounted<'a>(path: &Path, mounts: impl Iterator<Item = &'a Mount>) -> bool {
-    let mut sources = mounts.filter_map(|mount| mount.source.canonicalize().ok());
-    path.canonicalize().is_ok_and(|path| sources.any(|source| path.starts_with(source)))
 }

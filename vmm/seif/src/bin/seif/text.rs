@@ -63,6 +63,16 @@ pub fn print(text: impl AsRef<[u8]>) -> Result<(), Error> {
     }
 }
 
+/// Writes lines that may hold a task's or a file's own text.
+pub fn print_lines(lines: &[String]) -> Result<(), Error> {
+    print(lines.iter().map(|line| seif::trace::escape(line) + "\n").collect::<String>())
+}
+
+/// A number and its noun, as in "1 task" and "2 tasks".
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 /// Writes one `seif:` line to stderr, in one piece so that tasks' output cannot split it.
 pub fn say(message: &str) {
     let line = format!("seif: {}\n", seif::trace::escape(message));

@@ -31,6 +31,8 @@ pub enum Mistake {
     NoCommand(String),
     #[error("there are no tasks; add a [task.NAME] table with a `command`")]
     NoTasks,
+    #[error("a manifest holds at most {0} {1}s")]
+    TooMany(usize, String),
     #[error("this seif reads manifests of version 1, not {0}; upgrade seif")]
     Version(u64),
 }

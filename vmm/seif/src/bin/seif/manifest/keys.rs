@@ -12,6 +12,8 @@ use crate::options::{self, Bounds, RunOptions, Switch};
 use crate::units;
 
 const VERSION: u64 = 1;
+/// The most tasks, and the most pipes.
+const MAX_TABLES: usize = 4096;
 
 const BOUNDS_KEYS: &[&str] =
     &["stdio-label", "stdin-label", "timeout", "cpu-time", "memory", "max-tasks"];
@@ -68,11 +70,12 @@ pub fn manifest(path: &Path, text: &str) -> Result<Manifest> {
                 other => return Err((entry.offset(), Mistake::Version(other))),
             },
             "pipe" => {
-                let tables = entry.table("named tables, such as [pipe.counts]")?.into_iter();
+                let tables =
+                    named_tables(entry, "named tables, such as [pipe.counts]")?.into_iter();
                 manifest.pipes = tables.map(|pipe| reader.pipe(pipe)).collect::<Result<_>>()?;
             }
             "task" => {
-                let tables = entry.table("named tables, such as [task.count]")?.into_iter();
+                let tables = named_tables(entry, "named tables, such as [task.count]")?.into_iter();
                 let tasks = tables.map(|task| reader.task(task, &manifest.pipes));
                 manifest.tasks = tasks.collect::<Result<_>>()?;
             }
@@ -80,7 +83,10 @@ pub fn manifest(path: &Path, text: &str) -> Result<Manifest> {
             _ => reader.run_key(entry, &mut manifest.run)?,
         }
     }
-    if manifest.tasks.is_empty() { Err((0, Mistake::NoTasks)) } else { Ok(manifest) }
+    let first = manifest.tasks.first().ok_or((0, Mistake::NoTasks))?.label();
+    manifest.common_label =
+        manifest.tasks.iter().all(|task| task.label() == first).then_some(first);
+    Ok(manifest)
 }
 
 impl Reader<'_> {
@@ -123,6 +129,7 @@ impl Reader<'_> {
         let mut task = TaskEntry { name, line, ..TaskEntry::default() };
         let options = &mut task.options;
         for entry in table.table("its place under a named table, such as [task.count]")? {
+            task.key_lines.insert(entry.key().into(), self.line(entry));
             match entry.key() {
                 "command" => task.command = self.command(entry)?,
                 "label" => options.label = Some(entry.parse()?),
@@ -163,6 +170,14 @@ impl Reader<'_> {
         let mut mount: Mount = entry.parse()?;
         mount.source = self.folder.join(&mount.source);
         Ok(mount)
+    }
+}
+
+fn named_tables<'a>(entry: Entry<'a>, expected: &'static str) -> Result<Vec<Entry<'a>>> {
+    let tables = entry.table(expected)?;
+    match tables.get(MAX_TABLES) {
+        Some(extra) => Err((extra.offset(), Mistake::TooMany(MAX_TABLES, entry.key().into()))),
+        None => Ok(tables),
     }
 }
 

@@ -3,6 +3,7 @@
 mod entry;
 mod keys;
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -21,6 +22,8 @@ pub struct Manifest {
     pub run: RunOptions,
     pub pipes: Vec<PipeEntry>,
     pub tasks: Vec<TaskEntry>,
+    /// The label that all tasks start at, if they agree.
+    common_label: Option<Label>,
 }
 
 /// A `[pipe.NAME]` table.
@@ -40,6 +43,7 @@ pub struct TaskEntry {
     pub bounds: Bounds,
     /// The pipes, if any, that stand for stdin, stdout and stderr.
     pub pipes: [Option<String>; 3],
+    key_lines: BTreeMap<String, usize>,
 }
 
 impl Manifest {
@@ -50,17 +54,24 @@ impl Manifest {
         })
     }
 
-    pub fn sandbox(&self) -> Sandbox {
+    /// The sandbox with only these of its tasks.
+    pub fn sandbox_of(&self, tasks: &[TaskEntry]) -> Sandbox {
         let mut sandbox = Sandbox::new();
         self.bounds.apply_to_run(&mut sandbox);
         self.run.apply(sandbox.confine(true));
         for pipe in &self.pipes {
             sandbox.pipe(&pipe.name, pipe.label.clone());
         }
-        for entry in &self.tasks {
+        for entry in tasks {
             sandbox.task(&entry.task());
         }
         sandbox
+    }
+
+    /// A task's own, or the manifest's, or the label that all tasks start at, or `public`.
+    pub fn stdio_label(&self, task: &TaskEntry) -> Label {
+        let chosen = task.bounds.stdio_label.as_ref().or(self.bounds.stdio_label.as_ref());
+        chosen.or(self.common_label.as_ref()).cloned().unwrap_or_default()
     }
 
     /// Points an error about one task at that task's line.
@@ -75,6 +86,19 @@ impl Manifest {
 }
 
 impl TaskEntry {
+    pub fn label(&self) -> Label {
+        self.options.label.clone().unwrap_or_default()
+    }
+
+    pub fn clearance(&self) -> Label {
+        self.options.clearance.clone().unwrap_or_else(Label::top)
+    }
+
+    /// The line of a key, or of the table if it lacks that key.
+    pub fn line_of(&self, key: &str) -> usize {
+        self.key_lines.get(key).copied().unwrap_or(self.line)
+    }
+
     fn task(&self) -> Task {
         let mut task = self.options.task(&self.command);
         self.bounds.apply_to_task(task.name(&self.name));
