@@ -47,6 +47,11 @@ impl Endpoint {
     pub fn new(host: impl Into<String>, port: u16, label: Label) -> Self {
         Self { host: host.into(), port, label }
     }
+
+    pub(crate) fn fmt_address(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (open, close) = if self.host.contains(':') { ("[", "]") } else { ("", "") };
+        write!(f, "{open}{}{close}:{}", self.host, self.port)
+    }
 }
 
 impl FromStr for Endpoint {
@@ -76,7 +81,7 @@ fn is_name(host: &str) -> bool {
 
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (open, close) = if self.host.contains(':') { ("[", "]") } else { ("", "") };
-        write!(f, "{open}{}{close}:{}={}", self.host, self.port, self.label)
+        self.fmt_address(f)?;
+        write!(f, "={}", self.label)
     }
 }

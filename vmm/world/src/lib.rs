@@ -15,7 +15,8 @@
 //!    the parent. A template's clones use `files.fork_apart()`, which shares nothing writable.
 //! 6. Call `files.rose(&mut guard)` whenever the task's label or privileges have changed, and on
 //!    every child whose label or privileges differ from its parent's, before either task runs
-//!    again. It is idempotent. A rise inside `call` or `mapped` is handled there.
+//!    again. Call it on other children too, so that they pay for the descriptors they hold. It is
+//!    idempotent. A rise inside `call` or `mapped` is handled there.
 //! 7. When the task ends: `files.release(&mut guard)`. When the run ends:
 //!    `world.restore_terminal()`, which dropping the last `World` and `Files` does too.
 //!
@@ -23,12 +24,56 @@
 //! turn, `Shared` takes one, and `Outside` takes one and is repeated, unseen by the guest, until
 //! its answer is not `WOULD_BLOCK`.
 
+mod calls;
 mod config;
+mod description;
 mod endpoint;
+mod failure;
+mod files;
 mod guard;
+mod host;
+mod layout;
+mod locks;
 mod mount;
+mod net;
+mod parting;
+mod stdio;
+mod tmp;
+mod waiters;
+mod world;
+
+use std::time::Duration;
+
+use rustix::event::PollFlags;
+use seif_abi::file::Time;
 
 pub use config::{Config, Stream, WorldError};
 pub use endpoint::{Endpoint, EndpointError};
+pub use files::{Files, Sharing};
 pub use guard::{Guard, Resource};
 pub use mount::{Mount, MountError};
+pub use world::World;
+
+/// The longest name in a folder.
+const MAX_NAME: usize = 255;
+/// The block size that every file shows.
+const BLOCK: u64 = 4096;
+/// The most that one read takes from a stream.
+const STREAM_TRANSFER: usize = 128 << 10;
+
+const READABLE: PollFlags = PollFlags::IN.union(PollFlags::RDNORM);
+const WRITABLE: PollFlags = PollFlags::OUT.union(PollFlags::WRNORM);
+
+/// The device numbers that tasks see.
+mod device {
+    pub const TREE: u64 = 16;
+    pub const TMP: u64 = 17;
+    pub const STREAMS: u64 = 18;
+    /// Volumes count from here.
+    pub const VOLUMES: u64 = 32;
+}
+
+fn time(since_epoch: Duration) -> Time {
+    let seconds = since_epoch.as_secs().cast_signed();
+    Time { seconds, nanoseconds: since_epoch.subsec_nanos().into() }
+}

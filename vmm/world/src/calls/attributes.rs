@@ -1,0 +1,166 @@
+//! Changing a file's attributes and its size.
+
+use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Mode, OFlags, Timespec, Timestamps};
+use rustix::io::Errno;
+use seif_abi::file::{Time, set};
+
+use super::open::{PERMISSIONS, drop_set_id};
+use super::{Caller, Place, int};
+use crate::Guard;
+use crate::description::Object;
+use crate::failure::{Result, fail, require};
+use crate::host::{HostFile, Proc};
+use crate::tmp::{self, Tmp};
+
+#[derive(Clone, Copy)]
+enum Change {
+    Mode(u32),
+    /// The access and the modification time, as `utimensat` takes them.
+    Times([Time; 2]),
+    Size(u64),
+    Allocate {
+        start: u64,
+        len: u64,
+        keep_size: bool,
+    },
+}
+
+impl Change {
+    fn new(what: u64, [a, b, c, d]: [u64; 4]) -> Result<Self> {
+        let size = |size: u64| require(size.cast_signed() >= 0, Errno::INVAL).map(|()| size);
+        Ok(match what {
+            set::MODE => Self::Mode(int(a) & PERMISSIONS),
+            set::TIMES => Self::Times([time(a, b)?, time(c, d)?]),
+            set::SIZE => Self::Size(size(a)?),
+            set::ALLOCATE => {
+                require(c > 0, Errno::INVAL)?;
+                require(a & !u64::from(FallocateFlags::KEEP_SIZE.bits()) == 0, Errno::OPNOTSUPP)?;
+                Self::Allocate { start: size(b)?, len: size(c)?, keep_size: a != 0 }
+            }
+            _ => return fail(Errno::INVAL),
+        })
+    }
+
+    fn is_to_contents(self) -> bool {
+        matches!(self, Self::Size(_) | Self::Allocate { .. })
+    }
+}
+
+fn time(seconds: u64, nanoseconds: u64) -> Result<Time> {
+    let time = Time { seconds: seconds.cast_signed(), nanoseconds: nanoseconds.cast_signed() };
+    let is_valid = matches!(time.nanoseconds, 0..1_000_000_000 | fs::UTIME_NOW | fs::UTIME_OMIT);
+    require(is_valid, Errno::INVAL).map(|()| time)
+}
+
+impl Caller<'_> {
+    pub(super) fn set(
+        &mut self,
+        place: &Place,
+        follow: bool,
+        what: u64,
+        values: [u64; 4],
+    ) -> Result<()> {
+        if what == set::OWNER {
+            let object = self.find(place, follow)?;
+            let (stat, _) = self.facts(&object)?;
+            let keeps = |wanted: u64, id: u32| [u32::MAX, id].contains(&int(wanted));
+            return require(keeps(values[0], stat.uid) && keeps(values[1], stat.gid), Errno::PERM);
+        }
+        let change = Change::new(what, values)?;
+        let by_handle = place.path.is_empty();
+        self.means_to_write = true;
+        let object = self.find(place, follow)?;
+        match self.kind(&object)? {
+            _ if change.is_to_contents() && by_handle && !self.opened(place.start)?.1.write => {
+                return fail(if what == set::SIZE { Errno::INVAL } else { Errno::BADF });
+            }
+            FileType::Directory if change.is_to_contents() => return fail(Errno::ISDIR),
+            FileType::Symlink if what == set::MODE => return fail(Errno::OPNOTSUPP),
+            kind => {
+                require(kind == FileType::RegularFile || !change.is_to_contents(), Errno::INVAL)?
+            }
+        }
+        match self.behind(&object)? {
+            Object::Host(file) => self.change_on_host(&file, change, by_handle),
+            Object::Tmp(number) => self.in_tmp(|tmp, guard| {
+                if change.is_to_contents() && !by_handle {
+                    tmp.get(number)?.permits(tmp::WRITE)?;
+                }
+                change_in_tmp(tmp, number, change, guard)
+            }),
+            Object::Node(_) => fail(Errno::ROFS),
+            _ => fail(Errno::PERM),
+        }
+    }
+
+    fn change_on_host(&mut self, file: &HostFile, change: Change, is_open: bool) -> Result<()> {
+        self.modify_in(file.volume)?;
+        let kinds = [FileType::RegularFile, FileType::Directory, FileType::Symlink];
+        require(kinds.contains(&file.kind()), Errno::PERM)?;
+        let (proc, held) = (&self.world.proc, Proc::name(&file.fd));
+        let reopened;
+        let file = if change.is_to_contents() && !is_open {
+            reopened = proc.open_held(file, OFlags::WRONLY)?;
+            drop_set_id(&reopened)?;
+            &reopened
+        } else {
+            file
+        };
+        Ok(match change {
+            Change::Mode(mode) => {
+                fs::chmodat(&proc.folder, held, Mode::from_raw_mode(mode), AtFlags::empty())
+            }
+            Change::Times(times) => {
+                let [last_access, last_modification] =
+                    times.map(|time| Timespec { tv_sec: time.seconds, tv_nsec: time.nanoseconds });
+                let times = Timestamps { last_access, last_modification };
+                fs::utimensat(&proc.folder, held, &times, AtFlags::empty())
+            }
+            Change::Size(size) => fs::ftruncate(&file.fd, size),
+            Change::Allocate { start, len, keep_size } => {
+                let how =
+                    if keep_size { FallocateFlags::KEEP_SIZE } else { FallocateFlags::empty() };
+                fs::fallocate(&file.fd, how, start, len)
+            }
+        }?)
+    }
+
+    pub(super) fn sync(&mut self, handle: u64) -> Result<()> {
+        let (object, _) = self.opened(handle)?;
+        let can_sync = matches!(self.kind(&object)?, FileType::RegularFile | FileType::Directory);
+        require(can_sync, Errno::INVAL)?;
+        match self.behind(&object)? {
+            Object::Host(file) if self.world.volumes[file.volume].writable => match object {
+                Object::Node(_) => fs::fsync(self.world.proc.open_held(&file, OFlags::RDONLY)?.fd)?,
+                _ => fs::fsync(&file.fd)?,
+            },
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+fn change_in_tmp(tmp: &mut Tmp, number: u64, change: Change, guard: &mut dyn Guard) -> Result<()> {
+    let now = tmp::now(guard);
+    let inode = tmp.get_mut(number)?;
+    match change {
+        Change::Mode(mode) => inode.permissions = mode,
+        Change::Times(times) => {
+            for (field, time) in [&mut inode.accessed, &mut inode.modified].into_iter().zip(times) {
+                match time.nanoseconds {
+                    fs::UTIME_OMIT => {}
+                    fs::UTIME_NOW => *field = now,
+                    _ => *field = time,
+                }
+            }
+        }
+        Change::Size(size) => return tmp.resize(number, size, guard),
+        Change::Allocate { start, len, keep_size } => {
+            let bytes = start..start + len;
+            return tmp
+                .fill(number, bytes.clone(), guard, |pages| pages.allocate(bytes, keep_size));
+        }
+    }
+    inode.changed = now;
+    Ok(())
+}

@@ -1,0 +1,193 @@
+//! `fcntl` locks and `flock`.
+//!
+//! A lock on a file that the task may change is kept at the mount's label. Any other is kept at
+//! the task's own label, where it holds among its peers and tells lower tasks nothing. So a secret
+//! task can read a public database: it waits for the writers, and they never wait for it.
+
+use std::ops::RangeInclusive;
+
+use rustix::io::Errno;
+use seif_abi::file::{FLOCK, Flock};
+use seif_abi::host::{GuestMemory, UncheckedAddress};
+use seif_label::Label;
+use zerocopy::IntoBytes;
+
+use super::{Caller, Subject, int, put};
+use crate::description::{Description, Object};
+use crate::failure::{Result, fail, locked, require};
+use crate::layout::tree::Backing;
+use crate::locks::{File, Lock, Owner};
+
+const LAST_BYTE: u64 = i64::MAX.cast_unsigned();
+
+/// Where a file's locks are kept.
+struct Tables {
+    file: File,
+    /// The one that the task writes to.
+    own: Label,
+    /// The mount's, if the task can only read it.
+    lower: Option<Label>,
+}
+
+impl Caller<'_> {
+    pub(super) fn lock(
+        &mut self,
+        handle: u64,
+        command: u64,
+        argument: u64,
+        memory: &mut dyn GuestMemory,
+    ) -> Result<()> {
+        let id = self.description(handle)?.id;
+        let (_, access) = self.opened(handle)?;
+        if command == FLOCK {
+            let exclusive = match int(argument).cast_signed() & !libc::LOCK_NB {
+                libc::LOCK_SH => Some(false),
+                libc::LOCK_EX => Some(true),
+                libc::LOCK_UN => None,
+                _ => return fail(Errno::INVAL),
+            };
+            return self.set_lock(handle, Owner::Flock(id), 0..=LAST_BYTE, exclusive);
+        }
+        let command = i32::try_from(command).map_err(|_| Errno::INVAL)?;
+        let owner = match command {
+            libc::F_GETLK | libc::F_SETLK => self.as_owner(),
+            libc::F_OFD_GETLK | libc::F_OFD_SETLK => Owner::Description(id),
+            _ => return fail(Errno::INVAL),
+        };
+        let mut request = Flock::default();
+        memory.read(UncheckedAddress(argument), request.as_mut_bytes())?;
+        let exclusive = match request.kind.into() {
+            libc::F_RDLCK => Some(false),
+            libc::F_WRLCK => Some(true),
+            libc::F_UNLCK => None,
+            _ => return fail(Errno::INVAL),
+        };
+        let bytes = self.lock_range(handle, &request)?;
+        if matches!(command, libc::F_GETLK | libc::F_OFD_GETLK) {
+            let wanted = Lock { owner, bytes, exclusive: exclusive.ok_or(Errno::INVAL)? };
+            let tables = self.tables(handle, false)?;
+            let mut locks = locked(&self.world.locks);
+            let mut labels = [&tables.own].into_iter().chain(&tables.lower);
+            let found = labels.find_map(|at| Some(locks.obstacle(at, tables.file, &wanted)?.0));
+            return put(memory, argument, &describe(found, request)).map(drop);
+        }
+        require(exclusive.is_none_or(|w| if w { access.write } else { access.read }), Errno::BADF)?;
+        self.set_lock(handle, owner, bytes, exclusive)
+    }
+
+    fn as_owner(&self) -> Owner {
+        Owner::Task(self.guard.task(), self.guard.pid())
+    }
+
+    fn lock_range(&mut self, handle: u64, request: &Flock) -> Result<RangeInclusive<u64>> {
+        let base = match request.whence.into() {
+            libc::SEEK_SET => 0,
+            libc::SEEK_CUR => self.seek(handle, 0, libc::SEEK_CUR)?,
+            libc::SEEK_END => self.facts(&self.opened(handle)?.0)?.0.size,
+            _ => return fail(Errno::INVAL),
+        };
+        let (start, len) = (i128::from(base) + i128::from(request.start), i128::from(request.len));
+        let (first, last) = match len {
+            0 => (start, LAST_BYTE.into()),
+            1.. => (start, start + len - 1),
+            _ => (start + len, start - 1),
+        };
+        require(first >= 0, Errno::INVAL)?;
+        let byte = |at| u64::try_from(at).ok().filter(|&at| at <= LAST_BYTE).ok_or(Errno::OVERFLOW);
+        Ok(byte(first)?..=byte(last)?)
+    }
+
+    fn lock_file(&self, description: &Description) -> (File, Option<usize>) {
+        match description.object {
+            Object::Host(ref file) => (File::Host(file.identity()), Some(file.volume)),
+            Object::Tmp(number) => (File::Tmp(self.own.scratch.id, number), None),
+            Object::Node(id) => match self.world.tree[id].backing {
+                Backing::Tmp => (File::Tmp(self.own.scratch.id, id as u64), None),
+                Backing::Host { volume, .. } => (File::Node(id), Some(volume)),
+                _ => (File::Node(id), None),
+            },
+            _ => (File::Stream(description.id), None),
+        }
+    }
+
+    fn tables(&mut self, handle: u64, exclusive: bool) -> Result<Tables> {
+        let (file, volume) = self.lock_file(self.description(handle)?);
+        let volume = volume.map(|volume| self.look_in(volume)).transpose()?;
+        let Some(volume) = volume.filter(|volume| !volume.stable) else {
+            return Ok(Tables { file, own: self.guard.label(), lower: None });
+        };
+        if exclusive || self.guard.can_write(&volume.label) {
+            self.send(Subject::Volume(volume))?;
+            return Ok(Tables { file, own: volume.label.clone(), lower: None });
+        }
+        Ok(Tables { file, own: self.guard.label(), lower: Some(volume.label.clone()) })
+    }
+
+    fn set_lock(
+        &mut self,
+        handle: u64,
+        owner: Owner,
+        bytes: RangeInclusive<u64>,
+        exclusive: Option<bool>,
+    ) -> Result<()> {
+        let Tables { file, own, lower } = self.tables(handle, exclusive == Some(true))?;
+        let mut locks = locked(&self.world.locks);
+        if let Some(exclusive) = exclusive {
+            let wanted = Lock { owner, bytes: bytes.clone(), exclusive };
+            // As on Linux, a `flock` is given up before it is converted, so two cannot deadlock.
+            if matches!(owner, Owner::Flock(_)) && locks.holds((&own, file), owner) {
+                locks.release((&own, file), owner, self.guard);
+            }
+            for label in [&own].into_iter().chain(&lower) {
+                if let Some((_, waiters)) = locks.obstacle(label, file, &wanted) {
+                    return waiters.block(self.guard);
+                }
+            }
+        }
+        locks.set((&own, file), owner, bytes, exclusive, self.guard)?;
+        drop(locks);
+        if let Owner::Task(..) = owner {
+            self.own.locked.insert((own, file));
+        } else {
+            let mut places = locked(&self.description(handle)?.locked);
+            if !places.iter().any(|(label, _)| *label == own) {
+                places.push((own, file));
+            }
+        }
+        Ok(())
+    }
+
+    /// Closing any handle on a file drops the task's `F_SETLK` locks on it.
+    pub(super) fn unlock_on_close(&mut self, description: &Description) {
+        if self.own.locked.is_empty() {
+            return;
+        }
+        let (file, volume) = self.lock_file(description);
+        let mount = volume.map(|volume| self.world.volumes[volume].label.clone());
+        for label in [self.guard.label()].into_iter().chain(mount) {
+            self.drop_task_locks((label, file));
+        }
+    }
+
+    pub fn drop_task_locks(&mut self, place: (Label, File)) {
+        if self.own.locked.remove(&place) {
+            locked(&self.world.locks).release((&place.0, place.1), self.as_owner(), self.guard);
+        }
+    }
+}
+
+/// The answer to `F_GETLK`.
+fn describe(found: Option<Lock>, request: Flock) -> Flock {
+    let short = |kind: i32| i16::try_from(kind).unwrap_or_default();
+    let Some(Lock { owner, bytes, exclusive }) = found else {
+        return Flock { kind: short(libc::F_UNLCK), ..request };
+    };
+    let (start, end) = bytes.into_inner();
+    Flock {
+        kind: short(if exclusive { libc::F_WRLCK } else { libc::F_RDLCK }),
+        start: start.cast_signed(),
+        len: if end == LAST_BYTE { 0 } else { (end - start + 1).cast_signed() },
+        pid: if let Owner::Task(_, pid) = owner { pid.cast_signed() } else { -1 },
+        ..Flock::default()
+    }
+}

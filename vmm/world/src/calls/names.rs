@@ -1,0 +1,172 @@
+//! Making, removing and moving names.
+
+use std::sync::Arc;
+
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
+use rustix::io::Errno;
+
+use super::open::{PERMISSIONS, SET_ID, create_on_host};
+use super::walk::is_dots;
+use super::{Caller, Place};
+use crate::description::Object;
+use crate::failure::{Result, fail, require};
+use crate::host::{HostFile, Identity, Proc};
+use crate::tmp::Content;
+
+/// A name in a folder, which may or may not exist.
+struct Slot {
+    /// What is behind the folder.
+    folder: Object,
+    name: Vec<u8>,
+    /// The name is `.`, `..` or a node of the tree, and so cannot change.
+    is_fixed: bool,
+    /// What it names now.
+    entry: Option<Object>,
+    slash: bool,
+}
+
+impl Caller<'_> {
+    fn slot(&mut self, place: &Place) -> Result<Slot> {
+        require(!place.path.is_empty(), Errno::NOENT)?;
+        self.means_to_write = true;
+        let mut walk = self.begin(place)?;
+        let name = self.last_name(&mut walk)?;
+        let entry = match self.entry(&walk, &name) {
+            Err(failure) if failure == Errno::NOENT.into() => None,
+            entry => Some(entry?),
+        };
+        let is_fixed = is_dots(&name) || matches!(entry, Some(Object::Node(_)));
+        let folder = if is_fixed { walk.at } else { self.behind(&walk.at)? };
+        Ok(Slot { folder, name, is_fixed, entry, slash: walk.slash })
+    }
+
+    /// A slot with nothing in it, for a folder or for something else.
+    fn vacant_slot(&mut self, place: &Place, for_folder: bool) -> Result<Slot> {
+        let slot = self.slot(place)?;
+        require(slot.entry.is_none() && !slot.is_fixed, Errno::EXIST)?;
+        require(for_folder || !slot.slash, Errno::NOENT)?;
+        Ok(slot)
+    }
+
+    pub(super) fn create(&mut self, place: &Place, mode: u32, target: Vec<u8>) -> Result<()> {
+        let kind = match mode & libc::S_IFMT {
+            0 => FileType::RegularFile,
+            _ => FileType::from_raw_mode(mode),
+        };
+        require(kind != FileType::Symlink || !target.is_empty(), Errno::NOENT)?;
+        let Slot { folder, name, .. } = self.vacant_slot(place, kind == FileType::Directory)?;
+        let permissions = if kind == FileType::Symlink { 0o777 } else { mode & PERMISSIONS };
+        let content = match kind {
+            FileType::Directory => Content::Folder(Default::default()),
+            FileType::RegularFile => Content::File(Arc::default()),
+            FileType::Symlink => Content::Symlink(target),
+            FileType::Fifo => Content::Fifo(Box::default()),
+            FileType::Socket => Content::Socket,
+            FileType::Unknown => return fail(Errno::INVAL),
+            FileType::CharacterDevice | FileType::BlockDevice => return fail(Errno::PERM),
+        };
+        match folder {
+            Object::Host(folder) => self.create_in_mount(&folder, &name, &content, permissions),
+            Object::Tmp(folder) => self.in_tmp(|tmp, guard| {
+                tmp.create((folder, &name), content, permissions, guard).map(drop)
+            }),
+            _ => fail(Errno::ROFS),
+        }
+    }
+
+    fn create_in_mount(
+        &mut self,
+        folder: &HostFile,
+        name: &[u8],
+        content: &Content,
+        permissions: u32,
+    ) -> Result<()> {
+        let volume = self.modify_in(folder.volume)?;
+        match content {
+            Content::Folder(_) => fs::mkdirat(&folder.fd, name, Mode::from_raw_mode(permissions))?,
+            Content::Symlink(target) => fs::symlinkat(target.as_slice(), &folder.fd, name)?,
+            Content::File(_) => {
+                return create_on_host(volume, folder, name, OFlags::RDONLY, permissions).map(drop);
+            }
+            Content::Fifo(_) | Content::Socket => return fail(Errno::PERM),
+        }
+        if let Ok(made) = folder.child(name) {
+            volume.numbers.note_created(made.identity());
+        }
+        Ok(())
+    }
+
+    pub(super) fn link(&mut self, from: &Place, to: &Place, follow: bool) -> Result<()> {
+        let found = self.find(from, follow)?;
+        let Slot { folder, name, .. } = self.vacant_slot(to, false)?;
+        match (found, folder) {
+            (Object::Tmp(number), Object::Tmp(folder)) => {
+                self.in_tmp(|tmp, guard| tmp.link(number, (folder, &name), guard))
+            }
+            (Object::Host(file), Object::Host(folder)) if file.volume == folder.volume => {
+                self.modify_in(folder.volume)?;
+                let is_plain = matches!(file.kind(), FileType::RegularFile | FileType::Symlink);
+                require(is_plain && file.stat.st_mode & SET_ID == 0, Errno::PERM)?;
+                let (proc, held) = (&self.world.proc.folder, Proc::name(&file.fd));
+                Ok(fs::linkat(proc, held, &folder.fd, name, AtFlags::SYMLINK_FOLLOW)?)
+            }
+            (_, Object::Node(_)) => fail(Errno::ROFS),
+            _ => fail(Errno::XDEV),
+        }
+    }
+
+    pub(super) fn remove(&mut self, place: &Place, as_folder: bool) -> Result<()> {
+        let slot = self.slot(place)?;
+        let entry = slot.entry.ok_or(Errno::NOENT)?;
+        let is_folder = self.kind(&entry)? == FileType::Directory;
+        require(is_folder || !(as_folder || slot.slash), Errno::NOTDIR)?;
+        require(as_folder || !is_folder, Errno::ISDIR)?;
+        match (slot.folder, slot.name.as_slice()) {
+            (_, b".") => fail(Errno::INVAL),
+            (_, b"..") => fail(Errno::NOTEMPTY),
+            _ if slot.is_fixed => fail(Errno::BUSY),
+            (Object::Host(folder), name) => {
+                let volume = self.modify_in(folder.volume)?;
+                let flags = if as_folder { AtFlags::REMOVEDIR } else { AtFlags::empty() };
+                fs::unlinkat(&folder.fd, name, flags)?;
+                nameless(&entry).into_iter().for_each(|file| volume.numbers.note_removed(file));
+                Ok(())
+            }
+            (Object::Tmp(folder), name) => {
+                self.in_tmp(|tmp, guard| tmp.remove((folder, name), as_folder, guard))
+            }
+            _ => fail(Errno::ROFS),
+        }
+    }
+
+    pub(super) fn rename(&mut self, from: &Place, to: &Place, flags: u32) -> Result<()> {
+        // `RENAME_WHITEOUT` would make a device.
+        let flags = RenameFlags::from_bits_retain(flags);
+        let known = [RenameFlags::empty(), RenameFlags::NOREPLACE, RenameFlags::EXCHANGE];
+        require(known.contains(&flags), Errno::INVAL)?;
+        let (old, new) = (self.slot(from)?, self.slot(to)?);
+        require(!(new.is_fixed && flags == RenameFlags::NOREPLACE), Errno::EXIST)?;
+        require(!old.is_fixed && !new.is_fixed, Errno::BUSY)?;
+        let is_folder = self.kind(&old.entry.ok_or(Errno::NOENT)?)? == FileType::Directory;
+        require(is_folder || !(old.slash || new.slash), Errno::NOTDIR)?;
+        match (old.folder, new.folder) {
+            (Object::Tmp(a), Object::Tmp(b)) => {
+                self.in_tmp(|tmp, guard| tmp.rename((a, &old.name), (b, &new.name), flags, guard))
+            }
+            (Object::Host(a), Object::Host(b)) if a.volume == b.volume => {
+                let volume = self.modify_in(a.volume)?;
+                fs::renameat_with(&a.fd, old.name, &b.fd, new.name, flags)?;
+                let replaced = new.entry.as_ref().and_then(nameless);
+                replaced.into_iter().for_each(|file| volume.numbers.note_removed(file));
+                Ok(())
+            }
+            _ => fail(Errno::XDEV),
+        }
+    }
+}
+
+/// A held host file, if it has no name left.
+fn nameless(object: &Object) -> Option<Identity> {
+    let Object::Host(file) = object else { return None };
+    fs::fstat(&file.fd).is_ok_and(|stat| stat.st_nlink == 0).then(|| file.identity())
+}

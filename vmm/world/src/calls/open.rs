@@ -1,0 +1,267 @@
+//! Opening and creating files.
+
+use std::sync::Arc;
+
+use rustix::fs::{self, FileType, Mode, OFlags};
+use rustix::io::Errno;
+use seif_abi::host::{GuestMemory, UncheckedAddress};
+
+use super::{Caller, Place, put};
+use crate::description::{Access, Object};
+use crate::failure::{Result, fail, require};
+use crate::host::{HostFile, Volume};
+use crate::tmp::{self, Content};
+
+/// The permission bits that a task can set: never set-user-id or set-group-id.
+pub(super) const PERMISSIONS: u32 = 0o1777;
+pub(super) const SET_ID: u32 = 0o6000;
+
+/// How often a creation is tried while others make and remove the same name.
+const MAX_RACES: usize = 64;
+
+/// What a program asked of `open`.
+#[derive(Clone, Copy)]
+struct Request {
+    flags: OFlags,
+    access: Access,
+    permissions: u32,
+}
+
+impl Request {
+    fn new(flags: u32, mode: u32) -> Result<Self> {
+        let mut flags = OFlags::from_bits_retain(flags);
+        let access = match flags & OFlags::ACCMODE {
+            _ if flags.contains(OFlags::PATH) => Access::NONE,
+            OFlags::RDONLY => Access::READ,
+            OFlags::WRONLY => Access::WRITE,
+            OFlags::RDWR => Access::BOTH,
+            _ => return fail(Errno::INVAL),
+        };
+        if access == Access::NONE {
+            flags &= OFlags::DIRECTORY | OFlags::NOFOLLOW;
+        }
+        require(!flags.contains(OFlags::CREATE | OFlags::DIRECTORY), Errno::INVAL)?;
+        Ok(Self { flags, access, permissions: mode & PERMISSIONS })
+    }
+
+    fn has(self, flags: OFlags) -> bool {
+        self.flags.contains(flags)
+    }
+
+    fn writes(self) -> bool {
+        self.access.write || self.has(OFlags::TRUNC)
+    }
+
+    /// The only flags that reach the host.
+    fn host_flags(self) -> OFlags {
+        self.flags & (OFlags::ACCMODE | OFlags::TRUNC | OFlags::SYNC)
+    }
+}
+
+impl Caller<'_> {
+    pub(super) fn open(
+        &mut self,
+        place: &Place,
+        flags: u32,
+        mode: u32,
+        stat: u64,
+        memory: &mut dyn GuestMemory,
+    ) -> Result<[u64; 2]> {
+        let request = Request::new(flags, mode)?;
+        self.check_room_for_handle()?;
+        if stat != 0 {
+            memory.prepare(UncheckedAddress(stat), size_of::<seif_abi::file::Stat>())?;
+        }
+        self.means_to_write = request.writes();
+        let handle = if request.has(OFlags::CREATE) && !place.path.is_empty() {
+            self.open_or_create(place, request)?
+        } else {
+            let object = self.find(place, !request.has(OFlags::NOFOLLOW))?;
+            self.open_found(place, object, request)?
+        };
+        let object = self.description(handle)?.object.clone();
+        let described = self.facts(&object).and_then(|(facts, traits)| {
+            if stat != 0 {
+                put(memory, stat, &facts)?;
+            }
+            Ok([handle, traits])
+        });
+        described.inspect_err(|_| _ = self.close(handle))
+    }
+
+    fn open_or_create(&mut self, place: &Place, request: Request) -> Result<u64> {
+        let mut walk = self.begin(place)?;
+        for _ in 0..MAX_RACES {
+            let name = self.last_name(&mut walk)?;
+            require(!walk.slash, Errno::ISDIR)?;
+            let object = match self.entry(&walk, &name) {
+                Err(failure) if failure == Errno::NOENT.into() => {
+                    match self.create_file(&walk.at, &name, request) {
+                        Err(failure) if failure == Errno::EXIST.into() => {
+                            require(!request.has(OFlags::EXCL), Errno::EXIST)?;
+                            walk = self.begin(place)?;
+                            continue;
+                        }
+                        result => return result,
+                    }
+                }
+                object => object?,
+            };
+            require(!request.has(OFlags::EXCL), Errno::EXIST)?;
+            match self.kind(&object)? {
+                FileType::Directory => return fail(Errno::ISDIR),
+                FileType::Symlink if !request.has(OFlags::NOFOLLOW) => {
+                    walk.follow(Vec::new(), &self.link_target(&object)?)?;
+                }
+                _ => return self.open_found(place, object, request),
+            }
+        }
+        fail(Errno::LOOP)
+    }
+
+    fn create_file(&mut self, folder: &Object, name: &[u8], request: Request) -> Result<u64> {
+        let object = match self.behind(folder)? {
+            Object::Host(folder) => {
+                let volume = self.modify_in(folder.volume)?;
+                self.afford_descriptors(1)?;
+                let file = create_on_host(
+                    volume,
+                    &folder,
+                    name,
+                    request.host_flags(),
+                    request.permissions,
+                )?;
+                Object::Host(file.into())
+            }
+            Object::Tmp(folder) => self.in_tmp(|tmp, guard| {
+                let empty = Content::File(Arc::default());
+                let number = tmp.create((folder, name), empty, request.permissions, guard)?;
+                tmp.open(number, request.access).map(|()| Object::Tmp(number))
+            })?,
+            _ => return fail(Errno::ROFS),
+        };
+        Ok(self.add_handle(object, request.access, 0))
+    }
+
+    fn open_found(&mut self, place: &Place, object: Object, request: Request) -> Result<u64> {
+        let kind = self.kind(&object)?;
+        let is_folder = kind == FileType::Directory;
+        require(is_folder || !request.has(OFlags::DIRECTORY), Errno::NOTDIR)?;
+        if !matches!(object, Object::Node(_) | Object::Host(_) | Object::Tmp(_)) {
+            return self.open_stream_again(place.start, request.access);
+        }
+        if request.has(OFlags::TMPFILE) {
+            return self.open_unnamed(&object, request);
+        }
+        require(request.access == Access::NONE || kind != FileType::Symlink, Errno::LOOP)?;
+        require(!(is_folder && request.writes()), Errno::ISDIR)?;
+        if request.access == Access::NONE && matches!(object, Object::Node(_)) {
+            return Ok(self.add_handle(object, Access::NONE, 0));
+        }
+        let is_fixed_folder = is_folder && matches!(object, Object::Node(_));
+        let (opened, offset) = match self.behind(&object)? {
+            Object::Host(file) if is_fixed_folder => {
+                self.open_host(file, request).map(|_| (object, 0))?
+            }
+            Object::Host(file) => (Object::Host(self.open_host(file, request)?), 0),
+            Object::Tmp(number) if is_fixed_folder => {
+                self.in_tmp(|tmp, _| tmp.get(number)?.permits(tmp::READ)).map(|()| (object, 0))?
+            }
+            Object::Tmp(number) => (Object::Tmp(number), self.open_in_tmp(number, request)?),
+            _ => require(!request.writes(), Errno::ROFS).map(|()| (object, 0))?,
+        };
+        Ok(self.add_handle(opened, request.access, offset))
+    }
+
+    fn open_host(&mut self, file: Arc<HostFile>, request: Request) -> Result<Arc<HostFile>> {
+        if request.writes() {
+            self.modify_in(file.volume)?;
+        }
+        self.afford_descriptors(1)?;
+        if request.access == Access::NONE {
+            return Ok(file);
+        }
+        let is_private = self.world.volumes[file.volume].system && file.stat.st_mode & 0o4 == 0;
+        require(!is_private, Errno::ACCESS)?;
+        let opened = self.world.proc.open_held(&file, request.host_flags())?;
+        if request.writes() {
+            drop_set_id(&opened)?;
+        }
+        Ok(Arc::new(opened))
+    }
+
+    /// Returns the description's first offset.
+    fn open_in_tmp(&mut self, number: u64, request: Request) -> Result<u64> {
+        let access = request.access;
+        self.in_tmp(|tmp, guard| {
+            let inode = tmp.get(number)?;
+            inode.permits(u32::from(access.read) * tmp::READ)?;
+            inode.permits(u32::from(request.writes()) * tmp::WRITE)?;
+            let mut offset = 0;
+            match inode.kind() {
+                FileType::Socket => require(access == Access::NONE, Errno::NXIO)?,
+                FileType::RegularFile if request.has(OFlags::TRUNC) => {
+                    tmp.resize(number, 0, guard)?
+                }
+                FileType::Fifo => {
+                    let fifo = tmp.fifo(number)?;
+                    let is_impatient = access == Access::WRITE && request.has(OFlags::NONBLOCK);
+                    require(!is_impatient || fifo.has_readers(), Errno::NXIO)?;
+                    fifo.waiters.wake(guard);
+                    offset = fifo.mark(access);
+                }
+                _ => {}
+            }
+            tmp.open(number, access).map(|()| offset)
+        })
+    }
+
+    fn open_unnamed(&mut self, folder: &Object, request: Request) -> Result<u64> {
+        require(request.access.write, Errno::INVAL)?;
+        let Object::Tmp(folder) = self.behind(folder)? else { return fail(Errno::OPNOTSUPP) };
+        let number = self.in_tmp(|tmp, guard| {
+            tmp.get(folder)?.permits(tmp::WRITE | tmp::SEARCH)?;
+            let number = tmp.add(Content::File(Arc::default()), request.permissions, guard)?;
+            tmp.open(number, request.access).map(|()| number)
+        })?;
+        Ok(self.add_handle(Object::Tmp(number), request.access, 0))
+    }
+
+    /// As `/dev/stdin` and `/dev/stdout`: one more handle on the same description.
+    fn open_stream_again(&mut self, handle: u64, access: Access) -> Result<u64> {
+        let description = self.description(handle)?.clone();
+        require(self.kind(&description.object)? != FileType::Socket, Errno::NXIO)?;
+        require(
+            matches!(access, Access::NONE | Access::BOTH) || access == description.access,
+            Errno::ACCESS,
+        )?;
+        let again = self.own.next_handle;
+        self.own.next_handle += 1;
+        self.own.insert(again, description);
+        Ok(again)
+    }
+}
+
+/// Makes a regular file. With `O_EXCL` the host opens nothing that was there, nor follows a link.
+pub(super) fn create_on_host(
+    volume: &Volume,
+    folder: &HostFile,
+    name: &[u8],
+    flags: OFlags,
+    permissions: u32,
+) -> Result<HostFile> {
+    let flags = flags | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC | OFlags::NOATIME;
+    let fd = fs::openat(&folder.fd, name, flags, Mode::from_raw_mode(permissions & PERMISSIONS))?;
+    let file = HostFile::new(fd, folder.volume)?;
+    volume.numbers.note_created(file.identity());
+    Ok(file)
+}
+
+/// The host's kernel would leave these bits on a file that root writes to.
+pub(super) fn drop_set_id(file: &HostFile) -> Result<()> {
+    let mode = fs::fstat(&file.fd)?.st_mode;
+    if mode & SET_ID != 0 {
+        fs::fchmod(&file.fd, Mode::from_raw_mode(mode & PERMISSIONS))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,218 @@
+//! What a task is told about a file. Whatever the host takes from state that all labels share is
+//! replaced: inode numbers, the sizes of folders, block counts, free space and access times.
+
+use rustix::fs::{self, AtFlags, FileType};
+use rustix::io::Errno;
+use seif_abi::file::{GID, Stat, StatFs, Time, UID, traits};
+use seif_abi::host::GuestMemory;
+
+use super::{Caller, Place, put};
+use crate::description::Object;
+use crate::failure::{Result, fail, require};
+use crate::host::{HostFile, Proc};
+use crate::layout::tree::{Backing, NodeId};
+use crate::tmp::{self, CAPACITY};
+use crate::{BLOCK, MAX_NAME, device};
+
+const NOBODY: u32 = 65_534;
+const TMPFS_MAGIC: u64 = 0x0102_1994;
+const EXT4_MAGIC: u64 = 0xef53;
+/// The size that every mount claims to have, and to have free.
+const MOUNT_BLOCKS: u64 = (1 << 40) / BLOCK;
+
+impl Caller<'_> {
+    pub(super) fn stat(
+        &mut self,
+        place: &Place,
+        follow: bool,
+        address: u64,
+        memory: &mut dyn GuestMemory,
+    ) -> Result<u64> {
+        let object = self.find(place, follow)?;
+        let (stat, traits) = self.facts(&object)?;
+        put(memory, address, &stat).map(|_| traits)
+    }
+
+    /// An object's attributes and traits.
+    pub(super) fn facts(&mut self, object: &Object) -> Result<(Stat, u64)> {
+        match object {
+            &Object::Node(id) => self.node_facts(id),
+            Object::Host(file) => self.host_facts(file),
+            &Object::Tmp(number) => {
+                let stat = self.in_tmp(|tmp, _| tmp.stat(number))?;
+                let is_fifo = FileType::from_raw_mode(stat.mode) == FileType::Fifo;
+                Ok((stat, if is_fifo { traits::STREAM } else { 0 }))
+            }
+            stream => self.stream_facts(stream),
+        }
+    }
+
+    /// Whether a node stands in front of a volume that the task would have to rise to read.
+    fn is_veiled(&self, object: &Object) -> bool {
+        let &Object::Node(id) = object else { return false };
+        let Backing::Host { volume, .. } = self.world.tree[id].backing else { return false };
+        !self.guard.can_read(&self.world.volumes[volume].label)
+    }
+
+    fn node_facts(&mut self, id: NodeId) -> Result<(Stat, u64)> {
+        let node = Object::Node(id);
+        let fixed = self.fixed_stat(id)?;
+        if self.is_veiled(&node) {
+            return Ok((fixed, 0));
+        }
+        let (stat, traits) = match self.behind(&node)? {
+            Object::Node(_) if fixed.device == device::TREE => (fixed, traits::STABLE),
+            Object::Node(_) => (fixed, 0),
+            behind => self.facts(&behind)?,
+        };
+        // A count of one tells programs that it says nothing about the folders inside.
+        let links = if self.world.tree[id].children.is_empty() { stat.links } else { 1 };
+        Ok((Stat { inode: fixed.inode, links, ..stat }, traits))
+    }
+
+    /// What the configuration alone says about a node.
+    pub(super) fn fixed_stat(&mut self, id: NodeId) -> Result<Stat> {
+        let kind = self.kind(&Object::Node(id))?;
+        let mut stat = Stat { device: device::TREE, inode: id as u64 + 1, ..plain(kind, 0o755) };
+        match &self.world.tree[id].backing {
+            Backing::File(bytes) => {
+                (stat.mode, stat.size) = (stat.mode & !0o111, bytes.len() as u64)
+            }
+            Backing::Symlink(to) => (stat.mode, stat.size) = (stat.mode | 0o777, to.len() as u64),
+            Backing::Tmp => (stat.device, stat.inode) = (device::TMP, id as u64),
+            Backing::Host { volume: index, below, .. } => {
+                let volume = &self.world.volumes[*index];
+                (stat.device, stat.uid, stat.gid) = (device::VOLUMES + *index as u64, UID, GID);
+                if below.is_empty() {
+                    stat.inode = volume.numbers.of(volume.root.identity());
+                }
+            }
+            Backing::Folder | Backing::Runtime => {}
+        }
+        Ok(Stat { blocks: blocks(stat.size), ..stat })
+    }
+
+    fn host_facts(&mut self, file: &HostFile) -> Result<(Stat, u64)> {
+        let volume = self.look_in(file.volume)?;
+        let is_fresh = volume.stable && file.identity() != volume.root.identity();
+        let host = if is_fresh { file.stat } else { fs::fstat(&file.fd)? };
+        let is_ours = host.st_uid == self.world.proc.user && !volume.system;
+        let (uid, gid) = match host.st_uid {
+            _ if is_ours => (UID, GID),
+            0 => (0, 0),
+            _ => (NOBODY, NOBODY),
+        };
+        let size = match file.kind() {
+            FileType::Directory => BLOCK,
+            _ => host.st_size.cast_unsigned(),
+        };
+        let [accessed, modified, changed] = self.times(&host);
+        // Reads leave the access time alone only on our own files, and never on symlinks.
+        let is_untouched = is_ours && volume.writable && file.kind() != FileType::Symlink;
+        let stat = Stat {
+            device: device::VOLUMES + file.volume as u64,
+            inode: volume.numbers.of(file.identity()),
+            links: host.st_nlink,
+            mode: host.st_mode,
+            uid,
+            gid,
+            size,
+            block_size: BLOCK,
+            blocks: blocks(size),
+            accessed: if is_untouched { accessed } else { modified },
+            modified,
+            changed,
+            ..Stat::default()
+        };
+        Ok((stat, if volume.stable { traits::STABLE } else { 0 }))
+    }
+
+    /// Under `lockstep`, what the host's clock stamped during the run shows as the run's start.
+    fn times(&self, host: &fs::Stat) -> [Time; 3] {
+        let times = [
+            (host.st_atime, host.st_atime_nsec.cast_signed()),
+            (host.st_mtime, host.st_mtime_nsec.cast_signed()),
+            (host.st_ctime, host.st_ctime_nsec.cast_signed()),
+        ];
+        let during = (self.world.started.seconds, self.world.started.nanoseconds)..=times[2];
+        times.map(|(seconds, nanoseconds)| match self.world.logical_start {
+            Some(start) if during.contains(&(seconds, nanoseconds)) => start,
+            _ => Time { seconds, nanoseconds },
+        })
+    }
+
+    pub(super) fn access(&mut self, place: &Place, follow: bool, wanted: u32) -> Result<()> {
+        require(wanted <= 7, Errno::INVAL)?;
+        let object = self.find(place, follow)?;
+        let writes = wanted & tmp::WRITE != 0;
+        if wanted == 0 {
+            return Ok(());
+        }
+        if self.is_veiled(&object) && !writes {
+            return Ok(());
+        }
+        self.means_to_write = writes;
+        match self.behind(&object)? {
+            Object::Host(file) => self.host_access(&file, wanted),
+            Object::Tmp(number) => self.in_tmp(|tmp, _| tmp.get(number)?.permits(wanted)),
+            Object::Node(_) if writes => fail(Errno::ROFS),
+            other => require(self.facts(&other)?.0.mode >> 6 & wanted == wanted, Errno::ACCESS),
+        }
+    }
+
+    fn host_access(&self, file: &HostFile, wanted: u32) -> Result<()> {
+        let volume = &self.world.volumes[file.volume];
+        if wanted & tmp::WRITE != 0 {
+            require(volume.writable, Errno::ROFS)?;
+            require(self.guard.can_write(&volume.label), Errno::ACCESS)?;
+        }
+        if volume.system || file.kind() == FileType::Symlink {
+            return require(file.stat.st_mode & wanted == wanted, Errno::ACCESS);
+        }
+        let (proc, wanted) = (&self.world.proc.folder, fs::Access::from_bits_retain(wanted));
+        Ok(fs::accessat(proc, Proc::name(&file.fd), wanted, AtFlags::empty())?)
+    }
+
+    pub(super) fn stat_fs(
+        &mut self,
+        place: &Place,
+        follow: bool,
+        address: u64,
+        memory: &mut dyn GuestMemory,
+    ) -> Result<()> {
+        let object = self.find(place, follow)?;
+        let id = self.facts(&object)?.0.device;
+        let index = id.checked_sub(device::VOLUMES).and_then(|index| usize::try_from(index).ok());
+        let (kind, total, used, writable) = match index.map(|index| &self.world.volumes[index]) {
+            Some(volume) => (EXT4_MAGIC, MOUNT_BLOCKS, 0, volume.writable),
+            None if id == device::TMP => {
+                (TMPFS_MAGIC, CAPACITY / BLOCK, self.in_tmp(|tmp, _| Ok(tmp.used()))? / BLOCK, true)
+            }
+            None => (TMPFS_MAGIC, 0, 0, false),
+        };
+        let flags = libc::ST_NOSUID | libc::ST_NODEV | libc::ST_NOATIME;
+        let facts = StatFs {
+            kind,
+            block_size: BLOCK,
+            blocks: [total, total - used, total - used],
+            inodes: [total, total - used],
+            id,
+            max_name: MAX_NAME as u64,
+            fragment_size: BLOCK,
+            flags: flags | if writable { 0 } else { libc::ST_RDONLY },
+            ..StatFs::default()
+        };
+        put(memory, address, &facts).map(drop)
+    }
+}
+
+/// An empty file of root's, from the start of time.
+pub(super) fn plain(kind: FileType, permissions: u32) -> Stat {
+    let size = if kind == FileType::Directory { BLOCK } else { 0 };
+    let mode = kind.as_raw_mode() | permissions;
+    Stat { links: 1, mode, size, block_size: BLOCK, ..Stat::default() }
+}
+
+pub(super) fn blocks(size: u64) -> u64 {
+    size.div_ceil(BLOCK) * (BLOCK / 512)
+}

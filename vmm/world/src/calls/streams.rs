@@ -1,0 +1,356 @@
+//! Stdio, connections and FIFOs.
+//!
+//! A task may write to a stream above its own label. It then learns nothing of the far side: the
+//! write seems to succeed, whatever became of it.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use rustix::event::PollFlags;
+use rustix::fs::{self, FileType};
+use rustix::io::Errno;
+use rustix::net::Shutdown;
+use rustix::termios::{QueueSelector, tcflush};
+use seif_abi::file::{GID, Stat, UID, traits};
+use seif_abi::host::{GuestMemory, UncheckedAddress};
+use zerocopy::{FromZeros, IntoBytes};
+
+use super::stat::{blocks, plain};
+use super::{Caller, Subject, put};
+use crate::description::{Access, Object};
+use crate::failure::{Result, WOULD_BLOCK, at_most, fail, locked, require};
+use crate::net::{Connection, parse_address};
+use crate::stdio::{Channel, Input, Settings, Terminal, watch, watch_blindly};
+use crate::{Guard, READABLE, STREAM_TRANSFER, WRITABLE, device};
+
+/// The size of a `sockaddr_storage`.
+const MAX_ADDRESS: usize = 128;
+
+impl<'a> Caller<'a> {
+    fn channel(&self, object: &Object) -> Option<&'a Channel> {
+        match *object {
+            Object::Stdin(_) => self.world.stdin.as_ref().map(|input| &input.channel),
+            Object::Output(index) => self.world.outputs[index].as_ref(),
+            _ => None,
+        }
+    }
+
+    fn server(&self, index: usize) -> Subject<'a> {
+        let server = &self.world.servers[index];
+        Subject::Named(&server.endpoint.label, server)
+    }
+
+    pub(super) fn look_at_stdin(&mut self) -> Result<&'a Input> {
+        let input = self.world.stdin.as_ref().ok_or(Errno::BADF)?;
+        self.look(Subject::Named(&input.channel.label, &"stdin")).map(|()| input)
+    }
+
+    pub(super) fn is_veiled_stdin(&self, object: &Object) -> bool {
+        matches!(object, Object::Stdin(_))
+            && self.channel(object).is_some_and(|channel| !self.guard.can_read(&channel.label))
+    }
+
+    /// A connection that the task may still use. Even taking bytes from it tells the server.
+    fn connection(&mut self, object: &Object) -> Result<Arc<Connection>> {
+        match *object {
+            Object::Connection(ref to) => self.send(self.server(to.server)).map(|()| to.clone()),
+            Object::Severed(server) => self.send(self.server(server)).and(fail(Errno::CONNABORTED)),
+            _ => fail(Errno::NOTSOCK),
+        }
+    }
+
+    /// Stdout and stderr show as pipes unless they are terminals, and so have no size or offset.
+    pub(super) fn stream_kind(&self, object: &Object) -> FileType {
+        match (object, self.channel(object)) {
+            (Object::Connection(_) | Object::Severed(_), _) => FileType::Socket,
+            (_, None | Some(Channel { terminal: Some(_), .. })) => FileType::CharacterDevice,
+            (Object::Stdin(_), Some(Channel { kind: FileType::RegularFile, .. })) => {
+                FileType::RegularFile
+            }
+            _ => FileType::Fifo,
+        }
+    }
+
+    pub(super) fn stream_facts(&mut self, object: &Object) -> Result<(Stat, u64)> {
+        let kind = self.stream_kind(object);
+        let mut stat = Stat { device: device::STREAMS, uid: UID, gid: GID, ..plain(kind, 0o600) };
+        let mut traits = traits::STREAM;
+        stat.inode = match *object {
+            Object::Stdin(_) => 1,
+            Object::Output(index) => 2 + index as u64,
+            Object::Connection(ref to) => 16 + to.server as u64,
+            Object::Severed(server) => 16 + server as u64,
+            _ => 4,
+        };
+        match (kind, self.channel(object)) {
+            (FileType::CharacterDevice, None) => stat.special = fs::makedev(1, 3),
+            (FileType::CharacterDevice, Some(_)) => {
+                (stat.inode, stat.special) = (5, fs::makedev(136, 0));
+                traits |= traits::TERMINAL;
+            }
+            (FileType::RegularFile, Some(channel)) => {
+                traits = 0;
+                if self.guard.can_read(&channel.label) {
+                    stat.size = fs::fstat(&channel.fd)?.st_size.cast_unsigned();
+                    stat.blocks = blocks(stat.size);
+                }
+            }
+            _ => {}
+        }
+        Ok((stat, traits))
+    }
+
+    pub(super) fn read_stream(
+        &mut self,
+        handle: u64,
+        (address, len): (u64, u64),
+        peek: bool,
+        memory: &mut dyn GuestMemory,
+    ) -> Result<u64> {
+        let (object, _) = self.opened(handle)?;
+        let len = at_most(len, STREAM_TRANSFER);
+        if len == 0 || matches!(object, Object::Null) {
+            return Ok(0);
+        }
+        memory.prepare(UncheckedAddress(address), len)?;
+        self.world.with_buffer(len, |buffer| {
+            let count = match object {
+                Object::Tmp(fifo) => {
+                    self.in_tmp(|tmp, guard| tmp.fifo(fifo)?.read(buffer, guard))?
+                }
+                Object::Stdin(cursor) => {
+                    let input = self.look_at_stdin()?;
+                    let description = self.description(handle)?.clone();
+                    input.read(
+                        cursor,
+                        &mut locked(&description.position).offset,
+                        buffer,
+                        self.guard,
+                    )?
+                }
+                _ => {
+                    let connection = self.connection(&object)?;
+                    self.verb = "reading from";
+                    self.look(self.server(connection.server))?;
+                    connection.read(buffer, peek, self.guard)?
+                }
+            };
+            put(memory, address, &buffer[..count])
+        })
+    }
+
+    /// `call` tells a repetition from a new write.
+    pub(super) fn write_stream(
+        &mut self,
+        object: &Object,
+        bytes: &[u8],
+        call: [u64; 3],
+    ) -> Result<u64> {
+        let count = match (object, self.channel(object)) {
+            (&Object::Tmp(fifo), _) => {
+                self.in_tmp(|tmp, guard| tmp.fifo(fifo)?.write(bytes, guard))?
+            }
+            (Object::Output(index), Some(channel)) if self.guard.can_write(&channel.label) => {
+                let subject = Subject::Named(&channel.label, &["stdout", "stderr"][*index]);
+                self.send(subject)?;
+                self.write_out(subject, bytes, call, |rest, guard| channel.write(rest, guard))?
+            }
+            (Object::Output(_) | Object::Null, _) => bytes.len(),
+            _ => {
+                let to = self.connection(object)?;
+                self.write_out(self.server(to.server), bytes, call, |rest, guard| {
+                    to.write(rest, guard)
+                })?
+            }
+        };
+        Ok(count as u64)
+    }
+
+    fn write_out(
+        &mut self,
+        subject: Subject<'_>,
+        bytes: &[u8],
+        call: [u64; 3],
+        write: impl Fn(&[u8], &mut dyn Guard) -> Result<usize>,
+    ) -> Result<usize> {
+        let earlier = self.own.unfinished.take().filter(|&(same, _)| same == call);
+        let mut done = earlier.map_or(0, |(_, done)| done);
+        while done < bytes.len() {
+            match write(&bytes[done..], self.guard) {
+                Ok(0) => break,
+                Ok(count) => done += count,
+                Err(WOULD_BLOCK) if self.world.logical_start.is_some() => {
+                    self.own.unfinished = Some((call, done));
+                    return Err(WOULD_BLOCK);
+                }
+                Err(WOULD_BLOCK) if done == 0 => return Err(WOULD_BLOCK),
+                Err(WOULD_BLOCK) => break,
+                Err(_) if !self.guard.can_read(subject.label()) => return Ok(bytes.len()),
+                Err(failure) if done == 0 => return Err(failure),
+                Err(_) => break,
+            }
+        }
+        Ok(done)
+    }
+
+    pub fn poll(&mut self, handle: u64, events: PollFlags) -> Result<PollFlags> {
+        let (object, access) = self.opened(handle)?;
+        if self.is_seekable(&object).unwrap_or(true) || matches!(object, Object::Null) {
+            return Ok(events & (READABLE | WRITABLE));
+        }
+        let offset = locked(&self.description(handle)?.position).offset;
+        Ok(match (&object, self.channel(&object), &self.world.stdin) {
+            (&Object::Tmp(fifo), ..) => {
+                self.in_tmp(|tmp, guard| Ok(tmp.fifo(fifo)?.poll(access, offset, events, guard)))?
+            }
+            _ if self.is_veiled_stdin(&object) => events & READABLE,
+            (&Object::Stdin(cursor), _, Some(input)) => {
+                input.poll(cursor, offset, events & READABLE, self.guard)
+            }
+            (_, Some(Channel { fd, label, .. }), _) => {
+                let events = events & WRITABLE;
+                match (self.guard.can_write(label), self.guard.can_read(label)) {
+                    (false, _) => events,
+                    (true, true) => watch(fd.as_fd(), events, self.guard),
+                    (true, false) => watch_blindly(fd.as_fd(), events, self.guard),
+                }
+            }
+            (Object::Connection(to), ..) => {
+                let sees = self.guard.can_read(self.server(to.server).label());
+                to.poll(events, sees, self.guard)
+            }
+            _ => PollFlags::ERR | PollFlags::HUP,
+        })
+    }
+
+    pub(super) fn connect(
+        &mut self,
+        (address, len): (u64, u64),
+        memory: &mut dyn GuestMemory,
+    ) -> Result<[u64; 2]> {
+        require(len <= MAX_ADDRESS as u64, Errno::INVAL)?;
+        let address =
+            parse_address(&memory.read_vec(UncheckedAddress(address), len, MAX_ADDRESS)?)?;
+        let servers = &self.world.servers;
+        let server = servers.iter().position(|server| server.addresses.contains(&address));
+        let server = server.ok_or(Errno::NETUNREACH)?;
+        self.send(self.server(server))?;
+        self.check_room_for_handle()?;
+        self.afford_descriptors(1)?;
+        let connection = Object::Connection(Connection::start(servers, server, address)?.into());
+        Ok([self.add_handle(connection, Access::BOTH, 0), traits::STREAM])
+    }
+
+    pub(super) fn established(&mut self, handle: u64) -> Result<()> {
+        let description = self.description(handle)?;
+        let (access, mark) = (description.access, locked(&description.position).offset);
+        match description.object.clone() {
+            Object::Tmp(number) if access != Access::NONE => self.in_tmp(|tmp, guard| {
+                tmp.fifo(number).map_or(Ok(()), |fifo| fifo.established(access, mark, guard))
+            }),
+            object @ (Object::Connection(_) | Object::Severed(_)) => {
+                let to = self.connection(&object)?;
+                let sees = self.guard.can_read(self.server(to.server).label());
+                if sees { to.established(self.guard) } else { Ok(()) }
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn shut_down(&mut self, handle: u64, how: i32) -> Result<()> {
+        let to = self.connection(&self.opened(handle)?.0)?;
+        let result = to.shut_down(match how {
+            libc::SHUT_RD => Shutdown::Read,
+            libc::SHUT_WR => Shutdown::Write,
+            libc::SHUT_RDWR => Shutdown::Both,
+            _ => return fail(Errno::INVAL),
+        });
+        if self.guard.can_read(self.server(to.server).label()) { result } else { Ok(()) }
+    }
+
+    pub(super) fn control(
+        &mut self,
+        handle: u64,
+        request: u32,
+        argument: u64,
+        memory: &mut dyn GuestMemory,
+    ) -> Result<()> {
+        let (object, _) = self.opened(handle)?;
+        if u64::from(request) == libc::FIONREAD {
+            let count = i32::try_from(self.available(handle, &object)?).unwrap_or(i32::MAX);
+            return put(memory, argument, &count).map(drop);
+        }
+        let Some(Channel { fd, terminal: Some(terminal), .. }) = self.channel(&object) else {
+            return fail(Errno::NOTTY);
+        };
+        // The streams may be one terminal under several labels. A task that may not read them all
+        // gets the settings from the start of the run, so that `isatty` raises nobody.
+        let sees = self.terminals().all(|channel| self.guard.can_read(&channel.label));
+        match u64::from(request) {
+            libc::TCGETS => {
+                put(memory, argument, &if sees { Settings::of(fd)? } else { terminal.settings })?;
+            }
+            libc::TIOCGWINSZ => {
+                put(memory, argument, &if sees { Terminal::size_of(fd)? } else { terminal.size })?;
+            }
+            // Waiting for the output to drain would block, and it is already on its way.
+            request @ (libc::TCSETS | libc::TCSETSW | libc::TCSETSF) => {
+                let mut wanted = Settings::new_zeroed();
+                memory.read(UncheckedAddress(argument), wanted.as_mut_bytes())?;
+                self.change_terminal(sees, || terminal.set(fd, &wanted))?;
+                if request == libc::TCSETSF {
+                    self.change_terminal(sees, || tcflush(fd, QueueSelector::IFlush))?;
+                }
+            }
+            // Output is never dropped, since some of it is Seif's own.
+            libc::TCFLSH => match i32::try_from(argument) {
+                Ok(libc::TCOFLUSH) => {}
+                Ok(libc::TCIFLUSH | libc::TCIOFLUSH) => {
+                    self.change_terminal(sees, || tcflush(fd, QueueSelector::IFlush))?;
+                }
+                _ => return fail(Errno::INVAL),
+            },
+            _ => return fail(Errno::NOTTY),
+        }
+        Ok(())
+    }
+
+    fn terminals(&self) -> impl Iterator<Item = &'a Channel> + use<'a> {
+        self.world.channels().filter(|channel| channel.terminal.is_some())
+    }
+
+    fn change_terminal(
+        &mut self,
+        sees: bool,
+        change: impl FnOnce() -> rustix::io::Result<()>,
+    ) -> Result<()> {
+        self.verb = "changing";
+        self.terminals().try_for_each(|c| self.send(Subject::Named(&c.label, &"the terminal")))?;
+        let result = change();
+        if sees { Ok(result?) } else { Ok(()) }
+    }
+
+    fn available(&mut self, handle: u64, object: &Object) -> Result<u64> {
+        if self.kind(object)? == FileType::RegularFile {
+            self.look_at_contents(object)?;
+            let at = self.seek(handle, 0, libc::SEEK_CUR)?;
+            return Ok(self.size(object)?.saturating_sub(at));
+        }
+        match *object {
+            Object::Tmp(number) => self.in_tmp(|tmp, _| {
+                Ok(tmp.fifo(number).map_err(|_| Errno::NOTTY)?.available() as u64)
+            }),
+            Object::Stdin(cursor) => {
+                let input = self.look_at_stdin()?;
+                input.available(cursor, locked(&self.description(handle)?.position).offset)
+            }
+            Object::Connection(_) | Object::Severed(_) => {
+                let connection = self.connection(object)?;
+                self.look(self.server(connection.server))?;
+                connection.available()
+            }
+            Object::Output(_) => Ok(0),
+            _ => fail(Errno::NOTTY),
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! Reading, writing and seeking.
+
+use std::io::IoSlice;
+
+use rustix::fs::{self, FileType, SeekFrom};
+use rustix::io::{self, Errno, ReadWriteFlags, retry_on_intr};
+use seif_abi::file::{CURRENT, MAX_TRANSFER};
+use seif_abi::host::{GuestMemory, UncheckedAddress};
+
+use super::{Caller, put};
+use crate::description::{Object, Position};
+use crate::failure::{Result, at_most, fail, locked, require};
+use crate::host::read_fully;
+use crate::layout::tree::Backing;
+use crate::stdio::Cursor;
+
+impl Caller<'_> {
+    /// Whether an object has offsets. Stdin has if it is a regular file.
+    pub(super) fn is_seekable(&mut self, object: &Object) -> Result<bool> {
+        Ok(matches!(self.kind(object)?, FileType::RegularFile | FileType::Directory))
+    }
+
+    pub(super) fn read(
+        &mut self,
+        handle: u64,
+        (address, len): (u64, u64),
+        offset: u64,
+        peek: bool,
+        memory: &mut dyn GuestMemory,
+    ) -> Result<u64> {
+        let (object, access) = self.opened(handle)?;
+        require(access.read, Errno::BADF)?;
+        require(self.kind(&object)? != FileType::Directory, Errno::ISDIR)?;
+        if !self.is_seekable(&object)? {
+            require(offset == CURRENT, Errno::SPIPE)?;
+            return self.read_stream(handle, (address, len), peek, memory);
+        }
+        self.look_at_contents(&object)?;
+        self.at_offset(handle, offset, |caller, at| {
+            let count = caller.world.with_buffer(at_most(len, MAX_TRANSFER), |buffer| {
+                let count = caller.read_at(&object, at, buffer)?;
+                put(memory, address, &buffer[..count])
+            })?;
+            Ok((count, at + count))
+        })
+    }
+
+    pub(super) fn look_at_contents(&mut self, object: &Object) -> Result<()> {
+        match object {
+            Object::Stdin(_) => self.look_at_stdin().map(drop),
+            _ => self.behind(object).map(drop),
+        }
+    }
+
+    fn read_at(&mut self, object: &Object, at: u64, into: &mut [u8]) -> Result<usize> {
+        // The host refuses a read that would end beyond the largest offset.
+        let len = at_most(i64::MAX.cast_unsigned() - at, into.len());
+        let into = &mut into[..len];
+        match (object, &self.world.stdin) {
+            (Object::Host(file), _) => Ok(file.read_at(at, into)?),
+            (&Object::Tmp(number), _) => {
+                self.in_tmp(|tmp, _| Ok(tmp.pages(number)?.read(at, into)))
+            }
+            (Object::Stdin(_), Some(input)) => Ok(read_fully(&input.channel.fd, at, into)?),
+            (&Object::Node(id), _) => match &self.world.tree[id].backing {
+                Backing::File(bytes) => Ok(read_slice(bytes, at, into)),
+                _ => fail(Errno::INVAL),
+            },
+            _ => fail(Errno::INVAL),
+        }
+    }
+
+    /// Runs `act` at `offset`, or at the description's own, which then moves to where `act` says.
+    /// No check in `act` may raise the task.
+    fn at_offset(
+        &mut self,
+        handle: u64,
+        offset: u64,
+        act: impl FnOnce(&mut Self, u64) -> Result<(u64, u64)>,
+    ) -> Result<u64> {
+        if offset != CURRENT {
+            require(offset.cast_signed() >= 0, Errno::INVAL)?;
+            return Ok(act(self, offset)?.0);
+        }
+        let description = self.description(handle)?.clone();
+        let mut position = locked(&description.position);
+        // The shared offset of stdin is the host's, so that whoever reads after the run goes on there.
+        let is_shared_stdin = matches!(description.object, Object::Stdin(Cursor::Shared));
+        let host = self.world.stdin.as_ref().filter(|_| is_shared_stdin).map(|i| &i.channel.fd);
+        let at = host.map_or(Ok(position.offset), fs::tell)?;
+        let (result, next) = act(self, at)?;
+        if let Some(fd) = host {
+            fs::seek(fd, SeekFrom::Start(next))?;
+        } else if next != at {
+            *position = Position { offset: next, after: None };
+        }
+        Ok(result)
+    }
+
+    pub(super) fn write(
+        &mut self,
+        handle: u64,
+        (address, len): (u64, u64),
+        offset: u64,
+        append: bool,
+        memory: &mut dyn GuestMemory,
+    ) -> Result<u64> {
+        let (object, access) = self.opened(handle)?;
+        require(access.write, Errno::BADF)?;
+        let is_seekable = self.is_seekable(&object)?;
+        require(is_seekable || offset == CURRENT, Errno::SPIPE)?;
+        if let Object::Host(file) = &object {
+            self.modify_in(file.volume)?;
+        }
+        if len == 0 {
+            return Ok(0);
+        }
+        self.world.with_buffer(at_most(len, MAX_TRANSFER), |bytes| {
+            memory.read(UncheckedAddress(address), bytes)?;
+            if !is_seekable {
+                return self.write_stream(&object, bytes, [handle, address, len]);
+            }
+            self.at_offset(handle, offset, |caller, at| {
+                caller.write_at(&object, (!append).then_some(at), bytes)
+            })
+        })
+    }
+
+    /// Writes at an offset or at the end. Returns the count, and the offset after it.
+    fn write_at(&mut self, object: &Object, at: Option<u64>, bytes: &[u8]) -> Result<(u64, u64)> {
+        match (object, at) {
+            (Object::Host(file), Some(at)) => {
+                let count = retry_on_intr(|| io::pwrite(&file.fd, bytes, at))? as u64;
+                Ok((count, at + count))
+            }
+            (Object::Host(file), None) => {
+                let (parts, append) = ([IoSlice::new(bytes)], ReadWriteFlags::APPEND);
+                let count = retry_on_intr(|| io::pwritev2(&file.fd, &parts, 0, append))?;
+                Ok((count as u64, self.size(object)?))
+            }
+            (&Object::Tmp(number), _) => self.in_tmp(|tmp, guard| {
+                let start = at.unwrap_or(tmp.pages(number)?.size());
+                let end = start + bytes.len() as u64;
+                tmp.fill(number, start..end, guard, |pages| pages.write(start, bytes))?;
+                Ok((end - start, end))
+            }),
+            _ => fail(Errno::BADF),
+        }
+    }
+
+    /// The size of something that the task may read.
+    pub(super) fn size(&mut self, object: &Object) -> Result<u64> {
+        match object {
+            Object::Host(file) => Ok(fs::fstat(&file.fd)?.st_size.cast_unsigned()),
+            _ => Ok(self.facts(object)?.0.size),
+        }
+    }
+
+    pub(super) fn seek(&mut self, handle: u64, offset: i64, whence: i32) -> Result<u64> {
+        let (object, _) = self.opened(handle)?;
+        if matches!(object, Object::Null) {
+            return Ok(0);
+        }
+        require(self.is_seekable(&object)?, Errno::SPIPE)?;
+        let is_folder = self.kind(&object)? == FileType::Directory;
+        require(!is_folder || matches!(whence, libc::SEEK_SET | libc::SEEK_CUR), Errno::INVAL)?;
+        // Programs ask where stdin is without meaning to read it, and should not rise for that.
+        if self.is_veiled_stdin(&object) && (offset, whence) == (0, libc::SEEK_CUR) {
+            return Ok(0);
+        }
+        self.look_at_contents(&object)?;
+        self.at_offset(handle, CURRENT, |caller, at| {
+            let (base, offset) = match whence {
+                libc::SEEK_SET => (0, offset),
+                libc::SEEK_CUR => (at, offset),
+                libc::SEEK_END => (caller.size(&object)?, offset),
+                // Holes are not shown: where they are is up to the host's allocator.
+                libc::SEEK_DATA | libc::SEEK_HOLE => {
+                    let size = caller.size(&object)?;
+                    require(offset.cast_unsigned() < size, Errno::NXIO)?;
+                    if whence == libc::SEEK_DATA { (0, offset) } else { (size, 0) }
+                }
+                _ => return fail(Errno::INVAL),
+            };
+            let to = base.cast_signed().checked_add(offset).filter(|&to| to >= 0);
+            let to = to.ok_or(Errno::INVAL)?.cast_unsigned();
+            Ok((to, to))
+        })
+    }
+}
+
+pub(super) fn read_slice(bytes: &[u8], offset: u64, into: &mut [u8]) -> usize {
+    let rest = &bytes[at_most(offset, bytes.len())..];
+    let count = rest.len().min(into.len());
+    into[..count].copy_from_slice(&rest[..count]);
+    count
+}

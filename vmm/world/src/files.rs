@@ -1,0 +1,249 @@
+//! One task's view of the world.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex};
+
+use rustix::event::PollFlags;
+use seif_abi::file::{self, CURRENT, REDIRECT, STDERR, STDIN, STDOUT};
+use seif_abi::host::{GuestMemory, MappedFile};
+use seif_abi::{Call, Error, Reply};
+use seif_label::Label;
+
+use crate::calls::{Caller, Listing, Loan};
+use crate::description::{Access, Description, Object, Position, unique};
+use crate::failure::{Failure, Result};
+use crate::stdio::Cursor;
+use crate::tmp::Tmp;
+use crate::world::Common;
+use crate::{Guard, locks};
+
+/// How often one call may raise the task and start again.
+const MAX_RISES: usize = 256;
+
+/// A task's handles and its `/tmp`.
+#[derive(Debug)]
+pub struct Files {
+    world: Arc<Common>,
+    own: Own,
+}
+
+/// How a call must be ordered under `lockstep`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sharing {
+    /// No other task can influence it or notice it.
+    Private,
+    /// It takes a turn.
+    Shared,
+    /// It takes a turn, and only the world outside the run decides when it stops blocking.
+    Outside,
+}
+
+/// A `/tmp` and the tasks that share it, which all have one label.
+#[derive(Debug)]
+pub(crate) struct Scratch {
+    pub id: u64,
+    pub tmp: Mutex<Tmp>,
+}
+
+impl Scratch {
+    pub fn new(tmp: Tmp) -> Arc<Self> {
+        Arc::new(Self { id: unique(), tmp: Mutex::new(tmp) })
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Own {
+    /// The label at which the handles and `/tmp` are shared; unknown before the first call.
+    pub label: Option<Label>,
+    pub handles: BTreeMap<u64, Arc<Description>>,
+    pub next_handle: u64,
+    pub scratch: Arc<Scratch>,
+    /// How many of the handles and loans hold a host descriptor, and how many are paid for.
+    pub descriptors: u64,
+    pub paid: u64,
+    pub loans: Vec<Loan>,
+    /// Where it has taken `F_SETLK` locks.
+    pub locked: HashSet<(Label, locks::File)>,
+    pub listing: Option<Listing>,
+    pub redirected: Vec<u8>,
+    /// How much of a write to a stream is done, while the call is repeated under `lockstep`.
+    pub unfinished: Option<([u64; 3], usize)>,
+}
+
+impl Own {
+    fn new(label: Option<Label>, scratch: Arc<Scratch>) -> Self {
+        Self {
+            label,
+            handles: BTreeMap::new(),
+            next_handle: STDERR + 1,
+            scratch,
+            descriptors: 0,
+            paid: 0,
+            loans: Vec::new(),
+            locked: HashSet::new(),
+            listing: None,
+            redirected: Vec::new(),
+            unfinished: None,
+        }
+    }
+
+    pub fn insert(&mut self, handle: u64, description: Arc<Description>) {
+        self.descriptors += u64::from(description.object.holds_descriptor());
+        self.handles.insert(handle, description);
+    }
+
+    pub fn remove(&mut self, handle: u64) -> Option<Arc<Description>> {
+        let description = self.handles.remove(&handle)?;
+        self.descriptors -= u64::from(description.object.holds_descriptor());
+        Some(description)
+    }
+}
+
+impl Files {
+    pub(crate) fn first(world: Arc<Common>) -> Self {
+        let has_stdin = world.stdin.as_ref().is_some_and(|input| input.join());
+        let own = Own::new(None, Scratch::new(world.empty_tmp.clone()));
+        Self { world, own }.with_stdio(has_stdin)
+    }
+
+    fn with_stdio(mut self, has_stdin: bool) -> Self {
+        let output =
+            |index: usize| self.world.outputs[index].as_ref().map(|_| Object::Output(index));
+        for (handle, object, access) in [
+            (STDIN, has_stdin.then_some(Object::Stdin(Cursor::Shared)), Access::READ),
+            (STDOUT, output(0), Access::WRITE),
+            (STDERR, output(1), Access::WRITE),
+        ] {
+            let object = object.unwrap_or(Object::Null);
+            self.own.insert(handle, Description::new(object, access, Position::default()));
+        }
+        self
+    }
+
+    /// Answers a call of the file group.
+    pub fn call(
+        &mut self,
+        call: &Call,
+        memory: &mut dyn GuestMemory,
+        guard: &mut dyn Guard,
+    ) -> Reply {
+        match self.attempt(guard, |caller| caller.answer(call, memory)) {
+            Ok(reply) => reply,
+            Err(Failure::Error(error)) => error.into(),
+            Err(Failure::Redirect(which)) => Reply::failed(REDIRECT, [which]),
+            Err(Failure::Rose) => Error::DENIED.into(),
+        }
+    }
+
+    /// Which `POLL*` bits hold for a handle. If none does, a wake-up has been arranged.
+    pub fn poll(&mut self, handle: u64, events: u16, guard: &mut dyn Guard) -> u16 {
+        let wanted = PollFlags::from_bits_truncate(events);
+        self.caller(guard).poll(handle, wanted).unwrap_or(PollFlags::NVAL).bits()
+    }
+
+    /// The bytes of a file that is open for reading, to be mapped.
+    pub fn mapped(
+        &mut self,
+        handle: u64,
+        guard: &mut dyn Guard,
+    ) -> std::result::Result<Arc<dyn MappedFile>, Error> {
+        self.attempt(guard, |caller| caller.map(handle)).map_err(|failure| match failure {
+            Failure::Error(error) => error,
+            Failure::Rose | Failure::Redirect(_) => Error::DENIED,
+        })
+    }
+
+    fn attempt<T>(
+        &mut self,
+        guard: &mut dyn Guard,
+        mut act: impl FnMut(&mut Caller<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let mut caller = self.caller(guard);
+        caller.end_loans(false);
+        let mut attempts = std::iter::repeat_with(|| act(&mut caller)).take(MAX_RISES);
+        let result = attempts.find(|result| !matches!(result, Err(Failure::Rose)));
+        caller.return_descriptors();
+        result.unwrap_or(Err(Failure::Rose))
+    }
+
+    fn caller<'a>(&'a mut self, guard: &'a mut dyn Guard) -> Caller<'a> {
+        let mut caller = Caller::new(&self.world, &mut self.own, guard);
+        if caller.own.label.is_none() {
+            caller.own.label = Some(caller.guard.label());
+            caller.rose();
+        }
+        caller
+    }
+
+    /// For a child that keeps every handle.
+    #[must_use]
+    pub fn fork(&self) -> Self {
+        self.own.loans.iter().for_each(Loan::pass_on);
+        self.child(self.own.handles.keys())
+    }
+
+    /// For a child that keeps these handles. Unknown ones are left out.
+    #[must_use]
+    pub fn subset(&self, handles: &[u64]) -> Self {
+        self.child(handles.iter())
+    }
+
+    /// For a child with the run's stdout and stderr, and an empty stdin.
+    #[must_use]
+    pub fn fresh(&self) -> Self {
+        self.subset(&[]).with_stdio(false)
+    }
+
+    /// For a clone of a template: every handle, but its own offsets and its own copy of `/tmp`.
+    /// The template's connections are closed for it.
+    #[must_use]
+    pub fn fork_apart(&self) -> Self {
+        let mut own = Own::new(self.own.label.clone(), self.own.scratch.clone());
+        own.next_handle = self.own.next_handle;
+        own.copy_from(&self.own, &self.world);
+        Self { world: self.world.clone(), own }
+    }
+
+    fn child<'a>(&self, handles: impl Iterator<Item = &'a u64>) -> Self {
+        let mut own = Own::new(self.own.label.clone(), self.own.scratch.clone());
+        own.next_handle = self.own.next_handle;
+        for (&handle, description) in handles.filter_map(|h| self.own.handles.get_key_value(h)) {
+            if !own.handles.contains_key(&handle) {
+                description.inherited.store(true, Ordering::Relaxed);
+                own.insert(handle, description.clone());
+            }
+        }
+        Self { world: self.world.clone(), own }
+    }
+
+    /// Parts the task from all that it may no longer change, and pays for what it has inherited.
+    pub fn rose(&mut self, guard: &mut dyn Guard) {
+        Caller::new(&self.world, &mut self.own, guard).rose();
+    }
+
+    /// Closes everything, and gives back what the task was charged.
+    pub fn release(&mut self, guard: &mut dyn Guard) {
+        Caller::new(&self.world, &mut self.own, guard).release();
+    }
+
+    /// How to order `call` under `lockstep`.
+    pub fn sharing(&self, call: &Call) -> Sharing {
+        let [handle, _, path_len, offset, ..] = call.args;
+        let Some(description) = self.own.handles.get(&handle) else { return Sharing::Shared };
+        let is_constant = match &description.object {
+            Object::Host(file) => self.world.volumes[file.volume].is_constant(),
+            _ => false,
+        };
+        let is_own = is_constant && !description.inherited.load(Ordering::Relaxed);
+        match (call.op, &description.object) {
+            (file::READ, Object::Stdin(_))
+            | (file::WRITE, Object::Output(_))
+            | (file::WRITE | file::ESTABLISHED, Object::Connection(_)) => Sharing::Outside,
+            (file::READ, _) if is_constant && offset != CURRENT => Sharing::Private,
+            (file::STAT, _) if is_constant && path_len == 0 => Sharing::Private,
+            (file::READ | file::SEEK, _) if is_own => Sharing::Private,
+            _ => Sharing::Shared,
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! What a task sees without being given anything.
+
+use std::fs;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use rustix::io::Errno;
+use seif_abi::file::{GID, UID};
+use seif_label::Label;
+
+use super::tree::{Backing, matches};
+use super::{Layout, source_error};
+use crate::WorldError;
+use crate::host::HostFile;
+
+const FOLDERS: [&str; 7] = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32"];
+
+/// The parts of the host's `/etc` that programs and their libraries need, and that say nothing of
+/// its users or its network. A folder comes after the one that it is in.
+const SETTINGS: [(&str, &[&str]); 4] = [
+    (
+        "/etc",
+        &[
+            "alternatives",
+            "ca-certificates",
+            "crypto-policies",
+            "debian_version",
+            "fonts",
+            "inputrc",
+            "java*",
+            "ld-musl-*",
+            "ld.so.*",
+            "locale.alias",
+            "localtime",
+            "magic",
+            "mime.types",
+            "os-release",
+            "perl",
+            "protocols",
+            "python*",
+            "services",
+            "terminfo",
+            "timezone",
+        ],
+    ),
+    ("/etc/ssl", &["cert.pem", "certs", "openssl.cnf"]),
+    ("/etc/pki", &["ca-trust", "java"]),
+    ("/etc/pki/tls", &["cert.pem", "certs", "openssl.cnf"]),
+];
+
+impl Layout {
+    /// Adds the host's program and library folders, and its harmless settings.
+    pub(super) fn add_system(&mut self) -> Result<(), WorldError> {
+        for folder in FOLDERS {
+            match fs::read_link(folder) {
+                Ok(to) => self.tree.put(folder, Backing::Symlink(to.into_os_string().into_vec())),
+                Err(_) => self.add_system_folder(folder, None)?,
+            }
+        }
+        SETTINGS.iter().try_for_each(|(folder, only)| self.add_system_folder(folder, Some(only)))
+    }
+
+    fn add_system_folder(
+        &mut self,
+        folder: &str,
+        only: Option<&'static [&'static str]>,
+    ) -> Result<(), WorldError> {
+        let path = Path::new(folder);
+        let root = match HostFile::source(path, self.volumes.len()) {
+            Err(Errno::NOENT | Errno::ACCESS) => return Ok(()),
+            root => root.map_err(|error| source_error(path, error))?,
+        };
+        self.tree.put(path, Backing::Host { volume: root.volume, below: Vec::new(), only });
+        self.add_volume(root, path, Label::bottom()).system = true;
+        Ok(())
+    }
+
+    /// Adds the files of `/etc` that describe the task's own machine.
+    pub(super) fn add_identity(&mut self, hosts: String) {
+        let passwd = format!(
+            "root:x:0:0:root:/:/bin/sh\nuser:x:{UID}:{GID}:user:/tmp:/bin/sh\n\
+             nobody:x:65534:65534:nobody:/:/bin/false\n"
+        );
+        for (path, text) in [
+            ("/etc/passwd", passwd),
+            ("/etc/group", format!("root:x:0:\nuser:x:{GID}:\nnogroup:x:65534:\n")),
+            ("/etc/hostname", "seif\n".into()),
+            ("/etc/hosts", hosts),
+            ("/etc/host.conf", "multi on\n".into()),
+            ("/etc/nsswitch.conf", "passwd: files\ngroup: files\nhosts: files\n".into()),
+            ("/etc/resolv.conf", String::new()),
+        ] {
+            self.tree.put(path, Backing::file(text.into_bytes()));
+        }
+    }
+}
+
+/// The host paths that show in a system folder: itself, or the chosen entries of a part of `/etc`.
+pub(crate) fn shown_in(folder: &Path) -> Vec<PathBuf> {
+    let Some((_, only)) = SETTINGS.iter().find(|(path, _)| Path::new(path) == folder) else {
+        return vec![folder.to_owned()];
+    };
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let shown = entries.filter(|entry| matches(Some(only), entry.file_name().as_bytes()));
+    shown.map(|entry| entry.path()).collect()
+}

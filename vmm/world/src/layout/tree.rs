@@ -1,0 +1,173 @@
+//! The fixed part of the name space: mount points, the folders above them, and files in memory.
+//! It comes from the configuration alone, so every task may know all of it.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+use std::sync::Arc;
+
+/// An index into the [`Tree`].
+pub(crate) type NodeId = usize;
+
+pub(crate) const ROOT: NodeId = 0;
+
+#[derive(Debug)]
+pub(crate) struct Node {
+    pub parent: NodeId,
+    pub path: PathBuf,
+    /// These hide entries of the same name in what backs the node.
+    pub children: BTreeMap<Vec<u8>, NodeId>,
+    pub backing: Backing,
+}
+
+/// What is at a node.
+#[derive(Clone, Debug)]
+pub(crate) enum Backing {
+    /// A folder with nothing but its children.
+    Folder,
+    File(Arc<Cow<'static, [u8]>>),
+    Symlink(Vec<u8>),
+    /// The root of a volume, or a folder in it that leads to another mount point.
+    Host {
+        volume: usize,
+        below: Vec<Vec<u8>>,
+        /// If given, the only entries that show; see [`matches`].
+        only: Option<&'static [&'static str]>,
+    },
+    /// A folder of the task's `/tmp`, whose inode number is the node's id.
+    Tmp,
+    /// `/proc` or `/dev`.
+    Runtime,
+}
+
+impl Backing {
+    pub fn volume(volume: usize) -> Self {
+        Self::Host { volume, below: Vec::new(), only: None }
+    }
+
+    pub fn file(bytes: impl Into<Cow<'static, [u8]>>) -> Self {
+        Self::File(Arc::new(bytes.into()))
+    }
+
+    /// What backs a folder inside this one.
+    fn inner(&self, name: &[u8]) -> Self {
+        match self {
+            Self::Host { volume, below, only } if matches(*only, name) => {
+                let below = below.iter().cloned().chain([name.to_vec()]).collect();
+                Self::Host { volume: *volume, below, only: None }
+            }
+            Self::Tmp => Self::Tmp,
+            _ => Self::Folder,
+        }
+    }
+}
+
+/// Whether `name` is one of `patterns`, each a name or a prefix and `*`. `None` admits any name.
+pub(crate) fn matches(patterns: Option<&[&str]>, name: &[u8]) -> bool {
+    let fits = |pattern: &&str| match pattern.strip_suffix('*') {
+        Some(prefix) => name.starts_with(prefix.as_bytes()),
+        None => name == pattern.as_bytes(),
+    };
+    patterns.is_none_or(|patterns| patterns.iter().any(fits))
+}
+
+#[derive(Debug)]
+pub(crate) struct Tree(Vec<Node>);
+
+impl Tree {
+    pub fn new() -> Self {
+        let (path, children) = ("/".into(), BTreeMap::new());
+        Self(vec![Node { parent: ROOT, path, children, backing: Backing::Folder }])
+    }
+
+    /// The nodes that can be reached, each after its parent.
+    pub fn nodes(&self) -> Vec<NodeId> {
+        let mut found = vec![ROOT];
+        let mut next = 0;
+        while let Some(&id) = found.get(next) {
+            found.extend(self[id].children.values());
+            next += 1;
+        }
+        found
+    }
+
+    pub fn child(&self, id: NodeId, name: &[u8]) -> Option<NodeId> {
+        self[id].children.get(name).copied()
+    }
+
+    /// The last node on the way to `path`, and the names that remain.
+    pub fn nearest<'a>(&self, path: &'a Path) -> (NodeId, Vec<&'a [u8]>) {
+        let mut names = names(path).peekable();
+        let mut at = ROOT;
+        while let Some(next) = names.peek().and_then(|name| self.child(at, name)) {
+            at = next;
+            names.next();
+        }
+        (at, names.collect())
+    }
+
+    /// `path` with the tree's own symlinks before its last name resolved.
+    pub fn resolve(&self, path: &Path) -> PathBuf {
+        let mut path = path.to_owned();
+        for _ in 0..8 {
+            let (at, rest) = self.nearest(&path);
+            let (Backing::Symlink(target), false) = (&self[at].backing, rest.is_empty()) else {
+                break;
+            };
+            let mut next = self[self[at].parent].path.clone();
+            for part in Path::new(OsStr::from_bytes(target)).components() {
+                if part == Component::ParentDir {
+                    next.pop();
+                } else {
+                    next.push(part);
+                }
+            }
+            next.extend(rest.into_iter().map(OsStr::from_bytes));
+            path = next;
+        }
+        path
+    }
+
+    /// Puts `backing` at `path`. What was there and below it goes, except below the root.
+    pub fn put(&mut self, path: impl AsRef<Path>, backing: Backing) {
+        let mut at = ROOT;
+        for name in names(path.as_ref()) {
+            at = self.child(at, name).unwrap_or_else(|| self.add(at, name));
+        }
+        self.0[at].backing = backing;
+        if at != ROOT {
+            self.0[at].children.clear();
+        }
+    }
+
+    fn add(&mut self, parent: NodeId, name: &[u8]) -> NodeId {
+        let id = self.0.len();
+        let path = self[parent].path.join(OsStr::from_bytes(name));
+        let backing = self[parent].backing.inner(name);
+        self.0.push(Node { parent, path, children: BTreeMap::new(), backing });
+        self.0[parent].children.insert(name.to_vec(), id);
+        id
+    }
+
+    /// One more than the highest id.
+    pub fn end(&self) -> NodeId {
+        self.0.len()
+    }
+}
+
+impl std::ops::Index<NodeId> for Tree {
+    type Output = Node;
+
+    fn index(&self, id: NodeId) -> &Node {
+        &self.0[id]
+    }
+}
+
+fn names(path: &Path) -> impl Iterator<Item = &[u8]> {
+    path.components().filter_map(|part| match part {
+        Component::Normal(name) => Some(name.as_bytes()),
+        _ => None,
+    })
+}

@@ -1,0 +1,188 @@
+//! The run's endpoints, and TCP connections to them.
+
+use std::fmt::{self, Write};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::{Mutex, MutexGuard};
+
+use rustix::event::PollFlags;
+use rustix::io::{self, Errno};
+use rustix::net::{self, AddressFamily, RecvFlags, Shutdown, SocketFlags, SocketType, sockopt};
+
+use crate::failure::{Result, WOULD_BLOCK, fail, locked, require};
+use crate::stdio::{or_wait, ready, send, watch, watch_blindly};
+use crate::{Endpoint, Guard, WorldError};
+
+/// An endpoint, and the addresses that its name had when the run began.
+#[derive(Debug)]
+pub(crate) struct Server {
+    pub endpoint: Endpoint,
+    pub addresses: Vec<SocketAddr>,
+}
+
+pub(crate) fn resolve(endpoints: &[Endpoint]) -> std::result::Result<Vec<Server>, WorldError> {
+    let mut servers: Vec<Server> = Vec::new();
+    for endpoint in endpoints {
+        let found = (endpoint.host.as_str(), endpoint.port).to_socket_addrs();
+        let failed = |error| WorldError::Resolve { host: endpoint.host.clone(), error };
+        let canonical = |found: SocketAddr| (found.ip().to_canonical(), found.port()).into();
+        let mut addresses: Vec<SocketAddr> = found.map_err(failed)?.map(canonical).collect();
+        addresses.dedup();
+        for other in servers.iter().filter(|other| other.endpoint.label != endpoint.label) {
+            if let Some(&same) = addresses.iter().find(|address| other.addresses.contains(address))
+            {
+                let (first, second) = (other.endpoint.clone().into(), endpoint.clone().into());
+                return Err(WorldError::SameAddress(first, second, same));
+            }
+        }
+        servers.push(Server { endpoint: endpoint.clone(), addresses });
+    }
+    Ok(servers)
+}
+
+/// The text of `/etc/hosts`, which is all that a task's look-ups can find.
+pub(crate) fn hosts(servers: &[Server]) -> String {
+    let mut text = String::from("127.0.0.1 localhost\n::1 localhost\n");
+    for Server { endpoint: Endpoint { host, .. }, addresses } in servers {
+        for address in addresses.iter().filter(|_| host.parse::<IpAddr>().is_err()) {
+            let line = format!("{} {}", address.ip(), host.trim_end_matches('.'));
+            if !text.lines().any(|known| known == line) {
+                let _ = writeln!(text, "{line}");
+            }
+        }
+    }
+    text + "127.0.1.1 seif\n"
+}
+
+/// Reads a `sockaddr_in` or `sockaddr_in6`.
+pub(crate) fn parse_address(bytes: &[u8]) -> Result<SocketAddr> {
+    let (&[low, high, port @ ..], rest) = bytes.split_first_chunk::<4>().ok_or(Errno::INVAL)?;
+    let ip = match AddressFamily::from_raw(u16::from_le_bytes([low, high])) {
+        AddressFamily::INET => rest.first_chunk::<4>().map(|&ip| IpAddr::from(ip)),
+        AddressFamily::INET6 => {
+            rest.get(4..).and_then(<[u8]>::first_chunk::<16>).map(|&ip| ip.into())
+        }
+        _ => return fail(Errno::AFNOSUPPORT),
+    };
+    Ok((ip.ok_or(Errno::INVAL)?.to_canonical(), u16::from_be_bytes(port)).into())
+}
+
+#[derive(Debug)]
+pub(crate) struct Connection {
+    /// The index of its [`Server`].
+    pub server: usize,
+    link: Mutex<Link>,
+}
+
+#[derive(Debug)]
+struct Link {
+    socket: OwnedFd,
+    /// `EINPROGRESS` until the outcome is known.
+    outcome: io::Result<()>,
+    /// The server's other addresses. A task below its label is not told of a failure, and so
+    /// could not try them itself.
+    untried: Vec<SocketAddr>,
+}
+
+impl Link {
+    fn start(address: SocketAddr, untried: Vec<SocketAddr>) -> io::Result<Self> {
+        let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
+        let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
+        let socket = net::socket_with(family, SocketType::STREAM, flags, None)?;
+        sockopt::set_tcp_nodelay(&socket, true)?;
+        Ok(Self { outcome: net::connect(&socket, &address), socket, untried })
+    }
+
+    fn advance(&mut self) {
+        loop {
+            if self.outcome == Err(Errno::INPROGRESS) {
+                if ready(self.socket.as_fd(), PollFlags::OUT).is_empty() {
+                    return;
+                }
+                self.outcome = sockopt::socket_error(&self.socket).and_then(|outcome| outcome);
+            }
+            let Some(next) = self.untried.pop_if(|_| self.outcome.is_err()) else { return };
+            if let Ok(link) = Self::start(next, self.untried.clone()) {
+                *self = link;
+            }
+        }
+    }
+}
+
+impl Connection {
+    pub fn start(servers: &[Server], server: usize, address: SocketAddr) -> Result<Self> {
+        let others = servers[server].addresses.iter().rev().filter(|&&other| other != address);
+        Ok(Self { server, link: Mutex::new(Link::start(address, others.copied().collect())?) })
+    }
+
+    fn link(&self) -> MutexGuard<'_, Link> {
+        let mut link = locked(&self.link);
+        link.advance();
+        link
+    }
+
+    fn connected(&self, guard: &mut dyn Guard) -> Result<MutexGuard<'_, Link>> {
+        let link = self.link();
+        if link.outcome == Err(Errno::INPROGRESS) {
+            guard.wake_on(link.socket.as_fd(), PollFlags::OUT.bits());
+            return Err(WOULD_BLOCK);
+        }
+        link.outcome?;
+        Ok(link)
+    }
+
+    pub fn established(&self, guard: &mut dyn Guard) -> Result<()> {
+        self.connected(guard).map(drop)
+    }
+
+    pub fn read(&self, into: &mut [u8], peek: bool, guard: &mut dyn Guard) -> Result<usize> {
+        let link = self.connected(guard)?;
+        let flags = if peek { RecvFlags::PEEK } else { RecvFlags::empty() };
+        let result = net::recv(&link.socket, into, flags).map(|(count, _)| count);
+        or_wait(result, link.socket.as_fd(), PollFlags::IN, guard)
+    }
+
+    pub fn write(&self, bytes: &[u8], guard: &mut dyn Guard) -> Result<usize> {
+        let link = self.connected(guard)?;
+        or_wait(send(&link.socket, bytes), link.socket.as_fd(), PollFlags::OUT, guard)
+    }
+
+    pub fn available(&self) -> Result<u64> {
+        Ok(io::ioctl_fionread(&self.link().socket)?)
+    }
+
+    pub fn shut_down(&self, how: Shutdown) -> Result<()> {
+        let link = self.link();
+        require(link.outcome.is_ok(), Errno::NOTCONN)?;
+        Ok(net::shutdown(&link.socket, how)?)
+    }
+
+    /// `sees` says whether the task may know the server's state.
+    pub fn poll(&self, events: PollFlags, sees: bool, guard: &mut dyn Guard) -> PollFlags {
+        let link = self.link();
+        match link.outcome {
+            _ if !sees => watch_blindly(link.socket.as_fd(), events, guard),
+            Ok(()) => watch(link.socket.as_fd(), events, guard),
+            Err(Errno::INPROGRESS) => {
+                guard.wake_on(link.socket.as_fd(), PollFlags::OUT.bits());
+                PollFlags::empty()
+            }
+            Err(_) => {
+                events & (crate::READABLE | crate::WRITABLE) | PollFlags::ERR | PollFlags::HUP
+            }
+        }
+    }
+}
+
+impl Drop for Connection {
+    /// Ends the connection now, even if the engine still watches a duplicate of the descriptor.
+    fn drop(&mut self) {
+        let _ = net::shutdown(&locked(&self.link).socket, Shutdown::Both);
+    }
+}
+
+impl fmt::Display for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.endpoint.fmt_address(f)
+    }
+}

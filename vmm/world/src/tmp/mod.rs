@@ -1,0 +1,295 @@
+//! The file system in memory behind `/tmp` and `/dev/shm`.
+//!
+//! All tasks that share one have the same label, so nothing here needs a flow check. Every file
+//! belongs to the one user, whose permission bits apply.
+
+mod fifo;
+mod names;
+mod pages;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use rustix::fs::FileType;
+use rustix::io::Errno;
+use seif_abi::file::{GID, Stat, Time, UID};
+use seif_abi::process::PIPE_CAPACITY;
+
+use crate::description::Access;
+use crate::failure::{Result, fail, require};
+use crate::layout::tree::{Backing, Tree};
+use crate::{Guard, Resource};
+pub(crate) use fifo::Fifo;
+pub(crate) use pages::Pages;
+
+/// What an inode or a name is charged.
+const RECORD: u64 = 512;
+/// The most that one `/tmp` holds, whatever the budget.
+pub(crate) const CAPACITY: u64 = 64 << 30;
+
+pub(crate) const READ: u32 = 4;
+pub(crate) const WRITE: u32 = 2;
+pub(crate) const SEARCH: u32 = 1;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Content {
+    File(Arc<Pages>),
+    Folder(BTreeMap<Vec<u8>, u64>),
+    Symlink(Vec<u8>),
+    Fifo(Box<Fifo>),
+    Socket,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Inode {
+    pub content: Content,
+    pub permissions: u32,
+    pub accessed: Time,
+    pub modified: Time,
+    pub changed: Time,
+    links: u64,
+    /// How many descriptions refer to it.
+    opens: u64,
+    /// The folder and the name that it was last given.
+    parent: u64,
+    name: Vec<u8>,
+}
+
+impl Inode {
+    fn new(content: Content, permissions: u32, now: Time) -> Self {
+        let (accessed, modified, changed, name) = (now, now, now, Vec::new());
+        let (links, opens, parent) = (0, 0, 0);
+        Self { content, permissions, accessed, modified, changed, links, opens, parent, name }
+    }
+
+    pub fn kind(&self) -> FileType {
+        match self.content {
+            Content::File(_) => FileType::RegularFile,
+            Content::Folder(_) => FileType::Directory,
+            Content::Symlink(_) => FileType::Symlink,
+            Content::Fifo(_) => FileType::Fifo,
+            Content::Socket => FileType::Socket,
+        }
+    }
+
+    /// Fails unless the owner has all of these `R_OK`, `W_OK` and `X_OK` bits.
+    pub fn permits(&self, wanted: u32) -> Result<()> {
+        require(self.permissions >> 6 & wanted == wanted, Errno::ACCESS)
+    }
+
+    fn cost(&self) -> u64 {
+        RECORD
+            + match &self.content {
+                Content::File(pages) => pages.room(),
+                Content::Symlink(target) => target.len() as u64,
+                Content::Fifo(_) => PIPE_CAPACITY as u64,
+                Content::Folder(_) | Content::Socket => 0,
+            }
+    }
+
+    fn touch(&mut self, now: Time) {
+        (self.modified, self.changed) = (now, now);
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Tmp {
+    inodes: BTreeMap<u64, Inode>,
+    /// Numbers are never used twice.
+    next: u64,
+    used: u64,
+    /// The part of `used` that was paid for at another label.
+    prepaid: u64,
+    /// What has been charged at this one.
+    paid: u64,
+}
+
+impl Tmp {
+    /// An empty one, with a folder for each node of the tree that needs it.
+    pub fn new(tree: &Tree, now: Time) -> Self {
+        let mut tmp = Self { next: tree.end() as u64, ..Self::default() };
+        for id in tree.nodes().into_iter().filter(|&id| matches!(tree[id].backing, Backing::Tmp)) {
+            let mut folder = Inode::new(Content::Folder(BTreeMap::new()), 0o1777, now);
+            (folder.links, folder.parent) = (2, id as u64);
+            tmp.inodes.insert(id as u64, folder);
+        }
+        tmp
+    }
+
+    /// A copy in which nothing is open, and nothing has been paid for.
+    pub fn copy(&self) -> Self {
+        let mut copy = Self { prepaid: 0, paid: 0, ..self.clone() };
+        for inode in copy.inodes.values_mut() {
+            inode.opens = 0;
+            if let Content::Fifo(fifo) = &mut inode.content {
+                fifo.forget_ends();
+            }
+        }
+        copy
+    }
+
+    /// Drops the files of a copy that have no name and that it has not opened.
+    pub fn sweep(&mut self) {
+        let gone = self.inodes.extract_if(.., |_, inode| inode.links + inode.opens == 0);
+        self.used -= gone.map(|(_, inode)| inode.cost()).sum::<u64>();
+    }
+
+    /// Takes what it holds now as paid for.
+    pub fn waive(&mut self) {
+        self.prepaid = self.used;
+    }
+
+    /// Starts again from `empty`. Handles on the files that were here go stale.
+    pub fn reset(&mut self, empty: &Self) {
+        *self = Self { next: self.next, ..empty.clone() };
+    }
+
+    pub fn used(&self) -> u64 {
+        self.used
+    }
+
+    /// Pays for what it holds and `more`, which then counts as held.
+    pub fn grow(&mut self, more: u64, guard: &mut dyn Guard) -> Result<()> {
+        let used = self.used.saturating_add(more);
+        let due = used.saturating_sub(self.prepaid).saturating_sub(self.paid);
+        require(used <= CAPACITY && (due == 0 || guard.charge(Resource::Disk, due)), Errno::NOSPC)?;
+        (self.used, self.paid) = (used, self.paid + due);
+        Ok(())
+    }
+
+    /// Refunds what has been freed. The task must be at the label of this `/tmp`.
+    pub fn settle(&mut self, guard: &mut dyn Guard) {
+        let excess = self.paid.saturating_sub(self.used.saturating_sub(self.prepaid));
+        if excess > 0 {
+            self.paid -= excess;
+            guard.refund(Resource::Disk, excess);
+        }
+    }
+
+    /// Refunds everything.
+    pub fn discard(mut self, guard: &mut dyn Guard) {
+        self.used = 0;
+        self.settle(guard);
+    }
+
+    pub fn get(&self, number: u64) -> Result<&Inode> {
+        Ok(self.inodes.get(&number).ok_or(Errno::STALE)?)
+    }
+
+    pub fn get_mut(&mut self, number: u64) -> Result<&mut Inode> {
+        Ok(self.inodes.get_mut(&number).ok_or(Errno::STALE)?)
+    }
+
+    pub fn pages(&self, number: u64) -> Result<&Arc<Pages>> {
+        match &self.get(number)?.content {
+            Content::File(pages) => Ok(pages),
+            Content::Folder(_) => fail(Errno::ISDIR),
+            _ => fail(Errno::INVAL),
+        }
+    }
+
+    pub fn fifo(&mut self, number: u64) -> Result<&mut Fifo> {
+        match &mut self.get_mut(number)?.content {
+            Content::Fifo(fifo) => Ok(fifo),
+            _ => fail(Errno::INVAL),
+        }
+    }
+
+    /// Makes an inode with no name. The caller names it or opens it.
+    pub fn add(
+        &mut self,
+        content: Content,
+        permissions: u32,
+        guard: &mut dyn Guard,
+    ) -> Result<u64> {
+        let inode = Inode::new(content, permissions, now(guard));
+        self.grow(inode.cost(), guard)?;
+        self.next += 1;
+        self.inodes.insert(self.next, inode);
+        Ok(self.next)
+    }
+
+    pub fn open(&mut self, number: u64, access: Access) -> Result<()> {
+        let inode = self.get_mut(number)?;
+        inode.opens += 1;
+        if let Content::Fifo(fifo) = &mut inode.content {
+            fifo.open(access);
+        }
+        Ok(())
+    }
+
+    pub fn close(&mut self, number: u64, access: Access, guard: &mut dyn Guard) {
+        let Ok(inode) = self.get_mut(number) else { return };
+        inode.opens = inode.opens.saturating_sub(1);
+        if let Content::Fifo(fifo) = &mut inode.content {
+            fifo.close(access, guard);
+        }
+        self.collect(number);
+    }
+
+    /// Frees an inode if nothing refers to it.
+    fn collect(&mut self, number: u64) {
+        if self.get(number).is_ok_and(|inode| inode.links + inode.opens == 0) {
+            self.used -= self.inodes.remove(&number).map_or(0, |inode| inode.cost());
+        }
+    }
+
+    /// Pays for the holes in `range`, and lets `change` fill them.
+    pub fn fill(
+        &mut self,
+        number: u64,
+        range: Range<u64>,
+        guard: &mut dyn Guard,
+        change: impl FnOnce(&mut Pages),
+    ) -> Result<()> {
+        require(i64::try_from(range.end).is_ok(), Errno::FBIG)?;
+        self.grow(self.pages(number)?.room_needed(range), guard)?;
+        self.change(number, guard, change)
+    }
+
+    pub fn resize(&mut self, number: u64, size: u64, guard: &dyn Guard) -> Result<()> {
+        let before = self.pages(number)?.room();
+        self.change(number, guard, |pages| pages.resize(size))?;
+        self.used -= before - self.pages(number)?.room();
+        Ok(())
+    }
+
+    fn change(&mut self, number: u64, guard: &dyn Guard, f: impl FnOnce(&mut Pages)) -> Result<()> {
+        let inode = self.get_mut(number)?;
+        inode.touch(now(guard));
+        if let Content::File(pages) = &mut inode.content {
+            f(Arc::make_mut(pages));
+        }
+        Ok(())
+    }
+
+    pub fn stat(&self, number: u64) -> Result<Stat> {
+        let inode = self.get(number)?;
+        let (size, room) = match &inode.content {
+            Content::File(pages) => (pages.size(), pages.room()),
+            Content::Folder(_) => (crate::BLOCK, 0),
+            Content::Symlink(target) => (target.len() as u64, 0),
+            Content::Fifo(_) | Content::Socket => (0, 0),
+        };
+        Ok(Stat {
+            device: crate::device::TMP,
+            inode: number,
+            links: inode.links,
+            mode: inode.kind().as_raw_mode() | inode.permissions,
+            uid: UID,
+            gid: GID,
+            size,
+            block_size: crate::BLOCK,
+            blocks: room / 512,
+            accessed: inode.accessed,
+            modified: inode.modified,
+            changed: inode.changed,
+            ..Stat::default()
+        })
+    }
+}
+
+pub(crate) fn now(guard: &dyn Guard) -> Time {
+    crate::time(guard.now())
+}
