@@ -209,7 +209,8 @@ impl Monitor {
 
     /// A task at `label` no longer holds the object, nor waits for it.
     pub(crate) fn let_go(&mut self, task: TaskId, handle: Handle, label: &Label) {
-        self.objects.entry(handle).and_modify(|object| object.waiters.remove(task));
+        let round = self.objects.get_mut(&handle).and_then(|object| object.waiters.remove(task));
+        self.stop_waiting(task, round);
         self.release(handle, label);
     }
 

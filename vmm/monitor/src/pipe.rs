@@ -365,12 +365,8 @@ impl Monitor {
         let side = pipe.side_mut(end.side);
         side.holders -= 1;
         side.closed = side.closed.max(at);
-        let (last, closed) = (side.holders == 0, side.closed);
-        if self.task(task).is_err()
-            && let Ok(pipe) = self.pipe(end)
-        {
-            pipe.side_mut(end.side).waiters.remove(task);
-        }
+        let (last, closed, round) = (side.holders == 0, side.closed, side.waiters.remove(task));
+        self.stop_waiting(task, round);
         if !last {
             return;
         }

@@ -26,6 +26,8 @@ pub(crate) struct Process {
     news: BTreeSet<(Stamp, Pid)>,
     /// Children that have no guest yet.
     pub reserved: BTreeSet<TaskId>,
+    /// The round in which it last found no news.
+    awaited: Option<u64>,
     auto_reap: bool,
     usage: Usage,
 }
@@ -92,6 +94,7 @@ impl Process {
             children: BTreeMap::new(),
             news: BTreeSet::new(),
             reserved: BTreeSet::new(),
+            awaited: None,
             auto_reap: false,
             usage: Usage::default(),
         }
@@ -226,8 +229,9 @@ impl Monitor {
                 process.children.iter().any(|(&pid, child)| chosen(pid, child)),
             ),
         };
+        let now = self.now(id)?;
         match found {
-            Some((at, pid, news)) if at <= self.now(id)? => {
+            Some((at, pid, news)) if at <= now => {
                 match news {
                     _ if what.peek => {}
                     News::Ended(..) => self.reap(id, pid),
@@ -236,7 +240,10 @@ impl Monitor {
                 Ok((pid, news))
             }
             _ if any => {
-                self.await_change(id, found.map(|(at, ..)| at));
+                // Any child's news wakes it, so news that is already on its way must too.
+                let coming = process.news.range((now, 0)..).next().map(|&(at, _)| at);
+                let round = self.await_change(id, coming);
+                self.task_mut(id)?.process.awaited = Some(round);
                 Err(Refusal::WouldBlock)
             }
             _ => Err(Errno::NoChild.into()),
@@ -433,13 +440,14 @@ impl Monitor {
             return;
         };
         child.group = group;
+        let awaited = process.awaited;
         process.set_news(pid, Some((at, news)));
         if process.auto_reap && matches!(news, News::Ended(..)) {
             self.reap(parent, pid);
         }
         let (code, status) = news.cause();
         self.post(parent, Signal { number: SIGCHLD, sender: pid, code, status }, at);
-        self.wake_if_waiting(parent, at);
+        awaited.into_iter().for_each(|round| _ = self.wake_in_round(parent, round, at));
     }
 }
 

@@ -38,8 +38,8 @@ impl Waiters {
         self.0.insert(task, round);
     }
 
-    pub fn remove(&mut self, task: TaskId) {
-        self.0.remove(&task);
+    pub fn remove(&mut self, task: TaskId) -> Option<u64> {
+        self.0.remove(&task)
     }
 }
 
@@ -83,19 +83,24 @@ impl Monitor {
 
     /// Waiters stay until their round is over: a change that comes later may be stamped earlier.
     pub(crate) fn notify(&mut self, waiters: &mut Waiters, at: Stamp) {
-        waiters.0.retain(|&id, &mut round| {
-            let current = self.task(id).is_ok_and(|task| task.thread.round == round);
-            if current {
-                self.wake_at(id, at);
-            }
-            current
-        });
+        waiters.0.retain(|&id, &mut round| self.wake_in_round(id, round, at));
     }
 
-    pub(crate) fn wake_if_waiting(&mut self, id: TaskId, at: Stamp) {
-        if self.task(id).is_ok_and(|task| task.thread.waiting) {
+    /// The task has let go of something that it asked for in `round`, if it did. That round ends
+    /// now: whether a wake-up for the thing is already on its way is a matter of real time.
+    pub(crate) fn stop_waiting(&mut self, id: TaskId, round: Option<u64>) {
+        if self.task(id).is_ok_and(|task| Some(task.thread.round) == round) {
+            self.raise(id, event::READY);
+        }
+    }
+
+    /// Wakes a task if it is still in the round in which it asked, and says whether it is.
+    pub(crate) fn wake_in_round(&mut self, id: TaskId, round: u64, at: Stamp) -> bool {
+        let current = self.task(id).is_ok_and(|task| task.thread.round == round);
+        if current {
             self.wake_at(id, at);
         }
+        current
     }
 
     pub(crate) fn wake_at(&mut self, id: TaskId, at: Stamp) {
