@@ -1,0 +1,246 @@
+//! Who pays, who gets it back, and that nothing is minted.
+
+use Resource::*;
+
+use crate::run::*;
+
+fn carved(resource: Resource, amount: u64) -> Sandbox {
+    Sandbox { budget: Budget::default().with(resource, amount), ..Sandbox::default() }
+}
+
+#[test]
+fn tasks_at_one_label_share_a_pool() {
+    let mut run = Run::new();
+    let parent = run.limited(Memory, 100);
+    let child = run.child(parent, Sandbox::default());
+    run.charge(child, Memory, 70).unwrap();
+    assert_eq!(run.charge(parent, Memory, 31), Err(Refusal::Budget(Memory)));
+    assert_eq!(Refusal::Budget(Memory).to_string(), "the budget of memory is used up");
+    run.refund(child, Memory, 20);
+    run.refund(parent, Memory, 20);
+    assert_eq!((run.held(child, Memory), run.available(parent, Memory)), (50, 50));
+    run.end(child, DONE);
+    assert_eq!((run.available(parent, Memory), run.available(child, Memory)), (100, 0));
+}
+
+#[test]
+fn what_is_spent_outlasts_the_task() {
+    let mut run = Run::new();
+    let parent = run.limited(Disk, 100);
+    let child = run.child(parent, Sandbox::default());
+    run.spend(child, Disk, 70).unwrap();
+    run.end(child, DONE);
+    assert_eq!(run.spend(parent, Disk, 31), Err(Refusal::Budget(Disk)));
+    run.recover(parent, Disk, 20);
+    assert_eq!(run.available(parent, Disk), 50);
+    run.recover(parent, Disk, 500);
+    assert_eq!(run.available(parent, Disk), 100);
+}
+
+#[test]
+fn a_lone_task_takes_the_whole_pool_when_it_rises() {
+    let mut run = Run::new();
+    let task = run.limited(Memory, 100);
+    run.charge(task, Memory, 40).unwrap();
+    for label in ["alice", "alice & bob", "top"] {
+        run.rise(task, label);
+        assert_eq!((run.held(task, Memory), run.available(task, Memory)), (40, 60));
+    }
+}
+
+#[test]
+fn a_rising_task_takes_a_fixed_share_that_never_returns() {
+    let mut run = Run::new();
+    let parent = run.limited(Memory, 1300);
+    let first = run.child(parent, Sandbox::default());
+    run.charge(first, Memory, 100).unwrap();
+    run.rise(first, "alice");
+    assert_eq!([parent, first].map(|it| run.available(it, Memory)), [800, 400]);
+    let other = run.child(parent, at("bob"));
+    assert_eq!([parent, other].map(|it| run.available(it, Memory)), [600, 200]);
+    run.end(first, DONE);
+    let second = run.child(parent, at("alice"));
+    assert_eq!([parent, second].map(|it| run.available(it, Memory)), [600, 500]);
+}
+
+#[test]
+fn a_pool_that_others_may_reach_keeps_a_part_for_them() {
+    let mut run = Run::new();
+    let parent = run.limited(Memory, 900);
+    let first = run.child(parent, at("alice"));
+    run.rise(first, "top");
+    let second = run.child(parent, at("alice"));
+    assert_eq!([first, second].map(|it| run.available(it, Memory)), [100, 200]);
+}
+
+#[test]
+fn an_endless_series_of_secret_tasks_leaves_a_quarter() {
+    let mut run = Run::new();
+    let parent = run.limited(Memory, 1200);
+    for _ in 0..100 {
+        let child = run.child(parent, Sandbox::default());
+        run.charge(child, Memory, 30).unwrap();
+        run.rise(child, "alice");
+        run.end(child, DONE);
+    }
+    assert_eq!(run.available(parent, Memory), 300);
+}
+
+#[test]
+fn a_task_that_does_not_fit_at_its_new_label_ends_there() {
+    let mut run = Run::new();
+    let parent = run.limited(Memory, 1200);
+    let [hog, late] = [(); 2].map(|()| run.child(parent, Sandbox::default()));
+    run.rise(hog, "alice");
+    run.charge(hog, Memory, 400).unwrap();
+    run.charge(late, Memory, 600).unwrap();
+    assert_eq!(run.set_label(late, &l("alice"), None), Err(Ended));
+    let ending = |it: &Effect| {
+        matches!(it, Effect::Ended { outcome: Outcome::OutOfMemory, visible: false, .. })
+    };
+    assert!(run.effects().iter().any(ending));
+    assert_eq!(run.available(parent, Memory), 800);
+}
+
+#[test]
+fn a_childs_budget_is_carved_out_and_returns_at_the_same_label() {
+    let mut run = Run::new();
+    let parent = run.limited(Memory, 100);
+    assert_eq!(run.sandbox(parent, carved(Memory, 101)), Err(Refusal::Budget(Memory)));
+    let child = run.child(parent, carved(Memory, 60));
+    let grandchild = run.child(child, carved(Memory, 10));
+    assert_eq!([parent, child, grandchild].map(|it| run.available(it, Memory)), [40, 50, 10]);
+    run.end(child, DONE);
+    assert_eq!(run.available(parent, Memory), 90);
+    run.rise(grandchild, "alice");
+    run.end(grandchild, DONE);
+    assert_eq!(run.available(parent, Memory), 90);
+    run.rise(parent, "alice");
+    assert_eq!(run.available(parent, Memory), 100);
+}
+
+#[test]
+fn budgets_nest_to_a_stated_depth() {
+    let mut run = Run::new();
+    let root = run.limited(Memory, 100);
+    let deepest = (0..32).fold(root, |parent, _| run.child(parent, carved(Memory, 100)));
+    assert_eq!(run.sandbox(deepest, carved(Memory, 1)), Err(Refusal::Budget(Memory)));
+    run.end_all(Outcome::Killed);
+    assert_eq!(run.census(), Census::default());
+}
+
+#[test]
+fn a_fork_bomb_costs_other_labels_nothing() {
+    let mut run = Run::new();
+    let parent = run.limited(Tasks, 11);
+    let bomb = run.child(parent, at("alice"));
+    let mut count = |task| (0..99).take_while(|_| run.fork(task).is_ok()).count();
+    assert_eq!([count(bomb), count(parent)], [3, 6]);
+    assert_eq!(run.fork(bomb), Err(Refusal::Budget(Tasks)));
+}
+
+#[test]
+fn postage_returns_only_from_a_receiver_that_the_payer_sees() {
+    let mut run = Run::new();
+    let from = run.limited(Queued, 1000);
+    let [peer, high] = ["public", "alice"].map(|label| run.root(label));
+    let value = run.new_value(from, None, vec![], None).unwrap();
+    let outgoing = Outgoing { handles: vec![value; 2], ..letter("alice", &"x".repeat(14)) };
+    run.post(from, peer, "public", &"x".repeat(40));
+    run.send(from, high, outgoing).unwrap();
+    assert_eq!(
+        run.send(from, peer, letter("public", &"x".repeat(441))),
+        Err(Refusal::Budget(Queued))
+    );
+    assert_eq!(run.available(from, Queued), 600);
+    assert_eq!([peer, high].map(|to| run.mail(to).len()), [40, 14]);
+    assert_eq!(run.available(from, Queued), 800);
+    run.post(from, peer, "public", "");
+    run.end(peer, DONE);
+    assert_eq!(run.available(from, Queued), 800);
+    run.post(from, peer, "public", "");
+    assert_eq!(run.available(from, Queued), 640);
+}
+
+#[test]
+fn an_objects_price_returns_unless_a_hidden_task_held_it() {
+    let mut run = Run::new();
+    let (task, high) = (run.limited(Memory, 2000), run.root("alice"));
+    assert_eq!(run.new_value(task, None, vec![0; 1681], None), Err(Refusal::Budget(Memory)));
+    let [kept, shared] =
+        [(); 2].map(|()| run.new_ref(task, Some(l("alice")), vec![0; 170], None).unwrap());
+    assert_eq!(run.available(task, Memory), 1000);
+    run.write_ref(task, kept, vec![0; 70], None).unwrap();
+    assert_eq!(run.available(task, Memory), 1100);
+    run.send(task, high, Outgoing { handles: vec![shared], ..Outgoing::default() }).unwrap();
+    run.mail(high);
+    run.write_ref(high, shared, vec![], None).unwrap();
+    run.end(high, DONE);
+    assert_eq!(run.available(task, Memory), 1100);
+    run.destroy(task, shared, None).unwrap();
+    [kept, shared].into_iter().for_each(|cell| run.free(task, cell).unwrap());
+    assert_eq!(run.available(task, Memory), 1670);
+}
+
+#[test]
+fn only_the_last_result_is_paid_for() {
+    let mut run = Run::new();
+    let parent = run.limited(Memory, 1320);
+    let child = run.child(parent, with_result("public"));
+    run.set_result(parent, vec![0; 5000]).unwrap();
+    (0..9).for_each(|_| run.set_result(child, vec![0; 400]).unwrap());
+    assert_eq!(run.set_result(child, vec![0; 601]), Err(Refusal::Budget(Memory)));
+    run.end(child, DONE);
+    run.free(parent, Handle(child.0)).unwrap();
+    assert_eq!(run.available(parent, Memory), 1320);
+}
+
+#[test]
+fn a_task_that_cannot_be_paid_for_never_was() {
+    let mut run = Run::new();
+    let parent = run.limited(Handles, 3);
+    let values = [(); 3].map(|()| run.new_value(parent, None, vec![], None).unwrap());
+    assert_eq!(run.new_principal(parent), Err(Refusal::Budget(Handles)));
+    run.free(parent, values[0]).unwrap();
+    run.effects();
+    let before = run.census();
+    assert_eq!(run.sandbox(parent, with_result("alice")), Err(Refusal::Budget(Handles)));
+    assert_eq!(run.fork(parent), Err(Refusal::Budget(Handles)));
+    assert_eq!(run.new_pipe(parent, Style::Pipe), Err(Refusal::Budget(Handles)));
+    assert_eq!((run.census(), run.effects(), run.available(parent, Handles)), (before, vec![], 1));
+}
+
+#[test]
+fn a_maker_learns_of_a_failed_start_only_if_it_sees_the_child() {
+    let mut run = Run::new();
+    let parent = run.root("public");
+    let low = run.sandbox(parent, with_result("alice")).unwrap();
+    let high =
+        run.sandbox(parent, Sandbox { label: Some(l("alice")), ..with_result("alice") }).unwrap();
+    let (forked, _) = run.fork(parent).unwrap();
+    let told = [low, high, forked, low].map(|child| run.cancel(child, Outcome::OutOfMemory));
+    assert_eq!((told, run.events(parent)), ([true, false, true, false], 0));
+    assert_eq!(run.wait(parent, -1, WaitFor::default()), Err(Errno::NoChild.into()));
+    assert_eq!(run.describe(parent, Handle(low.0)), Err(BadHandle));
+    assert_eq!(
+        run.unlabel(parent, Handle(high.0), None).unwrap().outcome,
+        Some(Outcome::OutOfMemory)
+    );
+}
+
+#[test]
+fn short_tasks_leave_no_records_behind() {
+    for scheduler in [Scheduler::RoundRobin, Scheduler::Sequential] {
+        let mut run = Run::under(scheduler);
+        let parent = run.limited(Memory, 1 << 30);
+        let censuses = [(); 3].map(|()| {
+            for options in [Sandbox::default(), at("alice"), carved(Memory, 1000)] {
+                let child = run.child(parent, options);
+                run.end(child, DONE);
+            }
+            run.census()
+        });
+        assert_eq!(censuses[1], censuses[2]);
+        assert!(censuses[0].tasks == 1 && censuses[0].records > 7);
+    }
+}

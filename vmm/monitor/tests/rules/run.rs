@@ -1,0 +1,151 @@
+//! A monitor, with short ways to say what the tests say often.
+
+use std::ops::{Deref, DerefMut};
+
+pub use seif_abi::NEVER;
+pub use seif_abi::page::event::{READY, SIGNAL};
+use seif_label::Label;
+pub use seif_monitor::Refusal::{
+    Again, BadHandle, Denied, Ended, Linux, NotTemplate, TooSmall, WouldBlock,
+};
+pub use seif_monitor::*;
+
+pub const FOR_EVER: Sleep = Sleep { deadline: NEVER, outside: false };
+pub const DONE: Outcome = Outcome::Exited(0);
+
+pub fn l(text: &str) -> Label {
+    text.parse().unwrap()
+}
+
+pub fn at(label: &str) -> Sandbox {
+    Sandbox { label: Some(l(label)), ..Sandbox::default() }
+}
+
+pub fn with_result(label: &str) -> Sandbox {
+    Sandbox { result: Some(l(label)), ..Sandbox::default() }
+}
+
+pub fn letter(label: &str, text: &str) -> Outgoing {
+    Outgoing { label: Some(l(label)), data: text.into(), ..Outgoing::default() }
+}
+
+pub fn cause() -> String {
+    "opening /data".to_owned()
+}
+
+pub fn text(contents: Result<Contents>) -> String {
+    String::from_utf8(contents.unwrap().data.to_vec()).unwrap()
+}
+
+pub struct Run(Monitor);
+
+impl Run {
+    pub fn new() -> Self {
+        Self::with(Config::default())
+    }
+
+    pub fn under(scheduler: Scheduler) -> Self {
+        Self::with(Config { scheduler, ..Config::default() })
+    }
+
+    pub fn with(config: Config) -> Self {
+        Self(Monitor::new(config))
+    }
+
+    pub fn start(&mut self, root: Root) -> TaskId {
+        let task = self.add_root(root).unwrap();
+        self.launch(task);
+        task
+    }
+
+    pub fn root(&mut self, label: &str) -> TaskId {
+        self.start(Root { label: l(label), ..Root::default() })
+    }
+
+    /// A task, and the handle of its privilege.
+    pub fn privileged(&mut self, label: &str, privilege: &str) -> (TaskId, Option<Handle>) {
+        let privilege = privilege.parse().unwrap();
+        let task = self.start(Root { label: l(label), privilege, ..Root::default() });
+        (task, self.own_privilege(task).unwrap())
+    }
+
+    /// A public task with only so much of one resource.
+    pub fn limited(&mut self, resource: Resource, amount: u64) -> TaskId {
+        self.start(Root { budget: Budget::default().with(resource, amount), ..Root::default() })
+    }
+
+    pub fn child(&mut self, parent: TaskId, options: Sandbox) -> TaskId {
+        let child = self.sandbox(parent, options).unwrap();
+        self.launch(child);
+        child
+    }
+
+    pub fn forked(&mut self, parent: TaskId) -> (TaskId, Pid) {
+        let (child, pid) = self.fork(parent).unwrap();
+        self.launch(child);
+        (child, pid)
+    }
+
+    pub fn rise(&mut self, task: TaskId, to: &str) {
+        self.set_label(task, &l(to), None).unwrap();
+    }
+
+    pub fn post(&mut self, from: TaskId, to: TaskId, label: &str, text: &str) {
+        self.send(from, to, letter(label, text)).unwrap();
+    }
+
+    pub fn take(&mut self, task: TaskId, how: Receive) -> Result<Message> {
+        self.recv(task, how, |message| Some(message.handles.len()))
+    }
+
+    /// The texts of all that the task can receive, with spaces between.
+    pub fn mail_with(&mut self, task: TaskId, how: Receive) -> String {
+        let messages = std::iter::from_fn(|| self.take(task, how).ok()).take(1000);
+        messages.map(|it| String::from_utf8(it.data).unwrap()).collect::<Vec<_>>().join(" ")
+    }
+
+    pub fn mail(&mut self, task: TaskId) -> String {
+        self.mail_with(task, Receive::default())
+    }
+
+    pub fn effects(&mut self) -> Vec<Effect> {
+        let mut effects = Vec::new();
+        self.drain(&mut effects);
+        effects
+    }
+
+    /// The task's events among the effects so far, which are all taken.
+    pub fn events(&mut self, of: TaskId) -> u32 {
+        self.effects().into_iter().fold(0, |all, effect| match effect {
+            Effect::Event { task, bits } if task == of => all | bits,
+            _ => all,
+        })
+    }
+
+    /// Who has ended among the effects so far, which are all taken.
+    pub fn endings(&mut self) -> Vec<(TaskId, Outcome)> {
+        let ending = |effect| match effect {
+            Effect::Ended { task, outcome, .. } => Some((task, outcome)),
+            _ => None,
+        };
+        self.effects().into_iter().filter_map(ending).collect()
+    }
+
+    pub fn is_alive(&self, task: TaskId) -> bool {
+        self.label(task).is_ok()
+    }
+}
+
+impl Deref for Run {
+    type Target = Monitor;
+
+    fn deref(&self) -> &Monitor {
+        &self.0
+    }
+}
+
+impl DerefMut for Run {
+    fn deref_mut(&mut self) -> &mut Monitor {
+        &mut self.0
+    }
+}
