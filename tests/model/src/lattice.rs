@@ -1,6 +1,9 @@
 //! DC labels over three principals, as truth tables.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::fmt;
+use std::sync::LazyLock;
 
 const NAMES: [&str; 3] = ["alice", "bob", "carol"];
 
@@ -41,7 +44,12 @@ fn clauses(formula: Formula) -> impl Iterator<Item = (u8, Formula)> {
 }
 
 /// The formula as text, with many redundant clauses.
-pub fn text(formula: Formula) -> String {
+pub fn text(formula: Formula) -> &'static str {
+    static TEXTS: LazyLock<Vec<String>> = LazyLock::new(|| (0..=TRUE).map(spell).collect());
+    &TEXTS[usize::from(formula)]
+}
+
+fn spell(formula: Formula) -> String {
     let clause = |(set, _): (u8, Formula)| {
         let names: Vec<_> = (0..3).filter(|i| set >> i & 1 == 1).map(|i| NAMES[i]).collect();
         format!("({})", names.join(" | "))
@@ -95,7 +103,9 @@ impl Label {
 
     /// The same label in Seif's own type.
     pub fn real(self) -> seif_label::Label {
-        self.to_string().parse().expect("a printed label parses")
+        thread_local!(static PARSED: RefCell<HashMap<Label, seif_label::Label>> = RefCell::default());
+        let parse = || self.to_string().parse().expect("a printed label parses");
+        PARSED.with_borrow_mut(|parsed| parsed.entry(self).or_insert_with(parse).clone())
     }
 }
 

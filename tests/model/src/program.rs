@@ -226,6 +226,11 @@ impl Program {
         self.pipes.extend(pipes);
     }
 
+    /// Puts off its exit.
+    pub fn prolong(&mut self) {
+        self.steps = 60;
+    }
+
     pub fn next_op(&mut self) -> Op {
         let Some(left) = self.steps.checked_sub(1) else { return Op::Exit(self.rng.u8(..4)) };
         self.steps = left;

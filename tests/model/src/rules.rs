@@ -337,9 +337,12 @@ impl Thread {
     }
 }
 
+/// What each task was told, by its name.
+pub type Transcripts = BTreeMap<String, Vec<String>>;
+
 /// Runs a program under `Seq`, where a blocked task yields to the most recently suspended one
-/// that has been woken. Gives each task's transcript by its name.
-pub fn run_sequentially(mut c: Configuration, program: Program) -> BTreeMap<String, Vec<String>> {
+/// that has been woken.
+pub fn run_sequentially(mut c: Configuration, program: Program) -> Transcripts {
     let mut transcripts = BTreeMap::new();
     let (mut suspended, mut running) = (Vec::new(), Some(Thread::new(1, program)));
     while let Some(mut t) = running.take().or_else(|| {

@@ -1,209 +1,57 @@
-//! Two runs that are equal after erasure look the same to the observer.
-//!
-//! Each pair has the same visible tasks. The hidden tasks differ in number, and a task that rises
-//! out of sight goes on with a different program in each run, or spins. The observer sees every
-//! answer and event of the visible tasks, with ids, errors and budgets, and their order.
+//! The theorems, as properties of the real decoder and monitor.
 
-use fastrand::Rng;
-use seif_abi::process::WAIT;
-use seif_model::lattice::{ALICE, BOB, CAROL, Formula, Label, PUBLIC, TOP, TRUE, text};
-use seif_model::program::{Op, Program, Repertoire};
+use seif_model::lattice::{ALICE, BOB, Label, PUBLIC, TOP};
+use seif_model::pairs::{self, Case, compare};
 use seif_model::seeds;
-use seif_model::sim::{Entry, Happening, Sim};
-use seif_monitor::{Budget, Config, Effect, Outcome, PipeEnd, Resource, Root, Scheduler, TaskId};
+use seif_model::sim::{Entry, Happening};
+use seif_monitor::Effect;
 
-#[derive(Clone, Copy, Debug)]
-struct Case {
-    scheduler: Scheduler,
-    seed: u64,
-    /// The label of the first tasks.
-    start: Label,
-    observer: Label,
-    /// Their privilege, which releases nothing that the observer cannot see anyway.
-    privilege: Formula,
-    repertoire: Repertoire,
-}
-
-const EVERYTHING: Repertoire = Repertoire { processes: true, everything: true, sleeps: false };
-
-fn case(scheduler: Scheduler, seed: u64) -> Case {
-    let (start, observer, privilege) = [
-        (PUBLIC, PUBLIC, TRUE),
-        (PUBLIC, Label(ALICE, TRUE), TRUE),
-        (PUBLIC, Label(ALICE | BOB, TRUE), TRUE),
-        (PUBLIC, Label(ALICE & CAROL, TRUE), CAROL),
-        (Label(TRUE, BOB), Label(TRUE, BOB), TRUE),
-        (Label(TRUE, BOB), Label(BOB, TRUE), TRUE),
-    ][Rng::with_seed(seed).usize(..6)];
-    Case { scheduler, seed, start, observer, privilege, repertoire: EVERYTHING }
-}
-
-fn boot(case: Case, secret: u64) -> Sim {
-    let Case { scheduler, seed, repertoire, .. } = case;
-    let kill_on_violation = seed % 16 == 0;
-    let mut sim =
-        Sim::new(Config { scheduler, key: seed.into(), kill_on_violation, ..Config::default() });
-    let tight = [(Resource::Memory, 400_000), (Resource::Tasks, 12), (Resource::Handles, 90)];
-    let tight = tight.into_iter().chain([(Resource::Queued, 700_000), (Resource::Cpu, 3000)]);
-    let tight = tight.filter(|_| repertoire.everything && seed % 2 == 0);
-    let budget = tight.fold(Budget::default(), |budget, (of, amount)| budget.with(of, amount));
-
-    // As in a manifest: two tasks that know each other, and a pipe up to a secret label.
-    let pipe = sim.monitor.add_pipe(Label(ALICE, TRUE).real());
-    let mut roots = vec![(case.start, seed), (case.start, !seed)];
-    let hidden = [Label(ALICE, TRUE), Label(BOB, TRUE), TOP].into_iter();
-    roots.extend(hidden.filter(|label| !label.flows_to(case.observer)).zip(0..secret % 3));
-    let ids: Vec<_> = roots
-        .iter()
-        .map(|(label, _)| {
-            let privilege = text(case.privilege).parse().unwrap();
-            sim.monitor
-                .add_root(Root { label: label.real(), privilege, budget, ..Root::default() })
-                .unwrap()
-        })
-        .collect();
-    for (index, (&id, &(_, seed))) in ids.iter().zip(&roots).enumerate() {
-        let mut program = Program::new(seed, repertoire);
-        let end = if index == 0 { PipeEnd::Write } else { PipeEnd::Read };
-        program.introduce(
-            ids[usize::from(index == 0)].0,
-            &[sim.monitor.attach(id, pipe, end).unwrap()],
-        );
-        sim.start(id, program);
-        sim.monitor.launch(id);
-    }
-    sim.settle();
-    sim
-}
-
-/// Runs until nothing can go on, and gives what the observer saw.
-fn run(case: Case, secret: u64) -> Vec<Entry> {
-    let mut sim = boot(case, secret);
-    let mut hidden_rng = Rng::with_seed(case.seed ^ secret << 32);
-    // Under `rr` the guarantee is that the same *can* happen, so the visible tasks get the same
-    // schedule in both runs. Under the others no schedule may matter.
-    let shared = case.scheduler == Scheduler::RoundRobin;
-    let mut visible_rng = if shared { Rng::with_seed(case.seed) } else { hidden_rng.fork() };
-    let mut spun = false;
-    loop {
-        let (mut visible, mut hidden) = (Vec::new(), Vec::new());
-        for (id, thread) in sim.runnable() {
-            if thread.label.flows_to(case.observer) { &mut visible } else { &mut hidden }.push(id);
-        }
-        if !hidden.is_empty() && (visible.is_empty() || hidden_rng.bool()) {
-            let id = hidden_rng.choice(hidden).unwrap();
-            let thread = sim.threads.get_mut(&id).unwrap();
-            thread.program.stir(secret);
-            if thread.op.is_none()
-                && case.scheduler != Scheduler::Sequential
-                && hidden_rng.u8(..60) == 0
-            {
-                (thread.op, spun) = (Some(Op::Spin), true);
-            } else {
-                sim.advance(id);
-            }
-        } else if let Some(id) = visible_rng.choice(visible) {
-            // Bursts let one task get well ahead of the others.
-            for _ in 0..if shared { 1 } else { visible_rng.u8(1..40) } {
-                let thread = sim.threads.get(&id);
-                if thread
-                    .is_some_and(|it| it.label.flows_to(case.observer) && (!it.asleep || it.timed))
-                {
-                    sim.advance(id);
-                }
-            }
-        } else {
-            break;
-        }
-    }
-    let blocked: Vec<TaskId> = sim.threads.keys().copied().collect();
-    assert!(spun || blocked.is_empty() || sim.stalled, "{case:?}: the stall was not noticed");
-    if !spun {
-        let lost =
-            blocked.iter().find(|&&id| sim.could_go_on(id)).map(|id| sim.threads[id].op.clone());
-        // As on Linux, a child that leaves a group does not wake a parent that waits for the group.
-        let lost = lost
-            .flatten()
-            .filter(|op| !matches!(op, Op::Linux { op: WAIT, first: ..=0xffff_ffff_ffff_fffe, .. }));
-        assert_eq!(lost, None, "{case:?}: a wake-up was lost");
-    }
-    sim.monitor.end_all(if sim.stalled { Outcome::Stuck } else { Outcome::TimeLimit });
-    sim.settle();
-    assert_eq!(sim.monitor.census(), Default::default(), "{case:?}");
-
-    sim.history.retain(|entry| entry.label.flows_to(case.observer));
-    if case.scheduler == Scheduler::Lockstep {
-        // Tasks run in parallel, so their order is that of their clocks, which the entries have.
-        let mut clocks = std::collections::HashMap::new();
-        for entry in &mut sim.history {
-            let clock = clocks.entry(entry.task).or_insert(u64::MAX);
-            if !matches!(entry.what, Happening::Effect(_)) {
-                *clock = entry.clock;
-            }
-            entry.clock = *clock;
-        }
-        sim.history.sort_by_key(|entry| (entry.clock, entry.task));
-    }
-    sim.history
-}
-
-/// Checks a pair, and says how much the observer saw and how many tasks it lost sight of.
-fn check(case: Case) -> (usize, usize) {
-    let (one, other) = (run(case, 1), run(case, 2));
-    if let Some(at) = (0..one.len().max(other.len())).find(|&at| one.get(at) != other.get(at)) {
-        let show = |run: &[Entry]| {
-            let lines = run.iter().take(at + 2).skip(at.saturating_sub(4));
-            lines.map(|entry| format!("{:.300}\n", format!("{entry:?}"))).collect::<String>()
-        };
-        panic!("{case:?}\none run:\n{}the other:\n{}", show(&one), show(&other));
-    }
-    let hides = |entry: &&Entry| match &entry.what {
-        Happening::Effect(Effect::Rose { to, .. }) => !Label::from(to).flows_to(case.observer),
-        _ => false,
-    };
-    (one.len(), one.iter().filter(hides).count())
+fn check(case: Case) -> Vec<Entry> {
+    compare(case).unwrap_or_else(|difference| panic!("{difference}"))
 }
 
 fn check_all(cases: impl Iterator<Item = Case>) {
     let (mut pairs, mut seen, mut hidden) = (0, 0, 0);
-    for (entries, rises) in cases.map(check) {
-        (pairs, seen, hidden) = (pairs + 1, seen + entries, hidden + rises);
+    for case in cases {
+        let entries = check(case);
+        let hides = |entry: &&Entry| match &entry.what {
+            Happening::Effect(Effect::Rose { to, .. }) => !Label::from(to).flows_to(case.observer),
+            _ => false,
+        };
+        pairs += 1;
+        seen += entries.len();
+        hidden += entries.iter().filter(hides).count();
     }
     assert!(seen > 30 * pairs && hidden > pairs / 2, "the programs do too little to show a leak");
 }
 
 #[test]
 fn rr_is_termination_sensitive_non_interfering() {
-    check_all(seeds(300).map(|seed| case(Scheduler::RoundRobin, seed)));
+    check_all(seeds(300).map(pairs::rr));
 }
 
 #[test]
 fn seq_is_termination_insensitive_non_interfering() {
-    check_all(seeds(200).map(|seed| case(Scheduler::Sequential, seed)));
+    check_all(seeds(300).map(pairs::seq));
 }
 
 #[test]
 fn lockstep_gives_the_lowest_observer_identical_transcripts() {
-    check_all(seeds(200).map(|seed| {
-        let case = case(Scheduler::Lockstep, seed);
-        let repertoire = Repertoire { sleeps: true, ..EVERYTHING };
-        Case { observer: case.start, privilege: TRUE, repertoire, ..case }
-    }));
+    check_all(seeds(300).map(pairs::lockstep));
 }
 
-/// A task may lag behind those below it. What it reads of their files, pids and budgets then
-/// depends on how far, so those steps are left out.
 #[test]
 fn lockstep_gives_higher_observers_identical_transcripts() {
-    let repertoire = Repertoire { processes: true, everything: false, sleeps: true };
-    check_all(seeds(200).map(|seed| Case { repertoire, ..case(Scheduler::Lockstep, seed) }));
+    check_all(seeds(300).map(pairs::lockstep_from_above));
 }
 
 #[test]
 fn lockstep_is_deterministic_at_every_label() {
-    let repertoire = Repertoire { processes: true, everything: false, sleeps: true };
-    for seed in seeds(100) {
-        check(Case { repertoire, observer: TOP, ..case(Scheduler::Lockstep, seed) });
+    // The last two once showed events that came or not by the real order of calls.
+    for seed in seeds(100).chain([458, 484]) {
+        let mut case = pairs::lockstep_from_above(seed);
+        case.observer = TOP;
+        check(case);
     }
 }
 
@@ -211,9 +59,9 @@ fn lockstep_is_deterministic_at_every_label() {
 #[test]
 fn a_privilege_lets_the_secret_through() {
     let leaks = |seed| {
-        let case =
-            Case { observer: PUBLIC, privilege: ALICE & BOB, ..case(Scheduler::RoundRobin, seed) };
-        run(case, 1) != run(case, 2)
+        let mut case = pairs::rr(seed);
+        (case.observer, case.privilege) = (PUBLIC, ALICE & BOB);
+        compare(case).is_err()
     };
     assert!((0..40).any(leaks));
 }

@@ -1,0 +1,55 @@
+//! Copies the monitor, the decoder and the model as modules of the test, and puts a switch into
+//! the monitor's copy for each weakening. The sources that ship have no such switch.
+
+#[allow(dead_code, reason = "the test reads the other fields")]
+mod weakenings;
+
+use std::path::{Path, PathBuf};
+use std::{env, fs, io};
+
+use weakenings::WEAKENINGS;
+
+const CRATES: [(&str, &str); 3] =
+    [("monitor", "../../vmm/monitor"), ("calls", "../../vmm/calls"), ("model", "../model")];
+
+fn main() -> io::Result<()> {
+    let out = PathBuf::from(env::var_os("OUT_DIR").expect("Cargo sets it"));
+    let mut modules = String::new();
+    for (name, folder) in CRATES {
+        println!("cargo::rerun-if-changed={folder}/src");
+        copy(&Path::new(folder).join("src"), &out.join(name), name)?;
+        let root = out.join(name).join("lib.rs");
+        modules += &format!("#[allow(warnings, clippy::all)] #[path = {root:?}] mod {name};\n");
+    }
+    for (index, weakening) in WEAKENINGS.iter().enumerate() {
+        let file = out.join("monitor").join(weakening.file);
+        let mut source = fs::read_to_string(&file)?;
+        let function = source.find(&format!("fn {}(", weakening.function));
+        // One whose place is gone changes nothing, so it goes unnoticed and fails the test.
+        if let Some(at) =
+            function.and_then(|start| Some(start + source[start..].find(weakening.sound)?))
+        {
+            let (sound, weak) = (weakening.sound, weakening.weak);
+            let switch =
+                format!("(if crate::is_weakened({index}) {{ {weak} }} else {{ {sound} }})");
+            source.replace_range(at..at + sound.len(), &switch);
+        }
+        fs::write(file, source)?;
+    }
+    fs::write(out.join("modules.rs"), modules)
+}
+
+fn copy(from: &Path, to: &Path, module: &str) -> io::Result<()> {
+    if from.is_dir() {
+        fs::create_dir_all(to)?;
+        return fs::read_dir(from)?.try_for_each(|entry| {
+            let name = entry?.file_name();
+            copy(&from.join(&name), &to.join(&name), module)
+        });
+    }
+    let source = fs::read_to_string(from)?.replace("crate::", &format!("crate::{module}::"));
+    let link = |source: String, (name, _)| {
+        source.replace(&format!("seif_{name}::"), &format!("crate::{name}::"))
+    };
+    fs::write(to, CRATES.into_iter().fold(source, link))
+}
