@@ -1,0 +1,115 @@
+//! Files whose pages all guests of a machine share. The host maps them read-only, and so does KVM.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::os::fd::BorrowedFd;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use rustix::mm::{MprotectFlags, ProtFlags};
+use vm_memory::VolatileSlice;
+
+use crate::error::During;
+use crate::mapping::Mapping;
+use crate::vm::physical::LIBRARY;
+use crate::{PAGE, Result};
+
+/// The least that one memory slot covers. A slot costs time and memory in each guest that uses it,
+/// in proportion to its size, so the first is small.
+const FIRST_BANK: u64 = 16 << 20;
+const BANK: u64 = 64 << 20;
+/// Each file takes one of the process's mappings.
+const MAX_FILES: usize = 4096;
+
+/// The guest-physical addresses of one memory slot.
+pub(crate) type Bank = Range<u64>;
+
+/// Where a file lies in the library.
+#[derive(Clone, Debug)]
+pub(crate) struct Window {
+    pub physical: u64,
+    /// The file's length, in whole pages.
+    pub len: u64,
+    pub bank: Bank,
+}
+
+pub(crate) struct Library {
+    memory: Mapping,
+    shelves: Mutex<Shelves>,
+}
+
+struct Shelves {
+    /// By device, inode, size and time of change.
+    files: HashMap<(u64, u64, i64, i64, u64), Window>,
+    /// The last bank, and where its free part starts.
+    bank: Bank,
+    free: u64,
+}
+
+impl Library {
+    pub fn new() -> Result<Self> {
+        let memory = Mapping::new(LIBRARY.end - LIBRARY.start, ProtFlags::READ)
+            .during("reserve room for shared files")?;
+        let bank = LIBRARY.start..LIBRARY.start + FIRST_BANK;
+        let shelves = Shelves { files: HashMap::new(), free: bank.start, bank };
+        Ok(Self { memory, shelves: Mutex::new(shelves) })
+    }
+
+    pub fn pointer(&self, physical: u64) -> *mut u8 {
+        self.memory.pointer(&offsets(physical, 0))
+    }
+
+    /// The bytes of a window made by [`Self::add_bytes`]. Those of a file might raise `SIGBUS`.
+    pub fn bytes(&self, window: &Window) -> VolatileSlice<'_> {
+        self.memory.slice(offsets(window.physical, window.len))
+    }
+
+    /// Makes a window of zeros, which is writable only while `fill` runs.
+    pub fn add_bytes<T>(&self, len: u64, fill: impl FnOnce(*mut u8) -> T) -> Result<(Window, T)> {
+        let window = self.shelves().make_room(len).ok_or(crate::Error::OutOfMemory)?;
+        let protect = |how| {
+            self.memory.protect(offsets(window.physical, len), how).during("load the runtime")
+        };
+        protect(MprotectFlags::READ | MprotectFlags::WRITE)?;
+        let result = fill(self.pointer(window.physical));
+        protect(MprotectFlags::READ)?;
+        Ok((window, result))
+    }
+
+    /// Finds or makes a file's window. Without one, its pages are copied.
+    pub fn add_file(&self, file: BorrowedFd<'_>) -> Option<Window> {
+        let stat = rustix::fs::fstat(file).ok()?;
+        let key = (stat.st_dev, stat.st_ino, stat.st_size, stat.st_ctime, stat.st_ctime_nsec);
+        let mut shelves = self.shelves();
+        if let Some(window) = shelves.files.get(&key) {
+            return Some(window.clone());
+        }
+        let len = u64::try_from(stat.st_size).ok()?.next_multiple_of(PAGE);
+        if len == 0 || shelves.files.len() == MAX_FILES {
+            return None;
+        }
+        let window = shelves.make_room(len)?;
+        self.memory.replace(offsets(window.physical, len), Some(file)).ok()?;
+        shelves.files.insert(key, window.clone());
+        Some(window)
+    }
+
+    fn shelves(&self) -> MutexGuard<'_, Shelves> {
+        self.shelves.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Shelves {
+    fn make_room(&mut self, len: u64) -> Option<Window> {
+        if len > self.bank.end - self.free {
+            let end = self.bank.end.checked_add(len.next_multiple_of(BANK))?;
+            self.bank = (end <= LIBRARY.end).then_some(self.bank.end..end)?;
+            self.free = self.bank.start;
+        }
+        self.free += len;
+        Some(Window { physical: self.free - len, len, bank: self.bank.clone() })
+    }
+}
+
+fn offsets(physical: u64, len: u64) -> Range<u64> {
+    physical - LIBRARY.start..physical - LIBRARY.start + len
+}

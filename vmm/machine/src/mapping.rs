@@ -1,0 +1,86 @@
+//! Stretches of the host's address space that guests can see.
+
+use std::ffi::c_void;
+use std::io;
+use std::ops::Range;
+use std::os::fd::BorrowedFd;
+use std::ptr::null_mut;
+
+use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+use vm_memory::VolatileSlice;
+
+use crate::{HUGE, size};
+
+/// Address space that costs nothing until it is touched. It starts on a huge page. Offsets that
+/// lie outside it are a bug of the host's, and panic.
+pub(crate) struct Mapping {
+    raw: *mut c_void,
+    len: u64,
+    protection: ProtFlags,
+}
+
+// SAFETY: the memory belongs to no thread, and is reached only by volatile or atomic accesses.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+const FLAGS: MapFlags = MapFlags::PRIVATE.union(MapFlags::NORESERVE);
+
+impl Mapping {
+    pub fn new(len: u64, protection: ProtFlags) -> io::Result<Self> {
+        // SAFETY: the kernel chooses an address that nothing else uses.
+        let raw = unsafe { mm::mmap_anonymous(null_mut(), size(len + HUGE), protection, FLAGS) }?;
+        let mapping = Self { raw, len, protection };
+        // SAFETY: the advice changes nothing in this process. It covers the slack too, so that
+        // neighbouring mappings merge.
+        unsafe { mm::madvise(raw, size(len + HUGE), Advice::LinuxDontFork) }?;
+        Ok(mapping)
+    }
+
+    pub fn pointer(&self, range: &Range<u64>) -> *mut u8 {
+        assert!(range.start <= range.end && range.end <= self.len);
+        let slack = self.raw.addr().next_multiple_of(size(HUGE)) - self.raw.addr();
+        self.raw.cast::<u8>().wrapping_add(slack + size(range.start))
+    }
+
+    /// Bytes that must be mapped with the access that the caller makes.
+    pub fn slice(&self, range: Range<u64>) -> VolatileSlice<'_> {
+        // SAFETY: the range is inside the mapping, which outlives the slice.
+        unsafe { VolatileSlice::new(self.pointer(&range), length(&range)) }
+    }
+
+    pub fn advise(&self, range: Range<u64>, advice: Advice) -> io::Result<()> {
+        // SAFETY: the range is inside the mapping, and no reference relies on its contents.
+        Ok(unsafe { mm::madvise(self.pointer(&range).cast(), length(&range), advice) }?)
+    }
+
+    pub fn protect(&self, range: Range<u64>, protection: mm::MprotectFlags) -> io::Result<()> {
+        // SAFETY: as in `advise`.
+        Ok(unsafe { mm::mprotect(self.pointer(&range).cast(), length(&range), protection) }?)
+    }
+
+    /// Replaces a range with a private view of a file's start, or with zeros.
+    pub fn replace(&self, range: Range<u64>, file: Option<BorrowedFd<'_>>) -> io::Result<()> {
+        let (at, len) = (self.pointer(&range).cast(), length(&range));
+        let flags = FLAGS | MapFlags::FIXED;
+        // SAFETY: as in `advise`.
+        unsafe {
+            match file {
+                Some(file) => mm::mmap(at, len, self.protection, flags, file, 0),
+                None => mm::mmap_anonymous(at, len, self.protection, flags),
+            }
+        }?;
+        self.advise(range, Advice::LinuxDontFork)
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: this is the whole mapping, and nothing borrows it any more.
+        let _ = unsafe { mm::munmap(self.raw, size(self.len + HUGE)) };
+    }
+}
+
+fn length(range: &Range<u64>) -> usize {
+    size(range.end - range.start)
+}

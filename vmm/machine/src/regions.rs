@@ -1,0 +1,139 @@
+//! A task's mappings: what each of its addresses should hold once it is touched.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use seif_abi::host::MappedFile;
+use seif_abi::memory::WRITE;
+
+use crate::library::Window;
+
+/// A mapped file.
+pub(crate) struct Source {
+    pub file: Arc<dyn MappedFile>,
+    /// Where guests share its pages, if they may.
+    pub window: Option<Window>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Region {
+    pub start: u64,
+    pub end: u64,
+    pub prot: u32,
+    pub tag: u32,
+    /// Without one, it holds zeros.
+    pub source: Option<Arc<Source>>,
+    /// Where `start` is in the source.
+    pub offset: u64,
+}
+
+impl Region {
+    pub fn zeros(range: Range<u64>, prot: u32) -> Self {
+        Self { start: range.start, end: range.end, prot, tag: 0, source: None, offset: 0 }
+    }
+
+    pub fn offset_of(&self, address: u64) -> u64 {
+        self.source.as_ref().map_or(0, |_| self.offset + (address - self.start))
+    }
+
+    /// Where its pages are shared, unless it needs copies of them.
+    pub fn shared_window(&self) -> Option<&Window> {
+        self.source.as_ref()?.window.as_ref().filter(|_| self.prot & WRITE == 0)
+    }
+
+    /// The part of it inside a range that it overlaps.
+    pub fn within(&self, range: &Range<u64>) -> Self {
+        let (start, end) = (self.start.max(range.start), self.end.min(range.end));
+        Self { start, end, offset: self.offset_of(start), ..self.clone() }
+    }
+
+    fn continues_in(&self, next: &Self) -> bool {
+        let source = |region: &Self| region.source.as_ref().map(Arc::as_ptr);
+        (self.end, self.prot, self.tag, source(self), self.offset_of(self.end))
+            == (next.start, next.prot, next.tag, source(next), next.offset)
+    }
+}
+
+/// Regions that do not overlap, by their ends.
+#[derive(Clone, Default)]
+pub(crate) struct Regions(BTreeMap<u64, Region>);
+
+impl Regions {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn at(&self, address: u64) -> Option<&Region> {
+        self.above(address).next().filter(|region| region.start <= address)
+    }
+
+    /// Those that end above an address.
+    pub fn above(&self, address: u64) -> impl Iterator<Item = &Region> {
+        self.0.range(address.saturating_add(1)..).map(|(_, region)| region)
+    }
+
+    pub fn overlapping(&self, range: Range<u64>) -> impl Iterator<Item = &Region> {
+        self.above(range.start).take_while(move |region| region.start < range.end)
+    }
+
+    pub fn is_vacant(&self, range: Range<u64>) -> bool {
+        self.overlapping(range).next().is_none()
+    }
+
+    pub fn covers(&self, range: Range<u64>) -> bool {
+        let next = |at, region: &Region| (region.start <= at).then_some(region.end);
+        self.overlapping(range.clone())
+            .try_fold(range.start, next)
+            .is_some_and(|at| at >= range.end)
+    }
+
+    /// The highest aligned address in `within` where `len` bytes are vacant.
+    pub fn find_room(&self, len: u64, align: u64, within: Range<u64>) -> Option<u64> {
+        let mut top = self.at(within.end).map_or(within.end, |region| region.start);
+        let mut below = self.0.range(..=top).rev();
+        loop {
+            let start = Some(top.checked_sub(len)? / align * align);
+            let start = start.filter(|&start| start >= within.start)?;
+            match below.next() {
+                Some((&end, region)) if end > start => top = region.start,
+                _ => return Some(start),
+            }
+        }
+    }
+
+    /// Adds a region where there is none.
+    pub fn insert(&mut self, mut region: Region) {
+        if self.0.get(&region.start).is_some_and(|before| before.continues_in(&region))
+            && let Some(before) = self.0.remove(&region.start)
+        {
+            region = Region { end: region.end, ..before };
+        }
+        let after = self.at(region.end).filter(|after| region.continues_in(after));
+        region.end = after.map_or(region.end, |after| after.end);
+        self.0.insert(region.end, region);
+    }
+
+    /// Takes out all that lies in a range.
+    pub fn remove(&mut self, range: Range<u64>) -> Vec<Region> {
+        let mut found: Vec<Region> = self.overlapping(range.clone()).cloned().collect();
+        for region in &mut found {
+            self.0.remove(&region.end);
+            if region.start < range.start {
+                self.0.insert(range.start, region.within(&(0..range.start)));
+            }
+            if region.end > range.end {
+                self.0.insert(region.end, region.within(&(range.end..u64::MAX)));
+            }
+            *region = region.within(&range);
+        }
+        found
+    }
+
+    pub fn change(&mut self, range: Range<u64>, change: impl Fn(&mut Region)) {
+        for mut region in self.remove(range) {
+            change(&mut region);
+            self.insert(region);
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! A guest's address space.
+
+mod access;
+mod calls;
+mod paging;
+mod reuse;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use seif_abi::memory::{EXECUTE, READ};
+
+pub use reuse::Lineage;
+
+use crate::frames::Frames;
+use crate::library::Bank;
+use crate::machine::Common;
+use crate::ram::Ram;
+use crate::regions::Regions;
+use crate::supervisor::Flush;
+use crate::tables::{Entry, Tables};
+use crate::vm::{HostPage, Vm};
+use crate::{Error, PAGE, Result, SharedPage};
+
+/// A guest's memory. It may be used while the guest runs, unless [`Self::is_flushing`].
+pub struct Space {
+    common: Arc<Common>,
+    vm: Arc<Vm>,
+    ram: Ram,
+    tables: Tables,
+    frames: Frames,
+    regions: Regions,
+    /// The parts of the library that the guest can reach.
+    banks: Vec<Bank>,
+    history: reuse::History,
+    /// Held while the guest keeps much of the host's memory from an earlier task.
+    permit: Option<Arc<()>>,
+    failure: Option<Error>,
+}
+
+impl Space {
+    pub(crate) fn new(common: Arc<Common>, vm: Arc<Vm>) -> Result<Self> {
+        Ok(Self {
+            ram: Ram::new(vm.clone(), common.capacity),
+            tables: Tables::new(vm.clone())?,
+            frames: Frames::new(common.capacity),
+            regions: Regions::default(),
+            banks: Vec::new(),
+            history: reuse::History::default(),
+            permit: None,
+            failure: None,
+            common,
+            vm,
+        })
+    }
+
+    /// The page that the guest shares with the host.
+    pub fn shared_page(&self) -> SharedPage {
+        SharedPage(self.vm.clone())
+    }
+
+    /// The bytes that the task should be charged for. They depend on nothing but what it and its
+    /// ancestors have done, and may have grown after any use of the space.
+    pub fn resident(&self) -> u64 {
+        let frames = self.frames.used() + self.frames.spare();
+        (frames.max(self.history.pinned) + self.tables.count()) * PAGE
+    }
+
+    /// Gives the host the memory that the task has freed.
+    pub fn trim(&mut self) {
+        let released = self.frames.release().into_iter().try_for_each(|run| self.ram.release(run));
+        self.check(released);
+    }
+
+    /// What has gone wrong on the host's side, if anything. The task cannot go on after that.
+    pub fn take_failure(&mut self) -> Option<Error> {
+        self.failure.take()
+    }
+
+    /// Whether the guest must exit before it relies on a change; see [`crate::Vcpu::prepare`].
+    pub fn needs_flush(&self) -> bool {
+        self.tables.flush.is_due()
+    }
+
+    /// Whether ring 0 is rewriting page tables.
+    pub fn is_flushing(&self) -> bool {
+        Flush::is_running(&self.vm)
+    }
+
+    /// Says whether there is anything to flush, and if so hands the list to ring 0.
+    pub(crate) fn begin_flush(&mut self) -> Result<bool> {
+        let is_due = self.needs_flush();
+        if is_due {
+            self.tables.flush.publish(&self.vm)?;
+        }
+        Ok(is_due)
+    }
+
+    /// Maps the host's own code for ring 3, where the task has no page.
+    pub(crate) fn map_code(&mut self, address: u64, code: &[u8]) -> Result<()> {
+        self.tables.set(address, Entry::borrowed(HostPage::PROBE, READ | EXECUTE))?;
+        let offset = HostPage::PROBE.offset();
+        self.vm.memory.slice(offset..offset + PAGE).copy_from(code);
+        Ok(())
+    }
+
+    /// The same, only while `run` runs. The task's memory is left as it was.
+    pub(crate) fn with_code<T>(
+        &mut self,
+        address: u64,
+        code: &[u8],
+        run: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        self.map_code(address, code)?;
+        let result = run(self);
+        self.tables.set(address, Entry::ABSENT)?;
+        result
+    }
+
+    /// Takes the pages of a range away, and leaves its regions.
+    fn drop_pages(&mut self, range: Range<u64>) -> Result<()> {
+        self.tables.update(range, |_, entry| {
+            if let Some(frames) = entry.frames() {
+                self.ram.touch(frames.clone());
+                self.frames.free(frames);
+            }
+            Entry::ABSENT
+        })?;
+        if self.frames.has_too_many_spare() {
+            self.trim();
+        }
+        Ok(())
+    }
+
+    fn attach_bank(&mut self, bank: &Bank) -> Result<()> {
+        if !self.banks.contains(bank) {
+            self.vm.attach_bank(bank)?;
+            self.banks.push(bank.clone());
+        }
+        Ok(())
+    }
+
+    /// Keeps a failure for [`Self::take_failure`].
+    fn check<T>(&mut self, result: Result<T>) -> Option<T> {
+        result.map_err(|error| self.failure = Some(error)).ok()
+    }
+}

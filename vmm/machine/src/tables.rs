@@ -1,0 +1,386 @@
+//! A guest's page tables, and the record of entries that the processor may still remember.
+//!
+//! A table is freed only while the guest stands still, and a flush comes before it runs again. So
+//! a stale translation can reach nothing but the task's own frames and the library.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
+
+use seif_abi::layout::{DOORBELL, SHARED_PAGE};
+use seif_abi::memory::{EXECUTE, WRITE};
+
+use crate::supervisor::{self, Flush};
+use crate::vm::{HOST_ROOM, HostPage, Vm, physical};
+use crate::{BLOCK, Error, HUGE, PAGE, Result, size};
+
+const PRESENT: u64 = 1;
+const WRITABLE: u64 = 1 << 1;
+const USER: u64 = 1 << 2;
+const ACCESSED: u64 = 1 << 5;
+const DIRTY: u64 = 1 << 6;
+const LARGE: u64 = 1 << 7;
+const NO_EXECUTE: u64 = 1 << 63;
+const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
+/// An entry that leads to a table leaves all decisions to the entries in it.
+const LINK: u64 = PRESENT | WRITABLE | USER | ACCESSED;
+const ROOT_LEVEL: u32 = 3;
+
+/// An entry that maps a page or a huge page, or nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Entry(u64);
+
+impl Entry {
+    pub const ABSENT: Self = Self(0);
+
+    /// It starts as accessed and dirty, which spares a shadow-paging host two faults.
+    pub fn own(frame: u64, prot: u32) -> Self {
+        Self((physical::RAM + frame * PAGE) | PRESENT | ACCESSED | DIRTY).with_prot(prot)
+    }
+
+    /// It starts as not accessed, so that unmapping a page that was never used needs no flush.
+    pub fn library(physical: u64, prot: u32) -> Self {
+        Self(physical | PRESENT).with_prot(prot)
+    }
+
+    /// A page of the host's, which ring 3 cannot write.
+    pub fn borrowed(page: HostPage, prot: u32) -> Self {
+        Self(page.physical() | PRESENT).with_prot(prot)
+    }
+
+    pub fn huge(self) -> Self {
+        Self(self.0 | LARGE)
+    }
+
+    pub fn cleaned(self) -> Self {
+        Self(self.0 & !DIRTY)
+    }
+
+    /// A page with no access stays present, for ring 0 alone.
+    pub fn with_prot(self, prot: u32) -> Self {
+        let bit = |condition: bool, bit: u64| if condition { bit } else { 0 };
+        let rights = bit(prot != 0, USER)
+            | bit(prot & WRITE != 0 && self.frames().is_some(), WRITABLE)
+            | bit(prot & EXECUTE == 0, NO_EXECUTE);
+        Self(self.0 & !(USER | WRITABLE | NO_EXECUTE) | rights)
+    }
+
+    pub fn is_present(self) -> bool {
+        self.0 & PRESENT != 0
+    }
+
+    pub fn is_huge(self) -> bool {
+        self.0 & LARGE != 0
+    }
+
+    pub fn is_dirty(self) -> bool {
+        self.0 & DIRTY != 0
+    }
+
+    pub fn is_library(self) -> bool {
+        physical::LIBRARY.contains(&(self.0 & ADDRESS))
+    }
+
+    pub fn allows(self, write: bool) -> bool {
+        self.0 & USER != 0 && (!write || self.0 & WRITABLE != 0)
+    }
+
+    /// The task's own frames that it maps.
+    pub fn frames(self) -> Option<Range<u64>> {
+        let first = (self.0 & ADDRESS).checked_sub(physical::RAM)? / PAGE;
+        Some(first..first + if self.is_huge() { BLOCK } else { 1 })
+    }
+
+    /// The entry for one page of a huge page.
+    pub fn part(self, page: u64) -> Self {
+        Self((self.0 & !LARGE) + page * PAGE)
+    }
+}
+
+pub(crate) struct Tables {
+    vm: Arc<Vm>,
+    /// How many of the host's pages have been used, and how many a memory slot covers.
+    made: u64,
+    attached: u64,
+    /// The tables below this lead to the supervisor's pages, and are never freed.
+    permanent: HostPage,
+    /// These are all zeros.
+    free: Vec<HostPage>,
+    pub flush: Flush,
+}
+
+impl Tables {
+    pub fn new(vm: Arc<Vm>) -> Result<Self> {
+        let (made, permanent, flush) = (HostPage::ROOT.0 + 1, HostPage::ROOT, Flush::default());
+        let mut tables = Self { vm, made, attached: BLOCK, permanent, free: Vec::new(), flush };
+        let (code, data) = (PRESENT | ACCESSED, PRESENT | ACCESSED | DIRTY | WRITABLE | NO_EXECUTE);
+        for (address, entry) in [
+            (SHARED_PAGE, HostPage::SHARED.physical() | data | USER),
+            (DOORBELL, physical::DOORBELL | data | USER),
+            (supervisor::STUBS, HostPage::STUBS.physical() | code),
+            (supervisor::DESCRIPTORS, HostPage::DESCRIPTORS.physical() | data),
+            (supervisor::FLUSH_LIST, HostPage::FLUSH_LIST.physical() | data),
+        ] {
+            tables.set(address, Entry(entry))?;
+        }
+        for offset in (0..HOST_ROOM).step_by(size(HUGE)) {
+            let entry = Entry((physical::RAM - HOST_ROOM + offset) | data | LARGE);
+            tables.set(supervisor::WINDOW + offset, entry)?;
+        }
+        tables.permanent = HostPage(tables.made);
+        Ok(tables)
+    }
+
+    /// How many of the host's pages are in use.
+    pub fn count(&self) -> u64 {
+        self.made - self.free.len() as u64
+    }
+
+    /// How many of them the host has ever touched.
+    pub fn made(&self) -> u64 {
+        self.made
+    }
+
+    /// The entry for one page, also where that is part of a huge page.
+    pub fn get(&self, address: u64) -> Entry {
+        match self.directory_entry(address) {
+            0 => Entry::ABSENT,
+            huge if huge & LARGE != 0 => Entry(huge).part(address % HUGE / PAGE),
+            link => Entry(self.slot(table_of(link), index(address, 0)).load(Relaxed)),
+        }
+    }
+
+    /// Whether a huge page could be mapped at this address.
+    pub fn is_untouched(&self, address: u64) -> bool {
+        self.directory_entry(address) == 0
+    }
+
+    /// How many pages are present in a range within one huge page.
+    pub fn count_present(&self, range: Range<u64>) -> u64 {
+        let pages = (range.end - range.start) / PAGE;
+        match self.directory_entry(range.start) {
+            0 => 0,
+            huge if huge & LARGE != 0 => pages,
+            link => {
+                let slots = &self.vm.page(table_of(link))[index(range.start, 0)..][..size(pages)];
+                slots.iter().map(|slot| slot.load(Relaxed) & PRESENT).sum()
+            }
+        }
+    }
+
+    /// Maps a page, or a huge page where [`Self::is_untouched`].
+    pub fn set(&mut self, address: u64, entry: Entry) -> Result<()> {
+        let level = u32::from(entry.is_huge());
+        let table = self.descend(address, level)?;
+        self.replace(table, index(address, level), entry.0);
+        Ok(())
+    }
+
+    /// Gives the absent pages of a range the entries that `entry` makes from their addresses.
+    pub fn fill(&mut self, range: Range<u64>, entry: impl Fn(u64) -> Entry) -> Result<()> {
+        let mut at = range.start;
+        while at < range.end {
+            let (table, end) = (self.descend(at, 0)?, range.end.min((at / HUGE + 1) * HUGE));
+            let slots = &self.vm.page(table)[index(at, 0)..];
+            for (slot, address) in slots.iter().zip((at..end).step_by(size(PAGE))) {
+                if slot.load(Relaxed) == 0 {
+                    slot.store(entry(address).0, Release);
+                }
+            }
+            at = end;
+        }
+        Ok(())
+    }
+
+    /// Turns a huge page at this address into small ones.
+    pub fn split(&mut self, address: u64) -> Result<()> {
+        if self.directory_entry(address) & LARGE != 0 {
+            self.descend(address, 0)?;
+        }
+        Ok(())
+    }
+
+    /// Replaces each present entry in a range with what `change` makes of it and its address.
+    pub fn update(
+        &mut self,
+        range: Range<u64>,
+        mut change: impl FnMut(u64, Entry) -> Entry,
+    ) -> Result<()> {
+        for edge in [range.start, range.end] {
+            if !edge.is_multiple_of(HUGE) {
+                self.split(edge)?;
+            }
+        }
+        if !range.is_empty() {
+            self.update_in(HostPage::ROOT, ROOT_LEVEL, range, &mut change);
+        }
+        Ok(())
+    }
+
+    /// Frees the tables that map nothing. The guest must stand still.
+    pub fn prune(&mut self) {
+        self.prune_in(HostPage::ROOT, ROOT_LEVEL);
+    }
+
+    /// Makes these tables map what `other` maps, changing as few entries as it can. Both guests
+    /// must stand still.
+    pub fn copy_from(&mut self, other: &Self) -> Result<()> {
+        self.copy_in(HostPage::ROOT, Some((other, HostPage::ROOT)), ROOT_LEVEL)
+    }
+
+    fn slot(&self, table: HostPage, index: usize) -> &AtomicU64 {
+        &self.vm.page(table)[index]
+    }
+
+    fn directory_entry(&self, address: u64) -> u64 {
+        let mut entry = HostPage::ROOT.physical();
+        for level in (1..=ROOT_LEVEL).rev() {
+            entry = self.slot(table_of(entry), index(address, level)).load(Relaxed);
+            if entry == 0 {
+                break;
+            }
+        }
+        entry
+    }
+
+    /// The table at a level for an address, made if need be.
+    fn descend(&mut self, address: u64, to: u32) -> Result<HostPage> {
+        let mut table = HostPage::ROOT;
+        for level in (to + 1..=ROOT_LEVEL).rev() {
+            let entry = self.slot(table, index(address, level)).load(Relaxed);
+            if is_link(entry, level) {
+                table = table_of(entry);
+                continue;
+            }
+            let next = self.allocate()?;
+            if entry != 0 {
+                for (slot, page) in self.vm.page(next).iter().zip(0..) {
+                    slot.store(Entry(entry).part(page).0, Relaxed);
+                }
+            }
+            self.replace(table, index(address, level), next.physical() | LINK);
+            table = next;
+        }
+        Ok(table)
+    }
+
+    fn allocate(&mut self) -> Result<HostPage> {
+        if let Some(table) = self.free.pop() {
+            return Ok(table);
+        }
+        if self.made == self.attached {
+            let end = HOST_ROOM - self.attached * PAGE;
+            let start = end.checked_sub(self.attached * PAGE).ok_or(Error::OutOfMemory)?;
+            self.vm.attach_memory(start..end)?;
+            self.attached *= 2;
+        }
+        self.made += 1;
+        Ok(HostPage(self.made - 1))
+    }
+
+    fn replace(&mut self, table: HostPage, index: usize, new: u64) {
+        let old = self.slot(table, index).swap(new, AcqRel);
+        self.note_change(table, index, old, new);
+    }
+
+    /// No translation is remembered unless it was accessed, and one that only gains rights is
+    /// corrected by the fault that it causes.
+    fn note_change(&mut self, table: HostPage, index: usize, old: u64, new: u64) {
+        let lost = (old ^ NO_EXECUTE) & !(new ^ NO_EXECUTE);
+        if old & ACCESSED != 0 && (lost != 0 || (old ^ new) & (ADDRESS | LARGE) != 0) {
+            self.flush.add(table, index);
+        }
+    }
+
+    fn update_in(
+        &mut self,
+        table: HostPage,
+        level: u32,
+        range: Range<u64>,
+        change: &mut impl FnMut(u64, Entry) -> Entry,
+    ) {
+        let span = PAGE << (9 * level);
+        let vm = self.vm.clone();
+        let (slots, mut at) = (vm.page(table), range.start);
+        while at < range.end {
+            let (index, end) = (index(at, level), range.end.min((at / span + 1) * span));
+            let old = slots[index].load(Relaxed);
+            if is_link(old, level) {
+                self.update_in(table_of(old), level - 1, at..end, change);
+            } else if old != 0 {
+                let new = change(at, Entry(old)).0;
+                if new != old {
+                    // A guest that is running may just have set the accessed or the dirty bit.
+                    let last = slots[index].swap(new, AcqRel);
+                    let marks = if new == 0 { 0 } else { last & !old };
+                    if marks != 0 {
+                        slots[index].fetch_or(marks, AcqRel);
+                    }
+                    self.note_change(table, index, last, new | marks);
+                }
+            }
+            at = end;
+        }
+    }
+
+    /// Says whether the table is left empty.
+    fn prune_in(&mut self, table: HostPage, level: u32) -> bool {
+        let (vm, mut is_empty) = (self.vm.clone(), true);
+        for (index, slot) in vm.page(table).iter().enumerate() {
+            let entry = slot.load(Relaxed);
+            if is_link(entry, level)
+                && self.prune_in(table_of(entry), level - 1)
+                && table_of(entry) >= self.permanent
+            {
+                self.replace(table, index, 0);
+                self.free.push(table_of(entry));
+            } else {
+                is_empty &= entry == 0;
+            }
+        }
+        is_empty
+    }
+
+    /// With no table to copy, empties this one.
+    fn copy_in(&mut self, to: HostPage, from: Option<(&Self, HostPage)>, level: u32) -> Result<()> {
+        let vm = self.vm.clone();
+        let source = from.map(|(other, table)| other.vm.page(table));
+        for (index, slot) in vm.page(to).iter().enumerate() {
+            let (old, new) = (slot.load(Relaxed), source.map_or(0, |it| it[index].load(Relaxed)));
+            if let Some((other, _)) = from.filter(|_| is_link(new, level)) {
+                if !is_link(old, level) {
+                    let table = self.allocate()?;
+                    self.replace(to, index, table.physical() | LINK);
+                }
+                let table = table_of(slot.load(Relaxed));
+                self.copy_in(table, Some((other, table_of(new))), level - 1)?;
+                continue;
+            }
+            if is_link(old, level) {
+                self.copy_in(table_of(old), None, level - 1)?;
+                self.free.push(table_of(old));
+            }
+            // An entry that stays keeps its marks, as KVM keeps the translation that they stand for.
+            if (old ^ new) & !(ACCESSED | DIRTY) != 0 {
+                slot.store(new, Relaxed);
+                if old & ACCESSED != 0 {
+                    self.flush.add(to, index);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn index(address: u64, level: u32) -> usize {
+    size((address >> (12 + 9 * level)) % BLOCK)
+}
+
+fn is_link(entry: u64, level: u32) -> bool {
+    level > 0 && entry & (PRESENT | LARGE) == PRESENT
+}
+
+fn table_of(link: u64) -> HostPage {
+    HostPage::at(link & ADDRESS)
+}

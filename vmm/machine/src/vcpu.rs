@@ -1,0 +1,287 @@
+//! A guest's one processor.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use kvm_bindings::{kvm_regs, kvm_sync_regs, kvm_vcpu_events};
+use kvm_ioctls::{SyncReg, VcpuExit, VcpuFd};
+use seif_abi::layout::{RUNTIME, RUNTIME_END, USER_CS, entry};
+use seif_abi::memory::{EXECUTE, READ, WRITE};
+use seif_abi::page::Upcall;
+
+use crate::cpu::{self, FLAG_INTERRUPTS, FLAG_RESERVED, PROGRAM_FLAGS};
+use crate::error::During;
+use crate::machine::Common;
+use crate::supervisor::{self, FRAME, Frame, PARKED, STUBS, VECTORS, stub};
+use crate::vm::{Vm, physical};
+use crate::{Error, Result, Space, kick, probe};
+
+const PAGE_FAULT: u16 = 14;
+const WITH_ERROR_CODE: [u16; 10] = [8, 10, 11, 12, 13, 14, 17, 21, 29, 30];
+
+/// Where a task begins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    /// At [`entry::BOOT`].
+    Boot,
+    /// At [`entry::CLONED`].
+    Cloned,
+}
+
+/// Why the guest stopped.
+#[derive(Clone, Copy, Debug)]
+pub enum Exit {
+    /// It rang the doorbell.
+    Doorbell,
+    /// Ring 3 met an exception. Pass it to [`Vcpu::resolve`].
+    Trap(Trap),
+    /// The thread was kicked.
+    Kicked,
+}
+
+/// An exception in ring 3.
+#[derive(Clone, Copy, Debug)]
+pub struct Trap {
+    pub(crate) vector: u16,
+    code: u64,
+    address: u64,
+    frame: Frame,
+}
+
+/// Where the processor stands between runs.
+#[derive(Clone, Copy)]
+enum Place {
+    /// Where a kick found it.
+    Anywhere,
+    /// In ring 3, behind a store to the doorbell.
+    Doorbell,
+    /// In ring 0, waiting to be sent to this place in ring 3.
+    Supervisor(Frame),
+}
+
+/// A guest's processor. Only one thread may run it, after [`crate::Kicker::for_this_thread`].
+pub struct Vcpu {
+    fd: VcpuFd,
+    vm: Arc<Vm>,
+    common: Arc<Common>,
+    place: Place,
+    apic_base: u64,
+    /// Whether `syscall` goes through ring 0, once its entry has been set.
+    is_relayed: Option<bool>,
+    /// What was last stored to the doorbell.
+    pub(crate) rung: u32,
+    is_parked: bool,
+}
+
+impl Vcpu {
+    pub(crate) fn new(common: Arc<Common>, vm: Arc<Vm>) -> Result<Self> {
+        let mut fd = vm.fd.create_vcpu(0).during("create a guest's processor")?;
+        common.model.configure(&fd)?;
+        kick::allow_kicks(&fd)?;
+        fd.set_sync_valid_reg(SyncReg::Register);
+        fd.set_sync_valid_reg(SyncReg::SystemRegister);
+        let apic_base = fd.get_sregs().during("read a guest's registers")?.apic_base;
+        let place = Place::Anywhere;
+        Ok(Self { fd, vm, common, place, apic_base, is_relayed: None, rung: 0, is_parked: false })
+    }
+
+    /// The rate of the guest's time stamp counter.
+    pub fn tsc_khz(&self) -> Result<u32> {
+        self.fd.get_tsc_khz().during("read the rate of the time stamp counter")
+    }
+
+    /// Puts every register in its reset state, for a task whose memory is in `space`.
+    pub fn start(&mut self, space: &mut Space, start: Start) -> Result<()> {
+        let runtime = self.common.image.entry;
+        let is_relayed = match self.is_relayed {
+            Some(is_relayed) => is_relayed,
+            None => {
+                let is_relayed = probe::syscall_enters_ring_zero(self, space)?;
+                let direct = runtime + entry::SYSCALL;
+                self.set_syscall_entry(if is_relayed { stub::RELAY } else { direct })?;
+                *self.is_relayed.insert(is_relayed)
+            }
+        };
+        let offset = if start == Start::Boot { entry::BOOT } else { entry::CLONED };
+        self.reset(runtime + offset, is_relayed)
+    }
+
+    /// Readies the guest to run, and has it flush first if its page tables have changed.
+    pub fn prepare(&mut self, space: &mut Space) -> Result<()> {
+        if matches!(self.place, Place::Doorbell) && space.needs_flush() {
+            self.complete()?;
+            self.enter_supervisor();
+        }
+        if let Place::Supervisor(frame) = self.place {
+            frame.write(&self.vm);
+            self.jump(if space.begin_flush()? { stub::FLUSH_AND_RETURN } else { stub::RETURN });
+        }
+        Ok(())
+    }
+
+    /// Runs the guest. After an error, it can serve no other task.
+    pub fn run(&mut self) -> Result<Exit> {
+        self.place = Place::Anywhere;
+        let port = match self.fd.run() {
+            Ok(VcpuExit::MmioWrite(physical::DOORBELL, &[a, b, c, d])) => {
+                (self.place, self.rung) = (Place::Doorbell, u32::from_le_bytes([a, b, c, d]));
+                return Ok(Exit::Doorbell);
+            }
+            Ok(VcpuExit::IoOut(port, _)) => port,
+            Ok(VcpuExit::MmioRead(..) | VcpuExit::MmioWrite(..)) => {
+                return Err(Error::Stopped("the doorbell was misused".into()));
+            }
+            Ok(VcpuExit::MemoryFault { .. }) => return Err(Error::FileShrank),
+            Ok(other) => return Err(Error::Stopped(format!("KVM reported {other:?}"))),
+            Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => {
+                kick::consume();
+                return Ok(Exit::Kicked);
+            }
+            Err(error) if error.errno() == libc::EFAULT => return Err(Error::FileShrank),
+            Err(error) => return Err(error).during("run a guest"),
+        };
+        let kvm_sync_regs { regs, sregs, .. } = self.fd.sync_regs_mut();
+        if sregs.cs.selector & 3 != 0 || !(STUBS..stub::END).contains(&regs.rip) {
+            return Err(Error::Stopped("it used an I/O port".into()));
+        }
+        if port == PARKED {
+            self.is_parked = true;
+            return Ok(Exit::Kicked);
+        }
+        let (frame, code) = Frame::read(&self.vm)
+            .filter(|_| port < VECTORS)
+            .ok_or_else(|| Error::Stopped(format!("exception {port} in ring 0")))?;
+        let code = if WITH_ERROR_CODE.contains(&port) { code } else { 0 };
+        let address = if port == PAGE_FAULT { sregs.cr2 } else { 0 };
+        self.place = Place::Supervisor(frame);
+        Ok(Exit::Trap(Trap { vector: port, code, address, frame }))
+    }
+
+    /// Pages in what the guest touched, or passes the exception to its runtime.
+    pub fn resolve(&mut self, space: &mut Space, trap: Trap) {
+        let vector = match (trap.vector, trap.code & !0b101) {
+            (PAGE_FAULT, 0) => space.page_in(trap.address, READ).err(),
+            (PAGE_FAULT, 2) => space.page_in(trap.address, WRITE).err(),
+            (PAGE_FAULT, 16) => space.page_in(trap.address, EXECUTE).err(),
+            (PAGE_FAULT, _) => Some(Upcall::FORBIDDEN),
+            (vector, _) => Some(vector.into()),
+        };
+        if let Some(vector) = vector {
+            self.upcall(trap.frame, [vector, trap.code, trap.address]);
+        }
+    }
+
+    /// Makes an [`Upcall::INTERRUPT`] if the program's own code is running, and says whether it is.
+    pub fn interrupt(&mut self) -> Result<bool> {
+        let in_runtime = |rip| (RUNTIME..RUNTIME_END).contains(&rip);
+        if matches!(self.place, Place::Anywhere) {
+            let kvm_sync_regs { regs, sregs, .. } = self.fd.sync_regs_mut();
+            if sregs.cs.selector != USER_CS || in_runtime(regs.rip) {
+                return Ok(false);
+            }
+            let events = self.fd.get_vcpu_events().during("read a guest's state")?;
+            if events.exception.injected | events.exception.pending | events.interrupt.injected != 0
+            {
+                return Ok(false);
+            }
+            self.enter_supervisor();
+        }
+        match self.place {
+            Place::Supervisor(frame) if !in_runtime(frame.rip) => {
+                self.upcall(frame, [Upcall::INTERRUPT, 0, 0]);
+                Ok(true)
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// Where the guest last stopped.
+    pub fn instruction_pointer(&mut self) -> u64 {
+        match self.place {
+            Place::Supervisor(frame) => frame.rip,
+            _ => self.fd.sync_regs_mut().regs.rip,
+        }
+    }
+
+    /// Erases a task from the guest's memory and registers, so that it can serve another.
+    pub fn wipe(&mut self, space: &mut Space) -> Result<()> {
+        // A flush that a kill cut short is finished first, since its list is about to be replaced.
+        if space.is_flushing() {
+            self.flush_now()?;
+        }
+        space.wipe()?;
+        if space.begin_flush()? {
+            self.flush_now()?;
+        }
+        self.reset(0, self.is_relayed == Some(true))?;
+        supervisor::wipe(&self.vm);
+        Ok(())
+    }
+
+    pub(crate) fn set_syscall_entry(&mut self, entry: u64) -> Result<()> {
+        cpu::set_syscall_entry(&self.fd, entry)
+    }
+
+    /// Clears every register, and aims at `rip` in ring 3.
+    pub(crate) fn reset(&mut self, rip: u64, hardened: bool) -> Result<()> {
+        self.complete()?;
+        cpu::reset_vector_state(&self.fd)?;
+        let sregs = self.common.model.system_registers(self.apic_base, hardened);
+        let events = kvm_vcpu_events::default();
+        *self.fd.sync_regs_mut() = kvm_sync_regs { regs: kvm_regs::default(), sregs, events };
+        self.fd.set_sync_dirty_reg(SyncReg::SystemRegister);
+        self.fd.set_sync_dirty_reg(SyncReg::VcpuEvents);
+        let rflags = FLAG_RESERVED | FLAG_INTERRUPTS;
+        self.place = Place::Supervisor(Frame { rip, rflags, rsp: 0 });
+        Ok(())
+    }
+
+    fn flush_now(&mut self) -> Result<()> {
+        self.reset(0, self.is_relayed == Some(true))?;
+        self.jump(stub::FLUSH_AND_PARK);
+        self.is_parked = false;
+        while !self.is_parked {
+            self.run()?;
+        }
+        Ok(())
+    }
+
+    /// Lets KVM finish the store to the doorbell, without running the guest.
+    fn complete(&mut self) -> Result<()> {
+        if !matches!(self.place, Place::Doorbell) {
+            return Ok(());
+        }
+        self.fd.set_kvm_immediate_exit(1);
+        let result = self.fd.run().map(drop);
+        self.fd.set_kvm_immediate_exit(0);
+        self.place = Place::Anywhere;
+        match result {
+            Err(error) if error.errno() == libc::EINTR => Ok(()),
+            _ => Err(Error::Stopped("the doorbell was misused".into())),
+        }
+    }
+
+    fn enter_supervisor(&mut self) {
+        let kvm_sync_regs { regs, sregs, .. } = self.fd.sync_regs_mut();
+        self.place = Place::Supervisor(Frame { rip: regs.rip, rflags: regs.rflags, rsp: regs.rsp });
+        (sregs.cs, sregs.ss) = cpu::ring_zero();
+        self.fd.set_sync_dirty_reg(SyncReg::SystemRegister);
+    }
+
+    fn jump(&mut self, stub: u64) {
+        let regs = &mut self.fd.sync_regs_mut().regs;
+        (regs.rip, regs.rsp, regs.rflags) = (stub, FRAME, FLAG_RESERVED);
+        self.fd.set_sync_dirty_reg(SyncReg::Register);
+    }
+
+    fn upcall(&mut self, from: Frame, [vector, error_code, address]: [u64; 3]) {
+        let upcall = &self.vm.shared().upcall;
+        upcall.vector.store(vector, Relaxed);
+        upcall.error_code.store(error_code, Relaxed);
+        upcall.address.store(address, Relaxed);
+        upcall.rip.store(from.rip, Relaxed);
+        upcall.rflags.store(from.rflags, Relaxed);
+        let (rip, rflags) = (self.common.image.entry + entry::UPCALL, from.rflags & !PROGRAM_FLAGS);
+        self.place = Place::Supervisor(Frame { rip, rflags, ..from });
+    }
+}
