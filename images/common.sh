@@ -31,3 +31,31 @@ expect() {
         exit 1
     fi
 }
+
+# Goes on in a copy of the example's folder, so that what it builds and writes is removed at the end.
+work_in_copy() {
+    copy=$(mktemp -d)
+    trap 'stop_server; rm -rf "$copy"' EXIT
+    trap 'exit 1' HUP INT TERM
+    cp -R . "$copy"
+    cd "$copy" || exit
+}
+
+stop_server() {
+    if [ -n "${server:-}" ] && kill "$server"; then wait "$server" 2>/dev/null || true; fi
+}
+
+# Starts a server that prints its address, in place of the last one, and sets $address.
+serve() {
+    stop_server
+    [ -p address ] || mkfifo address
+    "$@" >address &
+    server=$!
+    # shellcheck disable=SC2034 # The caller uses it.
+    read -r address <address
+}
+
+# Compiles NAME.c against seif.h.
+compile() {
+    "${CC:-cc}" -O1 -Wall -I "$root/guest/bindings/include" -o "$1" "$1.c"
+}
