@@ -1,8 +1,12 @@
 //! End-to-end tests, in one binary so that they link once and share the cores. The harness is
 //! described in `tests/src/lib.rs`.
 
+mod bindings;
+mod device;
+mod examples;
 mod faults;
 mod harness;
+mod ifc;
 mod lane;
 mod leaks;
 mod limits;
