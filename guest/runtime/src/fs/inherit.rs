@@ -1,0 +1,157 @@
+//! How descriptors reach another guest: a clone, or one that boots for `execve` after `vfork`.
+
+use alloc::collections::BTreeMap;
+use alloc::rc::Rc;
+use alloc::vec::Vec;
+
+use seif_abi::boot::{Boot, Reader, Writer};
+
+use super::{Context, Description, File, HostFile, context, open};
+use crate::errno::{Errno, Result};
+use crate::io::channel::End;
+use crate::io::pipe::Pipe;
+use crate::net;
+use crate::num::Narrow;
+
+/// Why the guest is being cloned.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cloning {
+    Fork,
+    Sandbox,
+}
+
+/// Called before the guest is cloned: whatever parent and child must share goes to the host.
+pub fn before_clone(why: Cloning) -> Result {
+    if why == Cloning::Sandbox {
+        return Ok(());
+    }
+    context::with(|context| context.open().try_for_each(|(_, slot)| slot.description.file.share()))
+}
+
+/// Called in the clone.
+pub fn after_clone(why: Cloning) {
+    if why == Cloning::Fork {
+        net::forget_names();
+    }
+}
+
+/// Called before the task ends by `exit` or a signal. No write is ever held back, and the host
+/// closes the handles, so nothing is left to do.
+pub fn before_exit() {}
+
+/// The kind and number of some of the host's handles.
+type Handles = Vec<(u32, u64)>;
+
+/// The first word of an exported file.
+pub struct Tag;
+
+impl Tag {
+    pub const PATH: u64 = 0;
+    pub const HOST: u64 = 1;
+    pub const PIPE: u64 = 2;
+    pub const SOCKET: u64 = 3;
+}
+
+/// Descriptions on their way to a fresh guest.
+#[derive(Default)]
+pub struct Export {
+    pub record: Writer,
+    /// All that the host must give that guest.
+    pub handles: Handles,
+    /// The index of each description written so far, by its address.
+    written: BTreeMap<usize, u64>,
+}
+
+impl Export {
+    /// Has the fresh guest open `path`.
+    pub fn reopen(&mut self, path: &[u8]) {
+        self.record.word(Tag::PATH);
+        self.record.bytes(path);
+    }
+
+    /// Passes on one of the host's handles.
+    pub fn handle(&mut self, kind: u32, handle: u64) {
+        self.record.word(handle);
+        self.handles.push((kind, handle));
+    }
+
+    /// Writes a description's index and, the first time, the description.
+    fn description(&mut self, description: &Rc<Description>) -> Result {
+        let next = self.written.len() as u64;
+        let index = *self.written.entry(Rc::as_ptr(description).addr()).or_insert(next);
+        self.record.word(index);
+        if index == next {
+            self.record.word(description.flags.get().into());
+            description.file.share()?;
+            description.file.export(self)?;
+        }
+        Ok(())
+    }
+}
+
+impl Context {
+    /// What survives `execve`, for a fresh guest: bytes for [`Self::import`], and the kind and
+    /// handle of all that the host must give that guest.
+    pub fn export(&self) -> Result<(Vec<u8>, Handles)> {
+        let mut out = Export::default();
+        out.record.word(self.umask.into());
+        out.description(&self.folder)?;
+        for (fd, slot) in self.open().filter(|(_, slot)| !slot.close_on_exec) {
+            out.record.word(fd as u64);
+            out.description(&slot.description)?;
+        }
+        Ok((out.record.0, out.handles))
+    }
+
+    /// What [`Self::export`] described.
+    pub fn import(_boot: &Boot, exported: &[u8]) -> Result<Self> {
+        let mut import = Import { input: Reader(exported), read: Vec::new() };
+        import.context().ok_or(Errno::EINVAL)
+    }
+}
+
+struct Import<'a> {
+    input: Reader<'a>,
+    read: Vec<Rc<Description>>,
+}
+
+impl Import<'_> {
+    fn context(&mut self) -> Option<Context> {
+        let umask = self.input.word()?.u32();
+        let mut context = Context { slots: Vec::new(), folder: self.description()?, umask };
+        while let Some(fd) = self.input.word() {
+            context.put(fd.usize(), self.description()?, false);
+        }
+        Some(context)
+    }
+
+    fn description(&mut self) -> Option<Rc<Description>> {
+        let input = &mut self.input;
+        if let Some(known) = self.read.get(input.word()?.usize()) {
+            return Some(known.clone());
+        }
+        let flags = input.word()?.u32();
+        let description = match input.word()? {
+            Tag::HOST => Description::new(HostFile::import(input)?, flags),
+            Tag::PIPE => Description::new(Pipe(End::import(input)?), flags),
+            Tag::SOCKET => Description::new(net::Socket::import(input)?, flags),
+            _ => {
+                let path = input.bytes()?;
+                let reopened = path.starts_with(b"/").then(|| open::made_up(path, flags).ok());
+                reopened.flatten().unwrap_or_else(|| Description::new(Lost(path.into()), flags))
+            }
+        };
+        self.read.push(description.clone());
+        Some(description)
+    }
+}
+
+/// What lived in the parent's guest alone, such as an `eventfd`. It keeps its number and can do
+/// nothing.
+struct Lost(Vec<u8>);
+
+impl File for Lost {
+    fn path(&self) -> Result<Vec<u8>> {
+        Ok(self.0.clone())
+    }
+}
