@@ -1,7 +1,7 @@
 //! Calls behind Linux's processes, signals and pipes. Errors are Linux's, or `DENIED`,
 //! `WOULD_BLOCK` and `BUDGET`. Label checks here use the task's own privilege.
 //!
-//! A pid is a positive `i32` above 1, passed sign-extended, and a pid of zero means the caller.
+//! A pid lies between 1 and [`PID_LIMIT`] and is passed sign-extended; zero means the caller.
 //! Pids come from a keyed hash, and differ from those of all tasks that their maker can see.
 //!
 //! A child made by [`FORK`] or [`RESERVE`] has its parent's label and privileges, and that label
@@ -49,7 +49,8 @@ pub const AUTO_REAP: u32 = 0x407;
 /// but counts as absent (`ESRCH`). One that it sees and may not write to gives `DENIED`.
 pub const SIGNAL: u32 = 0x410;
 /// `() -> (signal, sender's pid, si_code, si_status, how many more)`. Takes the lowest pending
-/// signal; all zeros if there is none. A signal that is already pending is not queued again.
+/// signal; all zeros if there is none. A signal that is already pending is not queued again,
+/// and `SIGCONT` and the signals that stop a task each discard the other.
 pub const COLLECT: u32 = 0x411;
 /// `(pid) -> (pid, parent's pid, group, session)`. A task with no parent has parent 1.
 pub const IDENTITY: u32 = 0x412;
@@ -89,6 +90,9 @@ pub const CONTINUED: u32 = 1 << 10;
 /// [`WAIT`]: do not report children that have ended.
 pub const NOT_EXITED: u32 = 1 << 11;
 
+/// Pids are below this. A futex word has 30 bits for a thread id, and the upper half of those is
+/// left to the runtime.
+pub const PID_LIMIT: u64 = 1 << 29;
 /// The longest write to a stream that is never split.
 pub const ATOMIC: usize = 4096;
 /// What a new pipe holds.

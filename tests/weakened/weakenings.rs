@@ -87,7 +87,7 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
     "ids come from a global counter", EVERY, "id.rs" fresh:
         "self.hash(Purpose::Id, maker.unwrap_or_default(), count)" => "[self.next_serial(), 0]";
     "pids come from a global counter", &[Rr], "process.rs" new_pid:
-        "self.hash(Purpose::Pid, id, attempt)[0] >> 33" => "self.serial + attempt";
+        "self.hash(Purpose::Pid, id, attempt)[0]" => "self.serial + attempt";
 
     // Queues.
     "sending to a finished task fails", EVERY, "message.rs" send:

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use seif_abi::process::PID_LIMIT;
 use seif_label::Label;
 
 use crate::id::Purpose;
@@ -339,7 +340,7 @@ impl Monitor {
                 || self.processes.with_pid(pid).any(seen)
                 || self.processes.in_group(pid).any(|(_, member)| seen(member))
         };
-        let candidates = (0..).map(|attempt| self.hash(Purpose::Pid, id, attempt)[0] >> 33);
+        let candidates = (0..).map(|attempt| self.hash(Purpose::Pid, id, attempt)[0] % PID_LIMIT);
         let mut pids = candidates.filter_map(|bits| Pid::try_from(bits).ok());
         pids.find(|&pid| pid > 1 && !taken(pid)).expect("the candidates never end")
     }

@@ -1,6 +1,7 @@
 //! Signals between tasks, which are writes.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use seif_abi::page::event;
 
@@ -11,6 +12,8 @@ pub(crate) const SIGKILL: u8 = 9;
 pub(crate) const SIGCHLD: u8 = 17;
 pub(crate) const SIGCONT: u8 = 18;
 pub(crate) const SIGXCPU: u8 = 24;
+/// `SIGSTOP`, `SIGTSTP`, `SIGTTIN` and `SIGTTOU`.
+const STOPS: RangeInclusive<u8> = 19..=22;
 const SIGRTMAX: u8 = 64;
 
 /// Under `lockstep`, how many signals may wait for a task's clock before repeats are merged.
@@ -48,10 +51,19 @@ impl Signals {
         while self.next_arrival().is_some_and(|arrival| arrival <= time)
             && let Some((_, signal)) = self.coming.pop_first()
         {
-            self.pending.entry(signal.number).or_insert(signal);
+            self.add(signal);
             any = true;
         }
         any
+    }
+
+    fn add(&mut self, signal: Signal) {
+        if signal.number == SIGCONT {
+            self.pending.retain(|number, _| !STOPS.contains(number));
+        } else if STOPS.contains(&signal.number) {
+            self.pending.remove(&SIGCONT);
+        }
+        self.pending.entry(signal.number).or_insert(signal);
     }
 }
 
@@ -103,9 +115,9 @@ impl Monitor {
     pub(crate) fn post(&mut self, target: TaskId, signal: Signal, sent: Stamp) {
         let lockstep = self.config.scheduler == Scheduler::Lockstep;
         let Ok(task) = self.task_mut(target) else { return };
-        let Signals { pending, coming } = &mut task.signals;
+        let coming = &mut task.signals.coming;
         if !lockstep || sent.is_by(target) {
-            pending.entry(signal.number).or_insert(signal);
+            task.signals.add(signal);
             self.raise(target, event::SIGNAL);
         } else if coming.len() < MAX_COMING || coming.values().all(|it| it.number != signal.number)
         {

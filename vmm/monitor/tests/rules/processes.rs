@@ -129,6 +129,21 @@ fn signals_are_collected_lowest_first_and_once() {
 }
 
 #[test]
+fn stopping_and_continuing_cancel_each_other() {
+    let (mut run, parent, [(child, pid), _]) = family();
+    for (sent, left) in [([19, 22, 23, 18], [18, 23]), ([18, 17, 18, 20], [17, 20])] {
+        sent.into_iter().for_each(|number| run.signal(parent, pid, number).unwrap());
+        assert_eq!(pending(&mut run, child), left);
+    }
+}
+
+#[test]
+fn pids_fit_in_a_futex_word() {
+    let (mut run, parent, _) = family();
+    assert!((0..100).all(|_| (2..1 << 29).contains(&run.forked(parent).1)));
+}
+
+#[test]
 fn groups_and_sessions_choose_who_is_signalled_and_waited_for() {
     let (mut run, parent, [(a, first), (b, second)]) = family();
     let stranger = run.root("public");
