@@ -36,6 +36,12 @@ fn build(source: &Path, abi: &Path, out: &Path) -> Result<Vec<u8>> {
     let mut locks = source.ancestors().take(3).map(|folder| folder.join("Cargo.lock"));
     if let Some(lock) = locks.find_map(|path| fs::read(path).ok()) {
         fs::write(out.join("Cargo.lock"), lock)?;
+        // A build that ignores that file, as a plain `cargo install` does, may have fetched others.
+        let mut fetch = Command::new(env::var("CARGO")?);
+        fetch.current_dir(out).args(["fetch", "--offline", "--target", TARGET]);
+        if !fetch.output()?.status.success() {
+            fs::remove_file(out.join("Cargo.lock"))?;
+        }
     }
 
     let release = env::var("PROFILE")? == "release";
