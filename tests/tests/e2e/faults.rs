@@ -90,7 +90,7 @@ fn closed_stdio_is_not_mistaken_for_another_file() {
 
 #[test]
 fn a_sender_that_is_killed_leaves_only_whole_messages() {
-    run([&load(), "mid-send", if emulated() { "3" } else { "30" }]).prints("all whole\n");
+    run([&*load(), "mid-send", if emulated() { "3" } else { "30" }]).prints("all whole\n");
 }
 
 #[test]

@@ -58,3 +58,8 @@ pub use seif_world::{Endpoint, EndpointError, Mount, MountError};
 pub use stdio::Stdio;
 pub use task::Task;
 pub use template::{Instance, Template};
+
+/// Runs the manual's examples.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/library.md")]
+struct Manual;

@@ -6,7 +6,7 @@ use std::ffi::{OsStr, OsString};
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
-use seif_world::{Config, Stream};
+use seif_world::{Config, Stream, World};
 
 use crate::error::TaskError;
 use crate::plan::{Limits, Plan, TaskPlan};
@@ -28,7 +28,25 @@ const MAX_ARGUMENTS: usize = seif_abi::boot::MAX_BOOT / 2;
 
 pub(crate) fn check(sandbox: &Sandbox) -> Result<(), Error> {
     check_names(sandbox)?;
-    sandbox.tasks.iter().try_for_each(|task| check_task(sandbox, task).map(drop))
+    for task in &sandbox.tasks {
+        let (program, _) = check_task(sandbox, task)?;
+        World::new(file_view(sandbox, task, &program))
+            .map_err(|error| Error::World(error.into()))?;
+    }
+    Ok(())
+}
+
+/// A task's world, without its endpoints and streams.
+fn file_view(sandbox: &Sandbox, task: &Task, program: &Program) -> Config {
+    let others = sandbox.tasks.iter().filter(|&other| !std::ptr::eq(other, task));
+    Config {
+        mounts: task.mounts.clone(),
+        neighbours: others.flat_map(|other| other.mounts.clone()).collect(),
+        no_system: !task.system,
+        files: binding_files(),
+        programs: program.is_on_host.then(|| program.path.clone()).into_iter().collect(),
+        ..Config::default()
+    }
 }
 
 /// `defaults` are the streams of tasks that chose none.
@@ -139,17 +157,8 @@ impl<'a> Planner<'a> {
             stdio[index] = fd.map(|fd| Stream { fd, label });
         }
         let has_terminal = stdio[1].as_ref().is_some_and(|stdout| stdout.fd.is_terminal());
-        let others = self.sandbox.tasks.iter().filter(|&other| !std::ptr::eq(other, task));
-        let world = Config {
-            mounts: task.mounts.clone(),
-            neighbours: others.flat_map(|other| other.mounts.clone()).collect(),
-            no_system: !task.system,
-            endpoints: task.endpoints.clone(),
-            files: binding_files(),
-            programs: program.is_on_host.then(|| program.path.clone()).into_iter().collect(),
-            stdio,
-            ..Config::default()
-        };
+        let endpoints = task.endpoints.clone();
+        let world = Config { endpoints, stdio, ..file_view(self.sandbox, task, &program) };
         Ok(TaskPlan {
             name: task.name.clone(),
             program: program.path,

@@ -33,7 +33,10 @@ pub(crate) fn find(program: &OsStr, mounts: &[Mount]) -> Result<Program, TaskErr
 fn search(name: &Path) -> io::Result<PathBuf> {
     let folders = env::var_os("PATH").unwrap_or("/usr/local/bin:/usr/bin:/bin".into());
     let mut failure = io::ErrorKind::NotFound.into();
-    for candidate in env::split_paths(&folders).map(|folder| folder.join(name)) {
+    // The shims of pyenv, rbenv and their like need the home folder, which a task does not have.
+    let mut folders: Vec<_> = env::split_paths(&folders).collect();
+    folders.sort_by_key(|folder| folder.ends_with("shims"));
+    for candidate in folders.iter().map(|folder| folder.join(name)) {
         match runnable(&candidate) {
             Ok(path) => return Ok(path),
             Err(error) if error.kind() != io::ErrorKind::NotFound && candidate.is_file() => {

@@ -2,10 +2,10 @@
 
 use std::fmt;
 use std::io::Write;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use crate::observer::Sinks;
+use crate::observer::{NoticeSink, Sinks};
 use crate::plan::{Limits, PipePlan, Policy};
 use crate::stdio::Target;
 use crate::{Error, Label, Output, Run, Status, Task, prepare};
@@ -78,7 +78,9 @@ pub struct Sandbox {
     pub(crate) stdin_label: Option<Label>,
     pub(crate) limits: Limits,
     pub(crate) policy: Policy,
-    sinks: Sinks,
+    /// The lock only makes the sandbox `Sync`.
+    trace: Option<Mutex<Box<dyn Write + Send>>>,
+    notices: Option<NoticeSink>,
 }
 
 impl Sandbox {
@@ -190,7 +192,7 @@ impl Sandbox {
     /// Writes the [trace](crate::trace) of the next run here. It holds events at every label, so
     /// keep it where no task can read it. It is flushed once, at the end.
     pub fn trace(&mut self, sink: impl Write + Send + 'static) -> &mut Self {
-        self.sinks.trace = Some(Box::new(sink));
+        self.trace = Some(Mutex::new(Box::new(sink)));
         self
     }
 
@@ -199,12 +201,12 @@ impl Sandbox {
     ///
     /// It is called on Seif's threads while tasks wait, and must not call back into the run.
     pub fn notices(&mut self, sink: impl Fn(&str) + Send + Sync + 'static) -> &mut Self {
-        self.sinks.notices = Some(Arc::new(sink));
+        self.notices = Some(Arc::new(sink));
         self
     }
 
-    /// Finds the mistakes that [`spawn`](Self::spawn) would find in names, labels and programs,
-    /// and starts nothing.
+    /// Finds the mistakes that [`spawn`](Self::spawn) would find in names, labels, programs and
+    /// mounts. It starts nothing and looks up no endpoint.
     pub fn check(&self) -> Result<(), Error> {
         prepare::check(self)
     }
@@ -227,7 +229,8 @@ impl Sandbox {
 
     fn start(&mut self, defaults: [Target; 3]) -> Result<Run, Error> {
         let (plan, pipes) = prepare::plan(self, &defaults)?;
-        let sinks = Sinks { trace: self.sinks.trace.take(), notices: self.sinks.notices.clone() };
+        let trace = self.trace.take().and_then(|sink| sink.into_inner().ok());
+        let sinks = Sinks { trace, notices: self.notices.clone() };
         Run::start(plan, sinks, pipes)
     }
 }

@@ -14,13 +14,14 @@ use seif_monitor::{Effect, TaskId, Usage};
 
 use crate::plan::Plan;
 use crate::{Error, Report, TaskReport};
+pub(crate) use notices::Sink as NoticeSink;
 use state::State;
 
 /// Where the embedding program wants the trace and the notices.
 #[derive(Default)]
 pub(crate) struct Sinks {
     pub trace: Option<Box<dyn Write + Send>>,
-    pub notices: Option<notices::Sink>,
+    pub notices: Option<NoticeSink>,
 }
 
 /// Which part of the plan a task that the host made plays.

@@ -37,6 +37,7 @@ enum Command {
     #[command(after_help = run::EXIT_STATUS)]
     Run(Box<run::Run>),
     /// Run the tasks of a manifest as one application
+    #[command(after_help = run::UP_EXIT_STATUS)]
     Up(Box<run::Up>),
     /// List where a manifest lets data go, and flag wiring that can never work
     #[command(after_help = check::EXIT_STATUS)]

@@ -54,7 +54,7 @@ pub struct TaskOptions {
 #[derive(Args, Default)]
 #[command(next_help_heading = "Stdio and limits")]
 pub struct Bounds {
-    /// The label of stdin, stdout, stderr and the exit status [default: as --label]
+    /// The label of stdin, stdout, stderr and the exit status [default: the first label]
     #[arg(long, value_name = "L")]
     pub stdio_label: Option<Label>,
     /// Overrides it for stdin
@@ -66,10 +66,10 @@ pub struct Bounds {
     /// Limit CPU time
     #[arg(long, value_name = "T", value_parser = units::time)]
     pub cpu_time: Option<Duration>,
-    /// Limit memory, as 64M or 2GiB
+    /// Limit memory, as 64M or 2GiB [default: half of the host's]
     #[arg(long, value_name = "SIZE", value_parser = units::size)]
     pub memory: Option<u64>,
-    /// Limit the number of tasks alive at once
+    /// Limit the number of tasks alive at once [default: 4096]
     #[arg(long, value_name = "N", value_parser = units::count)]
     pub max_tasks: Option<u64>,
 }
@@ -79,22 +79,22 @@ pub struct Bounds {
 #[command(next_help_heading = "The run")]
 pub struct RunOptions {
     /// How tasks take turns [default: rr]
-    #[arg(long)]
+    #[arg(long, value_name = "rr|seq|lockstep", hide_possible_values = true)]
     pub scheduler: Option<Scheduler>,
     /// Derive task ids, and under lockstep clocks and random numbers, from this
     #[arg(long, value_name = "N")]
     pub seed: Option<u64>,
     /// What a refused operation does to its task [default: error]
-    #[arg(long)]
+    #[arg(long, value_name = "error|kill", hide_possible_values = true)]
     pub on_violation: Option<OnViolation>,
     /// What a forked child finds in memory that was mapped shared [default: error]
-    #[arg(long)]
+    #[arg(long, value_name = "error|copy", hide_possible_values = true)]
     pub shared_memory: Option<SharedMemory>,
     /// Whether the host polls for hypercalls while a core is free [default: on]
-    #[arg(long)]
+    #[arg(long, value_name = "on|off", hide_possible_values = true)]
     pub polling: Option<Switch>,
     /// Whether seccomp and Landlock confine seif itself [default: on]
-    #[arg(long)]
+    #[arg(long, value_name = "on|off", hide_possible_values = true)]
     pub confine: Option<Switch>,
     /// Write JSON for the operator: the true outcome, final label, time and memory
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]

@@ -22,7 +22,13 @@ Exit status:
   126  the program cannot be executed
   127  the program was not found";
 
+pub const UP_EXIT_STATUS: &str = "\
+Exit status:
+  0 if every task whose status may be shown exited 0; otherwise the first such task's status,
+  as `seif run` would give it";
+
 #[derive(Args)]
+#[command(next_line_help = true, override_usage = "seif run [OPTIONS] [--] <PROGRAM> [ARGS]...")]
 pub struct Run {
     /// A host path or a name on PATH, and then its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
@@ -37,6 +43,7 @@ pub struct Run {
 }
 
 #[derive(Args)]
+#[command(next_line_help = true)]
 pub struct Up {
     /// The manifest; options given here override its top-level keys
     #[arg(value_hint = ValueHint::FilePath)]

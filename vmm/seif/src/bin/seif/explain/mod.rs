@@ -29,7 +29,10 @@ pub struct Explain {
 
 #[derive(Debug, thiserror::Error)]
 enum Mistake {
-    #[error("this is not a trace; make one with `seif run --trace FILE`")]
+    #[error(
+        "this is not a trace, which is JSON Lines that start with a \
+             \"run\" event and its version; `--trace FILE` makes one"
+    )]
     NotTrace,
     #[error("this seif reads traces of version {known}, not {0}; upgrade seif", known = trace::VERSION)]
     Version(u64),

@@ -45,7 +45,7 @@ pub fn render(story: &Story, title: &str) -> String {
 fn table(heading: &str, columns: &[&str], rows: impl ExactSizeIterator<Item = Html>) -> Html {
     let note = match rows.len() {
         0 => return html!("<h2>{}</h2>\n<p class=none>None.</p>\n", heading),
-        ..=MAX_ROWS => Html::default(),
+        1..=MAX_ROWS => Html::default(),
         all => html!("<p class=note>These are the first {} of {}.</p>", MAX_ROWS, all),
     };
     let columns: Html = columns.iter().map(|column| html!("<th>{}", column)).collect();

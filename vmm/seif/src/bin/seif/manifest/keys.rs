@@ -9,6 +9,7 @@ use toml::de::DeTable;
 use super::entry::{Advice, Entry, Mistake, Result, entries};
 use super::{Manifest, PipeEntry, TaskEntry};
 use crate::options::{self, Bounds, RunOptions, Switch};
+use crate::text::line_at;
 use crate::units;
 
 const VERSION: u64 = 1;
@@ -53,7 +54,9 @@ struct Reader<'a> {
 
 pub fn manifest(path: &Path, text: &str) -> Result<Manifest> {
     let root = DeTable::parse(text).map_err(|error| {
-        (error.span().map_or(0, |span| span.start), Mistake::Syntax(error.message().into()))
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = text.lines().nth(line_at(text.as_bytes(), offset) - 1).unwrap_or_default();
+        (offset, Mistake::Syntax(syntax_cause(line).unwrap_or_else(|| error.message().into())))
     })?;
     let folder = path.parent().unwrap_or(Path::new(""));
     let reader = Reader { folder, newlines: text.match_indices('\n').map(|(at, _)| at).collect() };
@@ -171,6 +174,22 @@ impl Reader<'_> {
         mount.source = self.folder.join(&mount.source);
         Ok(mount)
     }
+}
+
+/// What pasting from a web page or a word processor leaves in a line, and is hard to see there.
+fn syntax_cause(line: &str) -> Option<String> {
+    if line.starts_with("```") {
+        return Some("the line is a Markdown fence; delete it".into());
+    }
+    line.chars().find_map(|c| match c {
+        '‘' | '’' | '“' | '”' => {
+            Some(format!("the line has the curly quote {c}; use a straight one"))
+        }
+        _ if !c.is_ascii() && (c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}')) => {
+            Some(format!("the line has the special space U+{:04X}; use a plain one", u32::from(c)))
+        }
+        _ => None,
+    })
 }
 
 fn named_tables<'a>(entry: Entry<'a>, expected: &'static str) -> Result<Vec<Entry<'a>>> {
