@@ -29,7 +29,8 @@
 //! | Answer each request in a clone of a warm program | [`Template`] |
 //!
 //! Every handle is `Send` and `Sync`. Calls that wait block their thread, so an async host makes
-//! them from its blocking pool.
+//! them from its blocking pool. No signal handler is installed: guests are interrupted by a
+//! `SIGURG` sent to their own threads.
 
 mod engine;
 mod error;

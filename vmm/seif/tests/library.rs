@@ -138,6 +138,23 @@ fn runs_on_many_threads_keep_apart() {
 }
 
 #[test]
+fn no_signal_is_caught_ignored_or_blocked_for_the_caller() {
+    let signals = || {
+        let status = fs::read_to_string("/proc/thread-self/status").unwrap();
+        ["SigBlk:\t", "SigIgn:\t", "SigCgt:\t"].map(|name| {
+            let set = status.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+            // Signals 32 and 33 are the C library's own.
+            u64::from_str_radix(set, 16).unwrap() & !(3 << 31)
+        })
+    };
+    let before = signals();
+    let run = script("while :; do :; done").timeout(Duration::from_millis(200)).spawn().unwrap();
+    assert_eq!(signals(), before);
+    assert_eq!(run.wait().unwrap().status, Status::TimedOut);
+    assert_eq!(signals(), before);
+}
+
+#[test]
 fn a_run_outlives_the_thread_that_started_it() {
     let start =
         || script("read line; echo $line").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
