@@ -90,9 +90,9 @@ pub const CONTINUED: u32 = 1 << 10;
 /// [`WAIT`]: do not report children that have ended.
 pub const NOT_EXITED: u32 = 1 << 11;
 
-/// Pids are below this. A futex word has 30 bits for a thread id, and the upper half of those is
-/// left to the runtime.
-pub const PID_LIMIT: u64 = 1 << 29;
+/// Pids are below this. The id of a processor-time clock has 28 bits for a thread id, and the
+/// upper half of those is left to the runtime.
+pub const PID_LIMIT: u64 = 1 << 27;
 /// The longest write to a stream that is never split.
 pub const ATOMIC: usize = 4096;
 /// What a new pipe holds.

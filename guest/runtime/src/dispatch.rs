@@ -21,10 +21,18 @@ pub extern "C" fn syscall() {
         (frame.rax.u32(), [frame.rdi, frame.rsi, frame.rdx, frame.r10, frame.r8, frame.r9])
     });
     let result = table::dispatch(number, &arguments);
-    let restart = result == Err(Errno::RESTART);
-    let value = result.unwrap_or_else(|errno| u64::from(errno.0).wrapping_neg());
-    cpu::with_frame(|frame| frame.rax = if restart { frame.rax } else { value });
-    thread::before_return(restart);
+    match result {
+        Err(Errno::RESTART) => {}
+        Err(Errno::ALWAYS_RESTART) => rewind(),
+        _ => cpu::with_frame(|frame| frame.rax = result.unwrap_or_else(Errno::into_register)),
+    }
+    thread::before_return(result == Err(Errno::RESTART));
+}
+
+/// Has the program make the syscall in the frame again.
+pub fn rewind() {
+    const INSTRUCTION_LEN: u64 = 2;
+    cpu::with_frame(|frame| frame.rip -= INSTRUCTION_LEN);
 }
 
 /// Answers a number that has no handler in the table.

@@ -42,6 +42,14 @@ impl Errno {
     /// handler has `SA_RESTART`, and fails with `EINTR` otherwise.
     pub const RESTART: Self = Self(512);
 
+    /// The same for a syscall that starts again whatever the handler's flags.
+    pub const ALWAYS_RESTART: Self = Self(513);
+
+    /// As a syscall returns it.
+    pub fn into_register(self) -> u64 {
+        u64::from(self.0).wrapping_neg()
+    }
+
     /// `EINTR` in place of [`Self::RESTART`], for the syscalls that Linux never restarts.
     pub fn never_restart(self) -> Self {
         if self == Self::RESTART { Self::EINTR } else { self }

@@ -1,5 +1,10 @@
 //! The narrowing conversions that the Linux ABI is full of.
 
+/// An `int` as a call's argument.
+pub fn word(number: i32) -> u64 {
+    i64::from(number).cast_unsigned()
+}
+
 /// Takes the low bits of a 64-bit register.
 pub trait Narrow {
     /// The whole value: the runtime is only built for x86-64.

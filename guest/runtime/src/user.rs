@@ -150,6 +150,14 @@ impl Ptr<u8> {
         }
     }
 
+    /// Writes `len` zeros.
+    pub fn clear(self, len: usize) -> Result {
+        let zeros = [0; 512];
+        (0..len)
+            .step_by(zeros.len())
+            .try_for_each(|done| self.add(done).write_slice(&zeros[..zeros.len().min(len - done)]))
+    }
+
     /// Reads a C string shorter than `PATH_MAX`.
     pub fn read_path(self) -> Result<Vec<u8>> {
         self.read_string(general::PATH_MAX as usize - 1)
