@@ -48,11 +48,11 @@ stop_server() {
 # Starts a server that prints its address, in place of the last one, and sets $address.
 serve() {
     stop_server
-    [ -p address ] || mkfifo address
-    "$@" >address &
+    [ -p announced ] || mkfifo announced
+    "$@" >announced &
     server=$!
     # shellcheck disable=SC2034 # The caller uses it.
-    read -r address <address
+    read -r address <announced
 }
 
 # Compiles NAME.c against seif.h.
