@@ -19,6 +19,7 @@ extern crate std;
 
 mod boot;
 mod cpu;
+mod device;
 mod dispatch;
 mod errno;
 #[cfg(not(feature = "lint"))]

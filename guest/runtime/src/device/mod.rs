@@ -47,26 +47,27 @@ pub struct Device {
 
 impl Device {
     pub fn open(flags: u32) -> Self {
-        Self::with(Lent::default(), flags)
+        let conversation = match flags & O_ACCMODE {
+            O_RDWR => Rc::default(),
+            _ => ONE_WAY.borrow_mut().get_or_insert_default().clone(),
+        };
+        Self { conversation, flags }
     }
 
     /// What [`File::export`] described.
     pub fn import(input: &mut Reader<'_>, flags: u32) -> Option<Self> {
-        Some(Self::with(Lent::import(input)?, flags))
+        let conversation = Conversation { channel: Channel::default(), lent: Lent::import(input)? };
+        Some(Self { conversation: Rc::new(conversation), flags })
     }
 
-    /// What a later `open` for reading will find, if this task has made it.
-    pub fn one_way() -> Option<Self> {
-        Some(Self { conversation: ONE_WAY.borrow().clone()?, flags: O_RDONLY })
+    /// The one-way conversation, which a child inherits whether or not a descriptor is open on it.
+    pub fn one_way() -> Self {
+        Self { flags: O_RDWR, ..Self::open(O_RDONLY) }
     }
 
-    fn with(lent: Lent, flags: u32) -> Self {
-        let new = Rc::new(Conversation { channel: Channel::default(), lent });
-        let conversation = match flags & O_ACCMODE {
-            O_RDWR => new,
-            _ => ONE_WAY.borrow_mut().get_or_insert(new).clone(),
-        };
-        Self { conversation, flags }
+    /// Makes this the task's one-way conversation.
+    pub fn adopt(&self) {
+        ONE_WAY.replace(Some(self.conversation.clone()));
     }
 
     /// The channel, with a reply in it if one that was lent is still to be had.
@@ -139,7 +140,7 @@ impl File for Device {
 
     /// Node.js will watch a FIFO in its event loop, but not a device.
     fn stat(&self) -> Result<Stat> {
-        let stat = fs::made_up_status(PATH)?;
+        let stat = fs::find_static(PATH)?.stat();
         let kind = if self.flags & O_NONBLOCK == 0 { S_IFCHR } else { S_IFIFO };
         Ok(Stat { mode: kind | 0o666, ..stat })
     }
@@ -154,8 +155,12 @@ impl File for Device {
     }
 
     fn export(&self, out: &mut Export) -> Result {
-        out.record.word(Tag::DEVICE);
-        self.conversation.lent.export(out);
+        if self.flags & O_ACCMODE == O_RDWR {
+            out.record.word(Tag::DEVICE);
+            self.conversation.lent.export(out);
+        } else {
+            out.reopen(PATH);
+        }
         Ok(())
     }
 }

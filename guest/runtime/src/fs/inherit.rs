@@ -7,6 +7,7 @@ use alloc::vec::Vec;
 use seif_abi::boot::{Boot, Reader, Writer};
 
 use super::{Context, Description, File, HostFile, context, open};
+use crate::device::Device;
 use crate::errno::{Errno, Result};
 use crate::io::channel::End;
 use crate::io::pipe::Pipe;
@@ -25,6 +26,7 @@ pub fn before_clone(why: Cloning) -> Result {
     if why == Cloning::Sandbox {
         return Ok(());
     }
+    Device::one_way().share()?;
     context::with(|context| context.open().try_for_each(|(_, slot)| slot.description.file.share()))
 }
 
@@ -50,6 +52,7 @@ impl Tag {
     pub const HOST: u64 = 1;
     pub const PIPE: u64 = 2;
     pub const SOCKET: u64 = 3;
+    pub const DEVICE: u64 = 4;
 }
 
 /// Descriptions on their way to a fresh guest.
@@ -95,6 +98,9 @@ impl Context {
     pub fn export(&self) -> Result<(Vec<u8>, Handles)> {
         let mut out = Export::default();
         out.record.word(self.umask.into());
+        // Kept until the end, since descriptions are told apart by their addresses.
+        let one_way = Description::new(Device::one_way(), 0);
+        out.description(&one_way)?;
         out.description(&self.folder)?;
         for (fd, slot) in self.open().filter(|(_, slot)| !slot.close_on_exec) {
             out.record.word(fd as u64);
@@ -118,6 +124,7 @@ struct Import<'a> {
 impl Import<'_> {
     fn context(&mut self) -> Option<Context> {
         let umask = self.input.word()?.u32();
+        self.description()?.get::<Device>()?.adopt();
         let mut context = Context { slots: Vec::new(), folder: self.description()?, umask };
         while let Some(fd) = self.input.word() {
             context.put(fd.usize(), self.description()?, false);
@@ -134,6 +141,7 @@ impl Import<'_> {
         let description = match input.word()? {
             Tag::HOST => Description::new(HostFile::import(input)?, flags),
             Tag::PIPE => Description::new(Pipe(End::import(input)?), flags),
+            Tag::DEVICE => Description::new(Device::import(input, flags)?, flags),
             Tag::SOCKET => Description::new(net::Socket::import(input)?, flags),
             _ => {
                 let path = input.bytes()?;

@@ -9,13 +9,14 @@ use super::find_static;
 use crate::errno::{Errno, Result};
 use crate::fs::terminal::Terminal;
 use crate::fs::{Description, File, How, Source, Target};
-use crate::random;
+use crate::{device, random};
 
 pub(super) const ROOT: Entry = Folder(&[
     ("fd", Link(|| b"/proc/self/fd".into())),
     ("full", Device(1, 7, |flags| Ok(Description::new(Simple::<FULL>, flags)))),
     ("null", Device(1, 3, |flags| Ok(Description::new(Simple::<NULL>, flags)))),
     ("random", Device(1, 8, |flags| Ok(Description::new(Simple::<RANDOM>, flags)))),
+    ("seif", Device(10, 240, |flags| Ok(Description::new(device::Device::open(flags), flags)))),
     ("shm", Host),
     ("stderr", Link(|| b"/proc/self/fd/2".into())),
     ("stdin", Link(|| b"/proc/self/fd/0".into())),
