@@ -32,6 +32,7 @@
 //! them from its blocking pool. No signal handler is installed: guests are interrupted by a
 //! `SIGURG` sent to their own threads.
 
+mod confine;
 mod engine;
 mod error;
 mod host;

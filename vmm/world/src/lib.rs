@@ -37,6 +37,7 @@ mod locks;
 mod mount;
 mod net;
 mod parting;
+mod reach;
 mod stdio;
 mod tmp;
 mod waiters;
@@ -52,6 +53,7 @@ pub use endpoint::{Endpoint, EndpointError};
 pub use files::{Files, Sharing};
 pub use guard::{Guard, Resource};
 pub use mount::{Mount, MountError};
+pub use reach::{Held, Need, Reach};
 pub use world::World;
 
 /// The longest name in a folder.

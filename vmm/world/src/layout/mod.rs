@@ -126,7 +126,11 @@ impl Layout {
         }
         let overlaps = |path: &PathBuf| self.host_mounts.extent(path).overlaps(&source.extent);
         let folders = self.volumes.iter().map(|volume| &volume.target);
-        folders.filter(|path| overlaps(path)).flat_map(|path| shown_in(path)).find(overlaps)
+        let parts = |folder: &PathBuf| match shown_in(folder) {
+            Some(names) => names.iter().map(|name| folder.join(name)).collect(),
+            None => vec![folder.clone()],
+        };
+        folders.filter(|folder| overlaps(folder)).flat_map(parts).find(overlaps)
     }
 
     fn add_mounts(&mut self, mounts: &[Mount], roots: Vec<HostFile>) -> Result<(), WorldError> {

@@ -1,8 +1,9 @@
 //! What a task sees without being given anything.
 
+use std::ffi::OsString;
 use std::fs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use rustix::io::Errno;
 use seif_abi::file::{GID, UID};
@@ -95,12 +96,9 @@ impl Layout {
     }
 }
 
-/// The host paths that show in a system folder: itself, or the chosen entries of a part of `/etc`.
-pub(crate) fn shown_in(folder: &Path) -> Vec<PathBuf> {
-    let Some((_, only)) = SETTINGS.iter().find(|(path, _)| Path::new(path) == folder) else {
-        return vec![folder.to_owned()];
-    };
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    let shown = entries.filter(|entry| matches(Some(only), entry.file_name().as_bytes()));
-    shown.map(|entry| entry.path()).collect()
+/// The entries that show in a system folder, unless all do.
+pub(crate) fn shown_in(folder: &Path) -> Option<Vec<OsString>> {
+    let (_, only) = SETTINGS.iter().find(|(path, _)| Path::new(path) == folder)?;
+    let names = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.file_name());
+    Some(names.filter(|name| matches(Some(only), name.as_bytes())).collect())
 }

@@ -1,0 +1,41 @@
+//! The Landlock rules. A kernel enforces those that it knows, and one without Landlock none.
+
+use landlock::{
+    ABI, Access, AccessFs, AccessNet, BitFlags, NetPort, PathBeneath, PathFd, Ruleset, RulesetAttr,
+    RulesetCreatedAttr, RulesetError, Scope, make_bitflags,
+};
+use seif_world::{Need, Reach};
+
+/// The newest version whose restrictions have been tried with Seif.
+const VERSION: ABI = ABI::V6;
+
+pub(super) fn restrict(reach: &Reach) -> Result<(), RulesetError> {
+    let mut rules = Ruleset::default()
+        .handle_access(AccessFs::from_all(VERSION))?
+        .handle_access(AccessNet::from_all(VERSION))?
+        .scope(Scope::from_all(VERSION))?
+        .create()?;
+    for (file, need) in &reach.files {
+        // The crate drops the rights on folders from a rule on a file.
+        rules = rules.add_rule(PathBeneath::new(file, rights(*need)))?;
+    }
+    if let Ok(kvm) = PathFd::new("/dev/kvm") {
+        let rights = make_bitflags!(AccessFs::{ReadFile | WriteFile | IoctlDev});
+        rules = rules.add_rule(PathBeneath::new(kvm, rights))?;
+    }
+    for &port in &reach.ports {
+        rules = rules.add_rule(NetPort::new(port, AccessNet::ConnectTcp))?;
+    }
+    rules.restrict_self().map(drop)
+}
+
+fn rights(need: Need) -> BitFlags<AccessFs> {
+    match need {
+        Need::List => AccessFs::ReadDir.into(),
+        Need::Read => make_bitflags!(AccessFs::{ReadDir | ReadFile}),
+        Need::Write => make_bitflags!(AccessFs::{
+            ReadDir | ReadFile | WriteFile | Truncate | Refer
+                | MakeDir | MakeReg | MakeSym | RemoveDir | RemoveFile
+        }),
+    }
+}

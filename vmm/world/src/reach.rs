@@ -1,0 +1,68 @@
+//! What of the host a world needs, for confining the process to that.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use rustix::fs::FileType;
+use rustix::io::Errno;
+
+use crate::World;
+use crate::host::HostFile;
+use crate::layout::shown_in;
+
+/// The host's files and ports that some worlds use.
+#[derive(Debug, Default)]
+pub struct Reach {
+    /// Folders, with all that is below them, and files.
+    pub files: Vec<(Held, Need)>,
+    /// The TCP ports of the endpoints.
+    pub ports: BTreeSet<u16>,
+}
+
+/// An `O_PATH` descriptor.
+#[derive(Debug)]
+pub struct Held(Arc<HostFile>);
+
+impl AsFd for Held {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.fd.as_fd()
+    }
+}
+
+/// What a world does with a folder or a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// It lists folders.
+    List,
+    /// It also reads files.
+    Read,
+    /// It also makes, changes, moves and removes them.
+    Write,
+}
+
+impl World {
+    /// Adds all that this world will ever open or connect to.
+    pub fn add_reach(&self, reach: &mut Reach) -> io::Result<()> {
+        reach.ports.extend(self.0.servers.iter().map(|server| server.endpoint.port));
+        for volume in &self.0.volumes {
+            let part = volume.system.then(|| shown_in(&volume.target)).flatten();
+            let need = match part {
+                Some(_) => Need::List,
+                None if volume.writable => Need::Write,
+                None => Need::Read,
+            };
+            reach.files.push((Held(volume.root.clone()), need));
+            for name in part.into_iter().flatten() {
+                match volume.root.child(name.as_encoded_bytes()) {
+                    Ok(file) if file.kind() == FileType::Symlink => {}
+                    Ok(file) => reach.files.push((Held(file.into()), Need::Read)),
+                    Err(Errno::NOENT | Errno::ACCESS) => {}
+                    Err(error) => return Err(error.into()),
+                }
+            }
+        }
+        Ok(())
+    }
+}
