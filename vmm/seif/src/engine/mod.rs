@@ -1,21 +1,41 @@
 //! Runs a [`Plan`]: guests, their threads, timers and limits.
 //!
-//! All that happens is told to the [`Observer`], from which reports, traces and notices are made.
-#![expect(unused_variables, reason = "there is no machine to drive yet")]
+//! Each guest has a thread of its own, which serves one task after another. One poller answers
+//! calls without an exit while a core is free, and one reactor waits for descriptors and time
+//! limits. All that happens is told to the [`Observer`].
+//!
+//! Locks are taken in this order: a seat's room, a child's room, the run's core, the rest.
 
-use std::sync::Arc;
-use std::time::Duration;
+mod answer;
+mod bell;
+mod budget;
+mod call;
+mod children;
+mod clock;
+mod guard;
+mod host;
+mod poller;
+mod pool;
+mod reactor;
+mod roster;
+mod run;
+mod seat;
+mod start;
+mod worker;
 
-use seif_monitor::{Message, TaskId, Usage};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use seif_monitor::{Outcome, TaskId, Usage};
+
+use crate::Error;
 use crate::observer::Observer;
 use crate::plan::Plan;
-use crate::{Error, Label};
+use run::Run;
 
 /// A handle on a run. It is `Send` and `Sync`, and every method may be called from any thread at
 /// any time, also after the run has ended.
 #[derive(Clone)]
-pub(crate) struct Engine {}
+pub(crate) struct Engine(Arc<Run>);
 
 /// The ids that a plan's tasks and hosts were given, in the plan's order.
 pub(crate) struct Ids {
@@ -32,65 +52,38 @@ pub(crate) struct Cloned {
 impl Engine {
     /// Starts the plan's tasks. After an error none of them has run.
     pub fn start(plan: Plan, observer: Arc<Observer>) -> Result<(Self, Ids), Error> {
-        Err(Error::Machine(std::io::Error::from(std::io::ErrorKind::Unsupported).into()))
+        start::start(plan, observer).map(|(run, ids)| (Self(run), ids))
     }
 
     /// Waits until every guest has ended, the observer knows it, the terminal is restored and the
     /// plan's descriptors are closed. Gives what all tasks used together.
     pub fn wait(&self) -> Result<Usage, Error> {
-        Err(Error::Ended)
+        let mut core = self.0.wait_until(None, |core| core.is_over && core.threads == 0);
+        core.failure.take().map_or(Ok(self.0.totals.usage()), Err)
     }
 
-    /// Whether [`Self::wait`] would return at once.
+    /// Whether all guests have ended.
     pub fn is_finished(&self) -> bool {
-        true
+        self.0.with(|core| core.is_over)
     }
 
     /// Ends every guest as killed, without waiting.
-    pub fn kill(&self) {}
+    pub fn kill(&self) {
+        self.0.monitor(|monitor| monitor.end_all(Outcome::Killed));
+    }
 
     /// Ends one task without waiting: a host task, a template, or a clone with its descendants.
-    pub fn kill_task(&self, task: TaskId) {}
+    pub fn kill_task(&self, task: TaskId) {
+        self.0.with(|core| core.end_family(task, Outcome::Killed));
+    }
 
     /// Waits until a task has ended and the observer knows its outcome and usage.
-    pub fn wait_task(&self, task: TaskId) {}
-
-    /// Queues a message from a host task. It succeeds whether or not `to` exists.
-    pub fn send(
-        &self,
-        host: TaskId,
-        to: TaskId,
-        label: &Label,
-        data: Vec<u8>,
-    ) -> Result<(), Error> {
-        Err(Error::Ended)
+    pub fn wait_task(&self, task: TaskId) {
+        drop(self.0.wait_until(None, |core| core.roster.is_gone(task)));
     }
+}
 
-    /// Takes a host task's oldest message, or gives `None` after `timeout`. With the queue empty,
-    /// it fails with [`Error::Ended`] once `peer` has ended, or if there is none, all guests.
-    pub fn recv(
-        &self,
-        host: TaskId,
-        peer: Option<TaskId>,
-        timeout: Option<Duration>,
-    ) -> Result<Option<Message>, Error> {
-        Err(Error::Ended)
-    }
-
-    /// Waits until a template has frozen. False if it ended first, as by [`Self::wait_task`].
-    pub fn wait_frozen(&self, template: TaskId) -> bool {
-        false
-    }
-
-    /// Starts a clone of a frozen template, with the template's privilege and its limits afresh.
-    /// The labels have been checked against the template's first label and its clearance; if it
-    /// rose while warming up, this may still fail with [`Error::Denied`].
-    pub fn clone_template(
-        &self,
-        template: TaskId,
-        label: &Label,
-        clearance: &Label,
-    ) -> Result<Cloned, Error> {
-        Err(Error::Ended)
-    }
+/// A panic on one thread ends the run with an error, and must not keep it from ending.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

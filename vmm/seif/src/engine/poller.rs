@@ -1,0 +1,179 @@
+//! The thread that answers calls from the shared pages, so that guests need not exit.
+//!
+//! It watches a guest only while that calls often and a core is free, and stays away for longer
+//! and longer when other processes keep it from running.
+
+use std::hint::spin_loop;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
+
+use seif_abi::{Call, Error, flag, ifc, process, task};
+
+use super::bell::Bell;
+use super::run::Run;
+use super::seat::{Room, Seat};
+use super::{answer, lock};
+
+/// A guest is watched after this many calls in a row, each within [`PATIENCE`] of the last.
+const STREAK: u32 = 6;
+/// It is left when it has made no call for this many nanoseconds.
+const PATIENCE: u64 = 400_000;
+const MIN_PAUSE: u64 = 2_000_000;
+const MAX_PAUSE: u64 = 500_000_000;
+/// How many looks at the pages go by between looks at the clock.
+const ROUNDS: u32 = 128;
+
+#[derive(Default)]
+pub(super) struct Poller {
+    is_enabled: AtomicBool,
+    is_started: AtomicBool,
+    /// Whether it takes up a core now.
+    pub is_spinning: AtomicBool,
+    arrivals: Mutex<Vec<Arc<Seat>>>,
+    bell: Bell,
+    /// It watches nobody before this time, and the length of that pause.
+    paused_until: AtomicU64,
+    pause: AtomicU64,
+}
+
+/// How often one guest rings.
+#[derive(Default)]
+pub(super) struct Pace {
+    streak: u32,
+    last: u64,
+}
+
+struct Watch {
+    seat: Arc<Seat>,
+    /// Whether the guest has been told that it is watched.
+    is_open: bool,
+    has_called: bool,
+    last_call: u64,
+}
+
+impl Poller {
+    pub fn new(is_enabled: bool) -> Self {
+        Self { is_enabled: is_enabled.into(), ..Self::default() }
+    }
+
+    pub fn close(&self) {
+        self.is_enabled.store(false, Release);
+        self.bell.ring();
+    }
+
+    /// Takes note of a call that a guest has rung for, and which has been answered at `now`.
+    pub fn consider(&self, run: &Arc<Run>, seat: &Arc<Seat>, pace: &mut Pace, now: u64) {
+        pace.streak = if now - pace.last < PATIENCE { pace.streak.saturating_add(1) } else { 0 };
+        pace.last = now;
+        let is_wanted = pace.streak >= STREAK
+            && self.is_enabled.load(Relaxed)
+            && now >= self.paused_until.load(Relaxed)
+            && run.has_cores_for(1);
+        if !is_wanted || seat.is_polled.swap(true, AcqRel) {
+            return;
+        }
+        lock(&self.arrivals).push(seat.clone());
+        self.bell.ring();
+        if !self.is_started.swap(true, AcqRel) && run.spawn("seif-poller", poll).is_err() {
+            // The doorbell does everything that the poller does.
+            self.close();
+        }
+    }
+
+    /// A guest has given up on the poller, which must have had no core.
+    pub fn back_off(&self, now: u64) {
+        let (until, last) = (self.paused_until.load(Relaxed), self.pause.load(Relaxed));
+        let is_again = now < until + MAX_PAUSE / 10;
+        let pause = if is_again { last * 2 } else { 0 }.clamp(MIN_PAUSE, MAX_PAUSE);
+        self.pause.store(pause, Relaxed);
+        self.paused_until.store(now + pause, Relaxed);
+    }
+
+    /// Lets go of the guests that came too late to be watched.
+    pub fn forget(&self, seat: &Arc<Seat>) {
+        lock(&self.arrivals).retain(|other| !Arc::ptr_eq(other, seat));
+    }
+}
+
+fn poll(run: &Arc<Run>) {
+    seif_machine::Kicker::for_this_thread();
+    let (poller, mut watches) = (&run.poller, Vec::<Watch>::new());
+    while poller.is_enabled.load(Acquire) {
+        poller.is_spinning.store(!watches.is_empty(), Relaxed);
+        let has_rung =
+            if watches.is_empty() { poller.bell.sleep(None) } else { poller.bell.take() };
+        let now = run.clock.now();
+        if has_rung {
+            let watch = |seat| Watch { seat, is_open: false, has_called: false, last_call: now };
+            watches.extend(lock(&poller.arrivals).drain(..).map(watch));
+        }
+        let may_spin = run.has_cores_for(1) && now >= poller.paused_until.load(Relaxed);
+        watches.retain_mut(|watch| {
+            if std::mem::take(&mut watch.has_called) {
+                watch.last_call = now;
+            }
+            may_spin && now - watch.last_call < PATIENCE
+        });
+        for _ in 0..ROUNDS {
+            watches.iter_mut().for_each(|watch| watch.look(run));
+            spin_loop();
+        }
+    }
+}
+
+impl Watch {
+    fn look(&mut self, run: &Arc<Run>) {
+        let page = &self.seat.page;
+        let is_asking = page.request.sequence.load(Relaxed) != page.response.sequence.load(Relaxed);
+        if is_asking == self.is_open {
+            self.has_called = true;
+            if !is_asking || self.serve(run).is_none() {
+                self.is_open = !is_asking;
+                page.response.polling.store(self.is_open.into(), Release);
+            }
+        }
+    }
+
+    /// Answers the guest's call, or leaves it to the guest's own thread.
+    fn serve(&self, run: &Arc<Run>) -> Option<()> {
+        let mut room = self.seat.room.try_lock().ok()?;
+        let Room { space, tenant } = &mut *room;
+        let tenant = tenant.as_mut().filter(|it| it.is_open && !space.is_flushing())?;
+        let (sequence, call) = self.seat.request(tenant.sequence).filter(|(_, it)| is_quick(it))?;
+        let reply = answer::answer(&mut tenant.guard(run, &self.seat), space, tenant, &call);
+        if reply.result() == Err(Error::WOULD_BLOCK) && call.flags & flag::WAIT != 0 {
+            return None;
+        }
+        tenant.sequence = sequence;
+        if space.needs_flush() || self.seat.has_ended.load(Acquire) {
+            (tenant.withheld, tenant.is_open) = (Some(reply), false);
+            return None;
+        }
+        self.seat.respond(sequence, reply);
+        Some(())
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.seat.page.response.polling.store(0, Release);
+        self.seat.is_polled.store(false, Release);
+    }
+}
+
+/// The others need the guest to stand still, need its thread, or take long.
+fn is_quick(call: &Call) -> bool {
+    !matches!(
+        call.op,
+        ifc::SANDBOX
+            | ifc::FREEZE
+            | process::FORK
+            | process::SPAWN
+            | process::SANDBOX_BOOT
+            | task::EXIT
+            | task::SET_TIMER
+            | task::USAGE
+            | seif_abi::file::SYNC
+    )
+}
