@@ -49,7 +49,7 @@ pub fn call_keeping_threads(call: &Call) -> Reply {
 
 /// Answers the syscall that finds the gate.
 pub fn find(version: u64) -> Result<u64> {
-    if version == gate::VERSION.into() { Ok(cpu::gate_address()) } else { Err(Errno::EINVAL) }
+    if version == u64::from(gate::VERSION) { Ok(cpu::gate_address()) } else { Err(Errno::EINVAL) }
 }
 
 /// Makes a call that neither waits nor clones, and so needs none of the program's registers
