@@ -139,16 +139,30 @@ impl Caller<'_> {
         }
     }
 
+    /// In Linux's order, so that the same mistake gets the same error.
+    fn check_rename(&mut self, old: &Slot, new: &Slot, flags: RenameFlags) -> Result<()> {
+        require(!old.is_fixed, Errno::BUSY)?;
+        let is_taken = new.entry.is_some() && flags == RenameFlags::NOREPLACE;
+        require(!new.is_fixed, if is_taken { Errno::EXIST } else { Errno::BUSY })?;
+        let moved = old.entry.as_ref().ok_or(Errno::NOENT)?;
+        require(!is_taken, Errno::EXIST)?;
+        let at_new = match flags {
+            RenameFlags::EXCHANGE => new.entry.as_ref().ok_or(Errno::NOENT)?,
+            _ => moved,
+        };
+        for (slash, object) in [(old.slash, moved), (new.slash, at_new)] {
+            require(!slash || self.kind(object)? == FileType::Directory, Errno::NOTDIR)?;
+        }
+        Ok(())
+    }
+
     pub(super) fn rename(&mut self, from: &Place, to: &Place, flags: u32) -> Result<()> {
         // `RENAME_WHITEOUT` would make a device.
         let flags = RenameFlags::from_bits_retain(flags);
         let known = [RenameFlags::empty(), RenameFlags::NOREPLACE, RenameFlags::EXCHANGE];
         require(known.contains(&flags), Errno::INVAL)?;
         let (old, new) = (self.slot(from)?, self.slot(to)?);
-        require(!(new.is_fixed && flags == RenameFlags::NOREPLACE), Errno::EXIST)?;
-        require(!old.is_fixed && !new.is_fixed, Errno::BUSY)?;
-        let is_folder = self.kind(&old.entry.ok_or(Errno::NOENT)?)? == FileType::Directory;
-        require(is_folder || !(old.slash || new.slash), Errno::NOTDIR)?;
+        self.check_rename(&old, &new, flags)?;
         match (old.folder, new.folder) {
             (Object::Tmp(a), Object::Tmp(b)) => {
                 self.in_tmp(|tmp, guard| tmp.rename((a, &old.name), (b, &new.name), flags, guard))

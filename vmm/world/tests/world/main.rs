@@ -1,0 +1,10 @@
+//! The world, driven in-process through its file calls.
+
+mod fuzz;
+mod layout;
+mod locks;
+mod mounts;
+mod network;
+mod rig;
+mod stdio;
+mod tmp;

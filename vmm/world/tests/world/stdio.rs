@@ -1,0 +1,139 @@
+//! The standard streams and the terminal.
+
+use std::fs::File;
+use std::io::{Read, Seek, Write, pipe};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use rustix::fs::{OFlags, fcntl_getfl};
+use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+use rustix::termios::{LocalModes, SpecialCodeIndex, tcgetattr};
+use seif_abi::file::{self, STDIN, STDOUT, traits};
+use seif_world::{Config, Stream};
+
+use crate::rig::*;
+
+fn config(index: usize, fd: impl Into<OwnedFd>, at: &str) -> Config {
+    let mut config = Config { no_system: true, ..Config::default() };
+    config.stdio[index] = Some(Stream { fd: fd.into(), label: label(at) });
+    config
+}
+
+#[test]
+fn nothing_blocks_and_the_callers_flags_stay() {
+    let ((reader, writer), (near, _far)) = (pipe().unwrap(), UnixStream::pair().unwrap());
+    let near = OwnedFd::from(near);
+    for (input, output) in [(reader.into(), writer.into()), (near.try_clone().unwrap(), near)] {
+        let mut task = Task::new(config(0, input.try_clone().unwrap(), "public"));
+        assert_eq!((task.read(STDIN, 9), task.poll(STDIN, POLLIN)), (Err(Error::WOULD_BLOCK), 0));
+        let mut task = Task::new(config(1, output.try_clone().unwrap(), "public"));
+        let text = "x".repeat(1 << 20);
+        assert!((1..1 << 20).contains(&task.write(STDOUT, &text).unwrap()));
+        assert_eq!(task.write(STDOUT, &text), Err(Error::WOULD_BLOCK));
+        assert!(
+            [input, output].iter().all(|fd| !fcntl_getfl(fd).unwrap().contains(OFlags::NONBLOCK))
+        );
+    }
+}
+
+#[test]
+fn under_lockstep_a_write_is_never_short() {
+    let (mut reader, writer) = pipe().unwrap();
+    let logical_start = Some(Duration::ZERO);
+    let mut task = Task::new(Config { logical_start, ..config(1, writer, "public") });
+    let text: String = (0..50_000).map(|n| n.to_string()).collect();
+    let drain = std::thread::spawn(move || std::io::read_to_string(&mut reader).unwrap());
+    assert_eq!(task.patiently(|task| task.write(STDOUT, &text)), Ok(text.len() as u64));
+    drop(task);
+    assert!(drain.join().unwrap() == text);
+}
+
+#[test]
+fn output_from_above_is_dropped_and_errors_do_not_come_down() {
+    let (mut reader, writer) = pipe().unwrap();
+    let mut low = Task::new(config(1, writer, "alice"));
+    let (mut level, mut high) = (low.fork_at("alice"), low.fork_at("alice & bob"));
+    assert_eq!([high.write(STDOUT, "secret"), low.write(STDOUT, "shown!")], [Ok(6), Ok(6)]);
+    let mut bytes = [0; 20];
+    assert_eq!((reader.read(&mut bytes).unwrap(), &bytes[..6]), (6, &b"shown!"[..]));
+    drop(reader);
+    assert_eq!((low.write(STDOUT, "x"), low.poll(STDOUT, POLLOUT)), (Ok(1), POLLOUT));
+    assert_eq!(level.write(STDOUT, "x"), errno(EPIPE));
+    assert_eq!(low.label(), "public");
+}
+
+#[test]
+fn a_task_above_stdin_takes_nothing_from_those_at_it() {
+    let (reader, mut writer) = pipe().unwrap();
+    let mut low = Task::new(config(0, reader, "public"));
+    writer.write_all(b"one two").unwrap();
+    assert_eq!(low.read(STDIN, 4).unwrap(), "one ");
+    let (mut alice, mut bob) = (low.fork_at("alice"), low.fork_at("bob"));
+    assert_eq!(alice.read(STDIN, 99).unwrap(), "two");
+    writer.write_all(b" three").unwrap();
+    assert_eq!(low.poll(STDIN, POLLIN), POLLIN);
+    assert_eq!(low.read(STDIN, 99).unwrap(), "two three");
+
+    assert_eq!(low.read(STDIN, 99), Err(Error::WOULD_BLOCK));
+    writer.write_all(b"!").unwrap();
+    drop(writer);
+    assert_eq!(bob.read(STDIN, 99).unwrap(), "two three!");
+    assert!(low.was_woken());
+    let rest = [&mut low, &mut alice].map(|task| [(); 2].map(|()| task.read(STDIN, 99).unwrap()));
+    assert_eq!(rest, [["!", ""], [" three!", ""]]);
+}
+
+#[test]
+fn only_the_last_to_leave_stdin_reads_it_without_limit() {
+    let mut heir = Task::new(config(0, File::open("/dev/zero").unwrap(), "public"));
+    let mut follower = heir.fork_at("bob");
+    heir.rise("alice");
+    let total = |task: &mut Task| {
+        let counts = (0..200).map(|_| task.ask(file::READ, [STDIN, OUT, 1 << 17, file::CURRENT]));
+        counts.map_while(Result::ok).sum::<u64>()
+    };
+    assert_eq!([total(&mut heir), total(&mut follower)], [25 << 20, 16 << 20]);
+    assert_eq!(follower.read(STDIN, 1), errno(ENOBUFS));
+}
+
+#[test]
+fn the_offset_of_a_file_on_stdin_moves_only_at_its_label() {
+    let host = Folder::with(&["letters"]);
+    let mut file = File::open(host.path("letters")).unwrap();
+    let mut low = Task::new(config(0, file.try_clone().unwrap(), "alice"));
+    assert_eq!((low.stat_at(STDIN, "").unwrap().size, low.label()), (0, "public".into()));
+    assert_eq!((low.read(STDIN, 2).unwrap(), low.label()), ("le".into(), "alice".into()));
+    assert_eq!(low.fork_at("top").read(STDIN, 99).unwrap(), "tters");
+    assert_eq!((low.stat_at(STDIN, "").unwrap().size, file.stream_position().unwrap()), (7, 2));
+    assert_eq!(low.child(low.files.fresh()).read(STDIN, 9).unwrap(), "");
+}
+
+#[test]
+fn only_harmless_terminal_settings_get_through_and_they_are_undone() {
+    let master = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY).unwrap();
+    unlockpt(&master).unwrap();
+    let terminal = ioctl_tiocgptpeer(&master, OpenptFlags::RDWR | OpenptFlags::NOCTTY).unwrap();
+    let mut task = Task::new(config(0, terminal.try_clone().unwrap(), "public"));
+    let control = |task: &mut Task, request| task.ask(file::CONTROL, [STDIN, request, OUT]);
+    let found = task.at(file::STAT, 0, (STDIN, ""), &[Word(8)]);
+    assert_eq!(found, Ok(traits::STREAM | traits::TERMINAL));
+    for request in [TIOCSWINSZ, TIOCGPGRP, TIOCGETD, FIONBIO] {
+        assert_eq!(control(&mut task, request), errno(ENOTTY));
+    }
+    let mut high = task.fork_at("alice");
+    assert_eq!(control(&mut high, TCSETS), Err(Error::DENIED));
+    drop(high);
+
+    task.memory.fill(0);
+    control(&mut task, TCSETSF).unwrap();
+    let raw = tcgetattr(&terminal).unwrap();
+    assert_eq!(
+        (raw.local_modes, raw.special_codes[SpecialCodeIndex::VINTR]),
+        (LocalModes::ISIG, 3)
+    );
+    drop(task);
+    assert!(
+        tcgetattr(&terminal).unwrap().local_modes.contains(LocalModes::ECHO | LocalModes::ICANON)
+    );
+}

@@ -1,0 +1,144 @@
+//! `/tmp`, its copies, its budget and its FIFOs.
+
+use seif_abi::file::{self, ESTABLISHED, ROOT, set};
+use seif_world::Config;
+
+use crate::rig::*;
+
+fn task() -> Task {
+    Task::new(Config { no_system: true, ..Config::default() })
+}
+
+#[test]
+fn a_task_that_rises_goes_on_in_a_copy() {
+    let mut low = task();
+    low.save("/tmp/file", "before").unwrap();
+    let unnamed = low.open("/tmp", O_TMPFILE | O_RDWR).unwrap();
+    let mut high = low.fork();
+    high.save("/tmp/shared", "").unwrap();
+    high.rise("alice");
+    assert_eq!(high.cat("/tmp/file").unwrap(), "before");
+    high.save("/tmp/file", "secret").unwrap();
+    high.write(unnamed, "secret").unwrap();
+    high.remove("/tmp/shared", 0).unwrap();
+    assert_eq!(low.ls("/tmp").unwrap(), "file shared");
+    assert_eq!(
+        (low.cat("/tmp/file").unwrap(), low.read(unnamed, 9).unwrap()),
+        ("before".into(), "".into())
+    );
+}
+
+#[test]
+fn a_path_that_raises_on_its_way_to_tmp_ends_in_the_copy() {
+    let host = Folder::with(&["secret/inner/"]);
+    let mut low = host.task(&["secret:/data:ro:alice"]);
+    low.save("/tmp/a", "").unwrap();
+    let mut high = low.fork();
+    high.rename("/tmp/a", "/data/inner/../../tmp/b", 0).unwrap();
+    assert_eq!([low.ls("/tmp").unwrap(), high.ls("/tmp").unwrap()], ["a", "b"]);
+}
+
+#[test]
+fn clones_of_a_template_share_nothing() {
+    let mut template = task();
+    template.save("/tmp/file", "warm").unwrap();
+    let handle = template.open("/tmp/file", O_RDWR).unwrap();
+    let [mut one, mut two] = [(); 2].map(|()| template.child(template.files.fork_apart()));
+    one.write(handle, "cold").unwrap();
+    assert_eq!(two.read(handle, 9).unwrap(), "warm");
+}
+
+#[test]
+fn room_is_charged_and_comes_back() {
+    let mut task = task();
+    task.guard.disk_limit = 100_000;
+    let handle = task.open("/tmp/file", O_CREAT | O_RDWR).unwrap();
+    task.set("/tmp/file", set::SIZE, &[1 << 50]).unwrap();
+    task.write(handle, &"x".repeat(90_000)).unwrap();
+    assert_eq!(task.write(handle, &"x".repeat(20_000)), errno(ENOSPC));
+    let allocate = [set::ALLOCATE, 0, 0, 1 << 60].map(Word);
+    assert_eq!(task.at(file::SET, 0, (handle, ""), &allocate), errno(ENOSPC));
+    task.remove("/tmp/file", 0).unwrap();
+    assert!(task.disk() > 90_000);
+    task.close(handle);
+    assert_eq!(task.disk(), 0);
+}
+
+#[test]
+fn a_copy_is_paid_for_at_its_own_label() {
+    let mut low = task();
+    low.save("/tmp/file", &"x".repeat(50_000)).unwrap();
+    let paid = low.disk();
+    let mut high = low.fork_at("alice");
+    assert_eq!(high.disk(), paid);
+    high.end();
+    assert_eq!((low.disk(), high.disk()), (paid, 0));
+
+    let handle = low.open("/tmp/file", O_RDONLY).unwrap();
+    let mut poor = low.fork();
+    poor.guard.disk_limit = 10_000;
+    poor.rise("bob");
+    assert_eq!((poor.ls("/tmp").unwrap(), poor.read(handle, 1)), (String::new(), errno(ESTALE)));
+
+    low.guard.disk_limit = 0;
+    low.rise("carol");
+    assert_eq!(low.cat("/tmp/file").unwrap().len(), 50_000, "the last user takes it along");
+}
+
+#[test]
+fn a_mapping_keeps_the_bytes_that_it_was_made_with() {
+    let mut task = task();
+    task.save("/tmp/file", "old").unwrap();
+    let handle = task.open("/tmp/file", O_RDWR).unwrap();
+    let view = task.files.mapped(handle, &mut task.guard).unwrap();
+    task.write(handle, "new").unwrap();
+    let mut bytes = [0; 4];
+    assert_eq!((view.read_at(0, &mut bytes), &bytes), (Ok(3), b"old\0"));
+}
+
+#[test]
+fn shrinking_a_file_leaves_zeros_behind() {
+    let mut task = task();
+    task.save("/tmp/file", &"x".repeat(9000)).unwrap();
+    task.set("/tmp/file", set::SIZE, &[4097]).unwrap();
+    task.set("/tmp/file", set::SIZE, &[9000]).unwrap();
+    assert_eq!(task.cat("/tmp/file").unwrap(), "x".repeat(4097) + &"\0".repeat(4903));
+}
+
+#[test]
+fn the_owners_permissions_apply() {
+    let mut task = task();
+    task.mkdir("/tmp/folder").unwrap();
+    task.save("/tmp/folder/file", "").unwrap();
+    task.set("/tmp/folder/file", set::MODE, &[0o400]).unwrap();
+    assert_eq!(task.save("/tmp/folder/file", ""), errno(EACCES));
+    assert_eq!(task.at(file::ACCESS, 0, (ROOT, "/tmp/folder/file"), &[Word(1)]), errno(EACCES));
+    task.set("/tmp/folder", set::MODE, &[0o500]).unwrap();
+    assert_eq!(task.remove("/tmp/folder/file", 0), errno(EACCES));
+    assert_eq!(task.set("/tmp/folder", set::OWNER, &[0, 0]), errno(EPERM));
+}
+
+#[test]
+fn a_fifo_joins_two_tasks_until_one_rises() {
+    let mut reader = task();
+    reader.make("/tmp/fifo", S_IFIFO | 0o600, "").unwrap();
+    let mut writer = reader.fork();
+    assert_eq!(writer.open("/tmp/fifo", O_WRONLY | O_NONBLOCK), errno(ENXIO));
+    let from = reader.open("/tmp/fifo", O_RDONLY).unwrap();
+    assert_eq!(
+        (reader.ask(ESTABLISHED, [from]), reader.poll(from, POLLIN)),
+        (Err(Error::WOULD_BLOCK), 0)
+    );
+
+    let to = writer.open("/tmp/fifo", O_WRONLY).unwrap();
+    assert!(reader.was_woken() && reader.ask(ESTABLISHED, [from]).is_ok());
+    assert_eq!(reader.read(from, 9), Err(Error::WOULD_BLOCK));
+    assert_eq!(writer.write(to, &"x".repeat(70_000)), Ok(65_536));
+    assert_eq!(writer.write(to, "x"), Err(Error::WOULD_BLOCK));
+
+    writer.rise("alice");
+    assert_eq!(reader.poll(from, POLLIN), POLLIN | POLLHUP);
+    assert_eq!(writer.write(to, "secret"), errno(EPIPE));
+    assert_eq!(reader.read(from, 70_000).unwrap().len(), 65_536);
+    assert_eq!(reader.read(from, 9).unwrap(), "");
+}
