@@ -33,8 +33,9 @@ impl Channel {
     }
 
     /// How many bytes one more write may have; `None` if not even an empty one fits.
-    pub fn room(&self) -> Option<usize> {
-        self.capacity.checked_sub(self.used + self.overhead())
+    pub fn room(&self, now: Stamp) -> Option<usize> {
+        let used = if self.first_after(now).is_some() { self.available(now) } else { self.used };
+        self.capacity.checked_sub(used + self.overhead())
     }
 
     /// Adds a write. One that every reader's clock has passed can join the write before it.
@@ -50,6 +51,12 @@ impl Channel {
     /// When the oldest write was made.
     pub fn oldest(&self) -> Option<Stamp> {
         self.chunks.front().map(|chunk| chunk.written)
+    }
+
+    /// When the first write after `now` was made.
+    pub fn first_after(&self, now: Stamp) -> Option<Stamp> {
+        let seen = self.chunks.partition_point(|chunk| chunk.written <= now);
+        self.chunks.get(seen).map(|chunk| chunk.written)
     }
 
     /// How many bytes a read could give at `now`.

@@ -110,40 +110,49 @@ impl Pipe {
         self.style != Style::Pipe || side == to
     }
 
-    /// When the stream that `side` reads came to its end.
-    fn ended(&self, side: PipeEnd) -> Option<Stamp> {
+    /// When the last holder of the other side let go.
+    fn deserted(&self, side: PipeEnd) -> Option<Stamp> {
         let peer = self.side(side.other());
-        let gone = peer.holders == 0 && self.style != Style::Datagram;
-        (gone || peer.output.shut).then_some(peer.closed)
+        (peer.holders == 0).then_some(peer.closed)
     }
 
-    /// When a read by `side` can return: what is written, or else the end.
-    fn readable(&self, side: PipeEnd) -> Option<Stamp> {
-        self.side(side.other()).output.oldest().or(self.ended(side))
+    /// Whether the stream that `side` reads has come to its end.
+    fn has_ended(&self, side: PipeEnd, now: Stamp) -> bool {
+        let gone = self.deserted(side).is_some_and(|at| at <= now);
+        self.side(side.other()).output.shut || (gone && self.style != Style::Datagram)
+    }
+
+    fn has_data(&self, side: PipeEnd, now: Stamp) -> bool {
+        self.side(side.other()).output.oldest().is_some_and(|at| at <= now)
+    }
+
+    /// The first thing that the other side has done and that `side` does not see yet.
+    fn coming(&self, side: PipeEnd, now: Stamp) -> Option<Stamp> {
+        let written = self.side(side.other()).output.first_after(now);
+        written.or(self.deserted(side).filter(|&at| at > now))
     }
 
     /// Why `side` can write no more.
-    fn broken(&self, side: PipeEnd) -> Option<Errno> {
-        match (self.side(side).output.shut, self.side(side.other()).holders) {
-            (false, 1..) => None,
-            (false, 0) if self.style == Style::Datagram => Some(Errno::Refused),
+    fn broken(&self, side: PipeEnd, now: Stamp) -> Option<Errno> {
+        match (self.side(side).output.shut, self.deserted(side).is_some_and(|at| at <= now)) {
+            (false, false) => None,
+            (false, true) if self.style == Style::Datagram => Some(Errno::Refused),
             _ => Some(Errno::BrokenPipe),
         }
     }
 
     fn poll(&self, side: PipeEnd, now: Stamp) -> u16 {
         let bits = |holds: bool, bits: u16| if holds { bits } else { 0 };
-        let data = self.side(side.other()).output.oldest().is_some_and(|at| at <= now);
-        let ended = self.ended(side).is_some_and(|at| at <= now);
-        let room = self.side(side).output.room() >= Some(ATOMIC);
-        let broken = self.broken(side).is_some();
+        let (data, ended) = (self.has_data(side, now), self.has_ended(side, now));
+        let broken = self.broken(side, now).is_some();
+        let writable = broken || self.side(side).output.room(now) >= Some(ATOMIC);
         match (self.style, side) {
             (Style::Pipe, PipeEnd::Read) => bits(data, POLLIN) | bits(ended, POLLHUP),
-            (Style::Pipe, PipeEnd::Write) => bits(room, POLLOUT) | bits(broken, POLLERR),
+            (Style::Pipe, PipeEnd::Write) => bits(writable, POLLOUT) | bits(broken, POLLERR),
             _ => {
                 bits(data || ended, POLLIN)
                     | bits(ended, POLLRDHUP)
-                    | bits(room || broken, POLLOUT)
+                    | bits(writable, POLLOUT)
                     | bits(ended && broken, POLLHUP)
             }
         }
@@ -196,9 +205,8 @@ impl Monitor {
         if limit == 0 && matches!(pipe.style, Style::Pipe | Style::Stream) {
             return Ok((Vec::new(), 0));
         }
-        let readable = pipe.readable(end.side);
-        if readable.is_none_or(|at| at > now) {
-            return Err(self.await_pipe(task, end, readable));
+        if !pipe.has_data(end.side, now) && !pipe.has_ended(end.side, now) {
+            return Err(self.await_pipe(task, end, now));
         }
         let input = &mut pipe.side_mut(end.side.other()).output;
         let read = if peek { input.peek(limit, now) } else { input.take(limit, now) };
@@ -211,10 +219,10 @@ impl Monitor {
     pub fn write_pipe(&mut self, task: TaskId, handle: u64, mut bytes: Vec<u8>) -> Result<usize> {
         let (end, label) = self.end_for(task, handle, Some(PipeEnd::Write))?;
         self.may_write(task, &label, || "writing to a pipe".to_owned())?;
-        let below = !self.sees(task, &label);
+        let (below, now) = (!self.sees(task, &label), self.now(task)?);
         let pipe = self.pipe(end)?;
         let stream = matches!(pipe.style, Style::Pipe | Style::Stream);
-        let (broken, output) = (pipe.broken(end.side), &pipe.side(end.side).output);
+        let (broken, output) = (pipe.broken(end.side, now), &pipe.side(end.side).output);
         if bytes.is_empty() && stream {
             return Ok(0);
         } else if below {
@@ -229,8 +237,8 @@ impl Monitor {
             return Err(Errno::PacketSize.into());
         } else {
             let least = if stream && bytes.len() > ATOMIC { 1 } else { bytes.len() };
-            let Some(room) = output.room().filter(|&room| room >= least) else {
-                return Err(self.await_pipe(task, end, None));
+            let Some(room) = output.room(now).filter(|&room| room >= least) else {
+                return Err(self.await_pipe(task, end, now));
             };
             bytes.truncate(room);
             bytes.shrink_to_fit();
@@ -273,8 +281,10 @@ impl Monitor {
         let pipe = self.pipe(end)?;
         let source = if pipe.style == Style::Pipe { PipeEnd::Write } else { end.side.other() };
         let input = &pipe.side(source).output;
-        let (available, capacity) =
-            if seen { (input.available(now), input.capacity) } else { (0, PIPE_CAPACITY) };
+        let capacity = if seen { input.capacity } else { PIPE_CAPACITY };
+        // Once the readers have left, writes from below are dropped whatever their stamps.
+        let unread = pipe.deserted(source).is_some_and(|at| at <= now);
+        let available = if seen && !unread { input.available(now) } else { 0 };
         Ok(PipeStatus { available, capacity, inode: pipe.inode, style: pipe.style, end: end.side })
     }
 
@@ -319,7 +329,7 @@ impl Monitor {
         }
         let ready = pipe.poll(end.side, now) & (events | POLLERR | POLLHUP);
         if ready == 0 {
-            self.await_pipe(task, end, pipe.readable(end.side).filter(|&at| at > now));
+            self.await_pipe(task, end, now);
         }
         ready
     }
@@ -408,7 +418,8 @@ impl Monitor {
         }
     }
 
-    fn await_pipe(&mut self, task: TaskId, end: End, coming: Option<Stamp>) -> Refusal {
+    fn await_pipe(&mut self, task: TaskId, end: End, now: Stamp) -> Refusal {
+        let coming = self.pipe(end).ok().and_then(|pipe| pipe.coming(end.side, now));
         let round = self.await_change(task, coming);
         if let Ok(pipe) = self.pipe(end) {
             pipe.side_mut(end.side).waiters.add(task, round);

@@ -47,8 +47,7 @@ fn lockstep_gives_higher_observers_identical_transcripts() {
 
 #[test]
 fn lockstep_is_deterministic_at_every_label() {
-    // The last two once showed events that came or not by the real order of calls.
-    for seed in seeds(100).chain([458, 484]) {
+    for seed in seeds(300) {
         let mut case = pairs::lockstep_from_above(seed);
         case.observer = TOP;
         check(case);

@@ -286,3 +286,33 @@ fn a_flood_of_signals_to_a_lagging_task_loses_no_kind() {
     let numbers: Vec<_> = collected.map(|(signal, _)| signal.number).collect();
     assert_eq!(numbers, [&[10; 256][..], &[12]].concat());
 }
+
+#[test]
+fn a_lagging_writer_finds_the_pipe_broken_only_once_its_reader_has_left() {
+    let (mut run, [low, high]) = lockstep(["public", "alice"]);
+    let pipe = run.add_pipe(l("alice"));
+    run.attach(low, pipe, PipeEnd::Read).unwrap();
+    run.attach(high, pipe, PipeEnd::Write).unwrap();
+    run.compute(low, 10);
+    run.end(low, DONE);
+    run.compute(high, 1);
+    let write = |run: &mut Run| run.write_pipe(high, 1, vec![0; 1 << 16]);
+    assert_eq!([(); 2].map(|()| run.call(high, write)), [Ok(1 << 16), Err(WouldBlock)]);
+    run.compute(high, 512);
+    assert_eq!((run.call(high, write), run.events(high)), (Err(Errno::BrokenPipe.into()), READY));
+}
+
+#[test]
+fn closing_a_pipe_withdraws_a_wake_up_that_was_on_its_way() {
+    let (mut run, [low, high]) = lockstep(["public", "alice"]);
+    let pipe = run.add_pipe(l("alice"));
+    run.attach(low, pipe, PipeEnd::Write).unwrap();
+    run.attach(high, pipe, PipeEnd::Read).unwrap();
+    run.compute(low, 10);
+    run.end(low, DONE);
+    assert_eq!(run.call(high, |run| run.read_pipe(high, 1, 1, false)), Err(WouldBlock));
+    run.call(high, |run| run.close_pipe(high, 1).unwrap());
+    assert_eq!(run.events(high), READY);
+    run.compute(high, 600);
+    assert_eq!(run.call(high, |run| run.events(high)), 0);
+}

@@ -93,7 +93,8 @@ fn a_full_pipe_splits_only_long_writes() {
     assert_eq!(pipe.read(MAX_CAPACITY).unwrap().1, PIPE_CAPACITY);
     assert_eq!(pipe.write(vec![0; MAX_CAPACITY]), Ok(PIPE_CAPACITY));
     pipe.run.close_pipe(pipe.task, 1).unwrap();
-    assert_eq!((pipe.write("x"), pipe.polls()[1]), (Err(Errno::BrokenPipe.into()), ERR));
+    assert_eq!(pipe.run.pipe_status(pipe.task, 2).unwrap().available, 0);
+    assert_eq!((pipe.write("x"), pipe.polls()[1]), (Err(Errno::BrokenPipe.into()), OUT | ERR));
 }
 
 #[test]

@@ -58,6 +58,14 @@ fn wait_reports_each_child_once_in_the_order_they_ended() {
 }
 
 #[test]
+fn a_childs_end_wakes_only_a_parent_that_waits_for_a_child() {
+    let (mut run, parent, [(child, _), _]) = family();
+    assert_eq!(run.mail(parent), "");
+    run.end(child, DONE);
+    assert_eq!(run.events(parent), SIGNAL);
+}
+
+#[test]
 fn statuses_are_those_of_wait4() {
     use Outcome::*;
     let outcomes = [Exited(3), NotStarted(127), Faulted(11), Signaled(15), CpuLimit, Violation];
