@@ -2,6 +2,7 @@
 //! described in `tests/src/lib.rs`.
 
 mod bindings;
+mod budgets;
 mod device;
 mod examples;
 mod faults;
@@ -16,3 +17,5 @@ mod machine;
 mod main_job;
 mod manifests;
 mod mistakes;
+mod model;
+mod schedulers;
