@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 use std::{io, thread};
 
@@ -43,7 +43,7 @@ pub(super) struct Run {
     pub reactor: Reactor,
     /// How many guests' threads are not asleep.
     pub awake: AtomicUsize,
-    pub cores: OnceLock<usize>,
+    pub cores: usize,
 }
 
 pub(super) struct Core {
@@ -219,9 +219,7 @@ impl Run {
 
     /// Whether this many threads can spin without taking a core from a guest.
     pub fn has_cores_for(&self, more: usize) -> bool {
-        let cores =
-            self.cores.get_or_init(|| thread::available_parallelism().map_or(1, Into::into));
-        self.awake.load(Relaxed) + more <= *cores
+        self.awake.load(Relaxed) + more <= self.cores
     }
 
     /// A task's monotonic clock.

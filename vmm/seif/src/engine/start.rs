@@ -2,7 +2,8 @@
 
 use std::os::unix::ffi::OsStringExt;
 use std::sync::atomic::AtomicUsize;
-use std::sync::{Arc, Condvar, Mutex, OnceLock};
+use std::sync::{Arc, Condvar, Mutex};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use rustix::rand::{GetRandomFlags, getrandom};
@@ -48,6 +49,10 @@ pub(super) fn start(mut plan: Plan, observer: Arc<Observer>) -> Result<(Arc<Run>
         deterministic: is_logical,
     });
     let machine = machine.map_err(machine_error)?;
+    let cores = thread::available_parallelism().map_or(1, Into::into);
+    if plan.policy.confine {
+        crate::confine::apply(&worlds)?;
+    }
 
     let monitor = Monitor::new(seif_monitor::Config {
         key: u128::from(high) << 64 | u128::from(low),
@@ -71,7 +76,7 @@ pub(super) fn start(mut plan: Plan, observer: Arc<Observer>) -> Result<(Arc<Run>
         poller: Poller::new(plan.policy.polling),
         reactor: Reactor::default(),
         awake: AtomicUsize::new(0),
-        cores: OnceLock::new(),
+        cores,
     });
     let launched = launch(&run, plan, files);
     run.with(|core| core.is_started = true);
