@@ -155,9 +155,8 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
         "self.sees(task, &pipe.label)" => "true";
 
     // Schedulers.
-    "`lockstep` waits for hidden tasks", &[Lockstep], "sched/lockstep.rs" influences:
-        "released.as_ref().unwrap_or(&self.label).flows_to_with(&other.label, &other.power)"
-        => "true";
+    "`lockstep` waits for hidden tasks", &[Lockstep], "sched/order.rs" blocker:
+        "self.behind(Shelf::All, key).next()?" => "return self.behind(Shelf::All, key).next()";
     "`lockstep` waits for nobody", &[Lockstep], "sched/lockstep.rs" step_schedule:
         "order.blocker(class, (time, id))" => "None";
     "`lockstep` shows what is stamped later", &[LockstepFromAbove], "sched/wake.rs" now:

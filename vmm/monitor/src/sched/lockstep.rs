@@ -5,14 +5,14 @@
 //! task may run ahead of those above it; what it does to them is stamped, and reaches them when
 //! their own clocks get there.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap};
 
 use seif_abi::NEVER;
 use seif_abi::page::event;
-use seif_label::{Label, Privilege};
+use seif_label::Privilege;
 
+use super::order::{Reach, relays};
 use super::{Phase, Stamp, Thread};
-use crate::id::IdMap;
 use crate::{
     Access, Description, Effect, Finish, Handle, Monitor, Outcome, Refusal, Result, Scheduler,
     TaskId,
@@ -25,40 +25,6 @@ const TICK: u64 = 1_000;
 const QUANTUM: u64 = 512 * TICK;
 /// After this many private calls in a row, one takes a turn, so that the task gets its events.
 const MAX_STREAK: u32 = 4096;
-
-/// A task's place in logical time. Ids break ties.
-type Key = (u64, TaskId);
-
-#[derive(Default)]
-pub(super) struct Order {
-    classes: IdMap<u64, Class>,
-    by_reach: HashMap<Reach, u64>,
-    /// The earliest member of each class.
-    heads: BTreeSet<(Key, u64)>,
-    /// The classes with any privilege.
-    privileged: BTreeSet<u64>,
-    /// Tasks whose turn may have come.
-    candidates: VecDeque<TaskId>,
-}
-
-/// All that decides whom a task can influence.
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct Reach {
-    label: Label,
-    power: Privilege,
-}
-
-/// The tasks of one reach.
-struct Class {
-    reach: Reach,
-    members: usize,
-    /// Those that will act, by when.
-    due: BTreeSet<Key>,
-    /// Tasks that wait for this class to move on.
-    parked: BTreeSet<Key>,
-    /// The time of its last turn.
-    latest: u64,
-}
 
 pub(super) struct Place {
     clock: u64,
@@ -86,88 +52,6 @@ enum Call {
     Granted,
     /// Granted at a label that the task has since left.
     Outgrown,
-}
-
-impl Reach {
-    fn influences(&self, other: &Self) -> bool {
-        // A clause that neither privilege covers alone is not covered by both.
-        let released = self.label.downgrade(&self.power);
-        released.as_ref().unwrap_or(&self.label).flows_to_with(&other.label, &other.power)
-    }
-}
-
-impl Order {
-    pub fn records(&self) -> usize {
-        self.classes.len() + self.by_reach.len() + self.heads.len() + self.privileged.len()
-    }
-
-    /// A class that the task at `key` has to wait for.
-    fn blocker(&self, own: u64, key: Key) -> Option<u64> {
-        if self.classes[&own].due.first() != Some(&key) {
-            return Some(own);
-        }
-        let mut behind = self.heads.range(..(key, 0)).map(|&(_, class)| class).peekable();
-        behind.peek()?;
-        let privileged = self.privileged.iter().map(|class| &self.classes[class].reach);
-        let relays = relays(&self.classes[&own].reach, privileged.collect());
-        behind.find(|class| relays.iter().any(|relay| self.classes[class].reach.influences(relay)))
-    }
-
-    /// Changes who is due in a class.
-    fn update(&mut self, id: u64, change: impl FnOnce(&mut BTreeSet<Key>) -> bool) {
-        let Some(Class { due, .. }) = self.classes.get_mut(&id) else { return };
-        if let Some(&head) = due.first() {
-            self.heads.remove(&(head, id));
-        }
-        change(due);
-        self.heads.extend(due.first().map(|&head| (head, id)));
-    }
-
-    /// Looks again at those who waited for a class, if it has moved past them.
-    fn release(&mut self, id: u64) {
-        let Some(Class { due, parked, .. }) = self.classes.get_mut(&id) else { return };
-        while let Some(&key) = parked.first()
-            && due.first().is_none_or(|&head| key <= head)
-        {
-            parked.remove(&key);
-            self.candidates.push_back(key.1);
-        }
-    }
-
-    fn enter(&mut self, reach: Reach, unused: u64) -> u64 {
-        let id = *self.by_reach.entry(reach.clone()).or_insert(unused);
-        if !reach.power.is_none() {
-            self.privileged.insert(id);
-        }
-        let (due, parked) = Default::default();
-        let class = Class { reach, members: 0, due, parked, latest: 0 };
-        self.classes.entry(id).or_insert(class).members += 1;
-        id
-    }
-
-    fn leave(&mut self, id: u64) {
-        self.classes.entry(id).and_modify(|class| class.members -= 1);
-        if self.classes[&id].members > 0 {
-            return;
-        }
-        self.by_reach.remove(&self.classes[&id].reach);
-        self.classes.remove(&id);
-        if self.privileged.remove(&id) {
-            // Those who waited for a class only through this one need wait no more.
-            let parked = self.classes.values().flat_map(|class| &class.parked);
-            self.candidates.extend(parked.collect::<BTreeSet<_>>().into_iter().map(|key| key.1));
-        }
-    }
-}
-
-/// `to`, and those of `privileged` that can pass on to it what it could not be told directly.
-fn relays<'a>(to: &'a Reach, mut privileged: Vec<&'a Reach>) -> Vec<&'a Reach> {
-    let (mut found, mut done) = (vec![to], 0);
-    while let Some(&relay) = found.get(done) {
-        found.extend(privileged.extract_if(.., |reach| reach.influences(relay)));
-        done += 1;
-    }
-    found
 }
 
 impl Place {

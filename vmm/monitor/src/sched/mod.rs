@@ -1,6 +1,7 @@
 //! Who may go on, and when.
 
 mod lockstep;
+mod order;
 mod seq;
 mod wake;
 
@@ -93,7 +94,7 @@ pub(crate) struct State {
     active: usize,
     stalled: bool,
     seq: seq::Queue,
-    step: lockstep::Order,
+    step: order::Order,
 }
 
 impl Thread {

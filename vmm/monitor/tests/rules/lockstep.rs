@@ -38,9 +38,21 @@ impl Run {
 
 #[test]
 fn a_call_waits_for_exactly_those_who_could_influence_it() {
-    let cases = [("public", true), ("alice", true), ("bob", false), ("alice & bob", false)];
-    for (other, waits) in cases {
-        let (mut run, [task, other]) = lockstep(["alice", other]);
+    let long = "alice | b | c | d | e | f | g | h | i";
+    let labels = [
+        "bottom",
+        "public",
+        "alice",
+        "bob",
+        "alice | bob",
+        "alice & bob",
+        "alice %% bob",
+        long,
+        "top",
+    ];
+    for (own, other) in labels.iter().flat_map(|&own| labels.map(|other| (own, other))) {
+        let waits = l(other).flows_to(&l(own));
+        let (mut run, [task, other]) = lockstep([own, other]);
         run.compute(task, 5);
         run.compute(other, 4);
         assert_eq!(run.has_turn(task), !waits);
