@@ -26,6 +26,8 @@ pub enum Error {
     SameFile(PathBuf),
     #[error("name the trace to explain; `seif run --trace FILE` makes one")]
     NoTrace,
+    #[error("the benchmark failed: {0}")]
+    Bench(Box<dyn std::error::Error>),
     /// A mistake in a manifest or a trace.
     #[error("{}:{line}: {mistake}", .path.display())]
     Content { path: PathBuf, line: usize, mistake: Box<dyn std::error::Error> },

@@ -1,8 +1,11 @@
 //! The `seif` command, a thin client of the library.
 
+mod bench;
 mod check;
+mod doctor;
 mod error;
 mod explain;
+mod hardware;
 mod install;
 mod label;
 mod manifest;
@@ -47,6 +50,11 @@ enum Command {
     /// Print, combine and compare labels
     #[command(subcommand)]
     Label(label::Operation),
+    /// Say whether this host can run guests, and how to mend it if not
+    #[command(after_help = doctor::EXIT_STATUS)]
+    Doctor(doctor::Doctor),
+    /// Measure hypercalls, messages and tasks on this host
+    Bench(bench::Bench),
     /// Write out seif.h and the Python and JavaScript modules
     Sdk(install::Sdk),
     /// Print a shell's completion script
@@ -73,6 +81,8 @@ fn dispatch(command: Command) -> Result<u8, Error> {
         Command::Check(check) => check.execute(),
         Command::Explain(explain) => explain.execute(),
         Command::Label(operation) => operation.execute(),
+        Command::Doctor(doctor) => doctor.execute(),
+        Command::Bench(bench) => bench.execute(),
         Command::Sdk(sdk) => sdk.execute(),
         Command::Completions(completions) => completions.execute(),
         Command::Man(man) => man.execute(),
