@@ -33,6 +33,19 @@ fn each_subcommand_has_a_man_page() {
 }
 
 #[test]
+fn common_first_mistakes_get_advice() {
+    let dir = Scratch::new();
+    dir.write("records/a.csv", "");
+    let run = |args: &[&str]| seif(["run"]).args(args).cwd(&dir.root());
+    run(&["cat", "records/a.csv"]).exits(1).says("records/a.csv is a host file");
+    run(&["echo", "records/a.csv"]).exits(0).hides("host file");
+    run(&["--mount", "records:/records", "grep", "x", "records/a.csv"]).exits(1).hides("host file");
+    run(&["--mount", "records:/data:ro:alice", "sh", "-c", "cat /data/a.csv; exit"]).exits(1).says(
+        "a child process cannot rise above its parent; to start that high pass --label alice",
+    );
+}
+
+#[test]
 fn a_version_managers_shim_gives_way_to_the_program_itself() {
     let dir = Scratch::new();
     dir.executable("shims/echo", "#!/bin/sh\nexit 9\n");

@@ -18,4 +18,5 @@ mod main_job;
 mod manifests;
 mod mistakes;
 mod model;
+mod records;
 mod schedulers;

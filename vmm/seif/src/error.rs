@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use seif_abi::ifc::{MAX_DATA, MAX_NAME};
 use seif_label::TooLarge;
 
-use crate::{Label, TaskReport};
+use crate::{Label, TaskReport, WorldError};
 
 /// A failure of Seif, or a mistake in what it was asked. How a task itself ends is not an error,
 /// but a [`Status`](crate::Status).
@@ -39,7 +39,7 @@ pub enum Error {
     LabelTooLarge(#[from] TooLarge),
     /// A mount or an endpoint cannot be set up.
     #[error(transparent)]
-    World(Box<dyn std::error::Error + Send + Sync>),
+    World(Box<WorldError>),
     /// This host cannot run guests, or has run out of something.
     #[error(transparent)]
     Machine(Box<dyn std::error::Error + Send + Sync>),

@@ -56,7 +56,7 @@ pub use sandbox::{OnViolation, Sandbox, Scheduler, SharedMemory};
 #[doc(inline)]
 pub use seif_label as label;
 pub use seif_label::{Label, Privilege};
-pub use seif_world::{Endpoint, EndpointError, Mount, MountError};
+pub use seif_world::{Endpoint, EndpointError, Mount, MountError, WorldError};
 pub use stdio::Stdio;
 pub use task::Task;
 pub use template::{Instance, Template};

@@ -64,10 +64,20 @@ impl Notices {
 
 /// How to see what a task at `label` prints.
 pub(super) fn withheld(label: &Label) -> String {
+    let label = shell_word(label);
+    format!("its output and exit status are withheld; to see them pass --stdio-label {label}")
+}
+
+/// Why a process has a clearance that the user never set, and how it can come to read at `label`.
+pub(super) fn no_rise(label: &Label) -> String {
+    let label = shell_word(label);
+    format!("a child process cannot rise above its parent; to start that high pass --label {label}")
+}
+
+fn shell_word(label: &Label) -> String {
     let text = label.to_string();
-    let is_one_word = text.chars().all(|c| c.is_alphanumeric() || "_-.:/@+".contains(c));
-    let argument = if is_one_word { text } else { format!("'{}'", text.replace('\'', r"'\''")) };
-    format!("its output and exit status are withheld; to see them pass --stdio-label {argument}")
+    let is_plain = text.chars().all(|c| c.is_alphanumeric() || "_-.:/@+".contains(c));
+    if is_plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
 /// An outcome as the rest of a sentence about its task. `detail` may be empty.

@@ -33,6 +33,7 @@ struct Planned {
 /// A task that lives, or whose report may be asked for.
 struct Entry {
     role: Option<Role>,
+    origin: Origin,
     /// Whether to keep this entry after the task ends.
     is_wanted: bool,
     name: String,
@@ -177,6 +178,7 @@ impl State {
         };
         let entry = Entry {
             role,
+            origin,
             is_wanted: matches!(role, Some(Role::Task(_) | Role::Instance(_))),
             name,
             is_named,
@@ -232,7 +234,15 @@ impl State {
     fn denied(&mut self, task: TaskId, denial: &Denial, told: bool) {
         self.denials += 1;
         if let Some(entry) = self.tasks.get(&task).filter(|entry| told && entry.is_visible()) {
-            self.notices.say_limited(Kind::Denial, || vec![format!("{}: {denial}", entry.name)]);
+            self.notices.say_limited(Kind::Denial, || {
+                let is_process = matches!(entry.origin, Origin::Fork | Origin::Spawn);
+                let advice = (is_process && denial.clearance).then(|| {
+                    notices::no_rise(
+                        &denial.from.join(&entry.label).unwrap_or_else(|_| denial.from.clone()),
+                    )
+                });
+                [format!("{}: {denial}", entry.name)].into_iter().chain(advice).collect()
+            });
         }
         self.trace(|| Event::Denial {
             task: Id(task),
@@ -268,6 +278,12 @@ impl State {
     /// A parent can speak for its children, so of theirs only the ends it cannot explain are told.
     fn announce(&mut self, entry: &Entry, outcome: Outcome) {
         let line = || {
+            // The runtime's own sentence names the program already.
+            if matches!(outcome, Outcome::NotStarted { .. })
+                && entry.detail.text.starts_with("cannot run ")
+            {
+                return entry.detail.text.clone();
+            }
             let what = notices::describe(outcome, &entry.detail.text);
             format!("{} {what}{}", entry.name, notices::advice(outcome))
         };

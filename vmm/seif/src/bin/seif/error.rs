@@ -14,13 +14,13 @@ pub enum Error {
     Library(#[from] seif::Error),
     #[error(transparent)]
     TooLarge(#[from] seif::label::TooLarge),
-    #[error("cannot read {}: {}", .0.display(), crate::text::cause(.1))]
+    #[error("cannot read {path}: {1}", path = .0.display())]
     Read(PathBuf, io::Error),
-    #[error("cannot write {}: {}", .0.display(), crate::text::cause(.1))]
+    #[error("cannot write {path}: {1}", path = .0.display())]
     Write(PathBuf, io::Error),
-    #[error("cannot write the output: {}", crate::text::cause(.0))]
+    #[error("cannot write the output: {0}")]
     Output(io::Error),
-    #[error("cannot watch for signals: {}", crate::text::cause(.0))]
+    #[error("cannot watch for signals: {0}")]
     Signals(io::Error),
     #[error("{} is named twice and would be overwritten; choose another name", .0.display())]
     SameFile(PathBuf),
@@ -41,6 +41,15 @@ impl Error {
         Self::Content { path: path.into(), line, mistake: Box::new(mistake) }
     }
 
+    /// The message, without the "(os error 2)" that ends an I/O error.
+    pub fn message(&self) -> String {
+        let text = self.to_string();
+        let cut = text.rsplit_once(" (os error ").filter(|(_, rest)| {
+            rest.strip_suffix(')').is_some_and(|number| number.parse::<i32>().is_ok())
+        });
+        cut.map_or(&*text, |(message, _)| message).to_owned()
+    }
+
     pub fn exit_code(&self) -> u8 {
         match self {
             Self::Library(error) | Self::InTask { error, .. } => error.exit_code(),
@@ -54,6 +63,7 @@ fn one_line(error: &clap::Error) -> String {
     let text = error.to_string();
     let paragraphs = text.trim_start_matches("error: ").split("\n\n");
     let message = paragraphs.take_while(|p| !p.starts_with("Usage:") && !p.starts_with("For more"));
-    let lines = message.map(|p| p.lines().map(str::trim).collect::<Vec<_>>().join(" "));
-    lines.collect::<Vec<_>>().join("; ")
+    let lines = message.flat_map(str::lines).map(str::trim);
+    let lines = lines.filter(|line| !line.starts_with("tip: to pass"));
+    lines.collect::<Vec<_>>().join(" ").replace(" tip: ", "; ")
 }

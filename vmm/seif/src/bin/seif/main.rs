@@ -69,7 +69,7 @@ fn main() -> ExitCode {
         Err(error) => usage(error),
     };
     ExitCode::from(result.unwrap_or_else(|error| {
-        text::say(&error.to_string());
+        text::say(&error.message());
         error.exit_code()
     }))
 }

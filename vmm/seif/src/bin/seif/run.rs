@@ -1,9 +1,10 @@
 //! `seif run` and `seif up`.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use seif::{Report, Sandbox, Status};
 
 use crate::error::Error;
@@ -12,6 +13,9 @@ use crate::options::{Bounds, RunOptions, TaskOptions};
 use crate::records::{Records, refuse_same_file};
 use crate::signals::Signals;
 use crate::{check, text};
+
+/// How many arguments are searched for a host file.
+const MAX_SEARCHED: usize = 16;
 
 pub const EXIT_STATUS: &str = "\
 Exit status:
@@ -60,9 +64,29 @@ impl Run {
         sandbox.confine(true).task(&self.task.task(&self.command));
         self.bounds.apply_to_run(&mut sandbox);
         self.run.apply(&mut sandbox);
+        let unseen_file = self.unseen_file();
         let mounts: Vec<_> = self.task.mount.iter().collect();
         let records = Records::open(self.run.report, self.run.trace, &mounts, &mut sandbox)?;
-        drive(sandbox, records, Status::Withheld)
+        let status = drive(sandbox, records, Status::Withheld)?;
+        if let (Status::Exited(1..), Some(file)) = (status, unseen_file) {
+            text::say(&format!(
+                "{} is a host file, which a task sees only through --mount",
+                file.display()
+            ));
+        }
+        Ok(status.code())
+    }
+
+    /// An argument that was likely meant as a file of the host. It is found before the run, so
+    /// that no task has a say in it.
+    fn unseen_file(&self) -> Option<PathBuf> {
+        let mut seen =
+            ["/usr", "/bin", "/sbin", "/lib", "/lib64", "/etc", "/proc"].map(Path::new).to_vec();
+        seen.extend(self.task.mount.iter().map(|mount| &*mount.target));
+        let cwd = Path::new("/").join(self.task.cwd.as_deref().unwrap_or(Path::new("")));
+        let is_unseen = |path: &&Path| !seen.iter().any(|it| cwd.join(path).starts_with(it));
+        let arguments = self.command.iter().skip(1).take(MAX_SEARCHED).map(Path::new);
+        arguments.filter(is_unseen).find(|path| path.is_file()).map(PathBuf::from)
     }
 }
 
@@ -83,12 +107,18 @@ impl Up {
         report.iter().chain(&trace).try_for_each(|path| refuse_same_file(path, &self.file))?;
         let mounts: Vec<_> = manifest.tasks.iter().flat_map(|task| &task.options.mount).collect();
         let records = Records::open(report, trace, &mounts, &mut sandbox)?;
-        drive(sandbox, records, Status::Exited(0)).map_err(|error| manifest.locate(error))
+        drive(sandbox, records, Status::Exited(0))
+            .map(Status::code)
+            .map_err(|error| manifest.locate(error))
     }
 }
 
 /// `unseen` is the status to give if no task's may be shown.
-fn drive(mut sandbox: Sandbox, records: Records, unseen: Status) -> Result<u8, Error> {
+fn drive(mut sandbox: Sandbox, records: Records, unseen: Status) -> Result<Status, Error> {
+    // Each guest takes descriptors. If this fails, the library fits its budgets to the old limit.
+    let most = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+
     let signals = Signals::block();
     let mut result = match sandbox.notices(text::say).spawn() {
         Ok(run) => {
@@ -102,5 +132,5 @@ fn drive(mut sandbox: Sandbox, records: Records, unseen: Status) -> Result<u8, E
     }
     records.write_report(&result)?;
     signals.pass_on();
-    Ok(result?.status.code())
+    Ok(result?.status)
 }

@@ -80,12 +80,6 @@ pub fn say(message: &str) {
     let _ = io::stderr().write_all(line.as_bytes());
 }
 
-/// An I/O error without its "(os error 2)".
-pub fn cause(error: &io::Error) -> String {
-    let text = error.to_string();
-    text.split(" (os error").next().unwrap_or_default().to_owned()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

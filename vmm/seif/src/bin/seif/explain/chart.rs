@@ -160,7 +160,7 @@ impl<'a> Chart<'a> {
         let last = cut.or(task.end.as_ref().map(|end| end.time_us)).unwrap_or(story.duration_us);
         let ends = spans.iter().skip(1).map(|span| span.0).chain([last]);
 
-        let title = words::title(task);
+        let title = task.title();
         let mut parts = vec![html!(
             r##"<a href="#t{}"><text class=name x={} y={}><title>{}</title>{}</text></a>"##,
             task.id,

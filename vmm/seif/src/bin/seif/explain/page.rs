@@ -54,7 +54,7 @@ fn table(heading: &str, columns: &[&str], rows: impl ExactSizeIterator<Item = Ht
 }
 
 fn link(task: &Task) -> Html {
-    html!(r##"<td class=task><a href="#t{}">{}</a>"##, task.id, words::title(task))
+    html!(r##"<td class=task><a href="#t{}">{}</a>"##, task.id, task.title())
 }
 
 fn moments(story: &Story, kind: Kind, heading: &str) -> Html {
@@ -102,7 +102,7 @@ fn messages(story: &Story) -> Html {
 
 fn tasks(story: &Story) -> Html {
     let rows = story.tasks.iter().map(|task| {
-        let (title, start) = (words::title(task), words::start(story, task));
+        let (title, start) = (task.title(), words::start(story, task));
         html!(r#"<td class=task id="t{}">{}<td>{}<td>{}"#, task.id, title, start, words::end(task))
     });
     table("Tasks", &["Task", "Start", "End"], rows)

@@ -175,6 +175,15 @@ impl Story {
         iter::successors(Some(&self.steps[step]), before).take(MAX_CHAIN)
     }
 
+    /// A cause that ends in the id of a task, with that task's name in its place.
+    fn with_name(&self, cause: String) -> String {
+        let named =
+            cause.rsplit_once(' ').filter(|(_, id)| id.len() == 16).and_then(|(start, id)| {
+                Some(format!("{start} {}", self.tasks[self.find(id.parse().ok()?)?].title()))
+            });
+        named.unwrap_or(cause)
+    }
+
     /// A child at its parent's label has it for its parent's reasons.
     fn first_step(&mut self, parent: Option<usize>, label: &Label) -> usize {
         let previous = parent.map(|parent| self.tasks[parent].step);
@@ -187,12 +196,20 @@ impl Story {
 
     fn flow(&mut self, time_us: u64, task: TaskId, flow: Flow) {
         let Some(task) = self.find(task) else { return };
+        let flow = Flow { cause: self.with_name(flow.cause), ..flow };
         let Task { moments, step, .. } = &mut self.tasks[task];
         let index = *self.seen.entry((task, *step, flow.clone())).or_insert(moments.len());
         match moments.get_mut(index) {
             Some(moment) => moment.count += 1,
             None => moments.push(Moment { time_us, count: 1, step: *step, what: What::Flow(flow) }),
         }
+    }
+}
+
+impl Task {
+    /// Its name, and enough of its id to tell namesakes apart.
+    pub fn title(&self) -> String {
+        format!("{} [{:.6}]", self.name, self.id.to_string())
     }
 }
 

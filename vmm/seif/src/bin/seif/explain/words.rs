@@ -21,7 +21,7 @@ pub fn lines(story: &Story) -> Vec<String> {
     let mut lines = vec![summary(story)];
     lines.extend(gaps(story));
     for task in story.tasks.iter().filter(|task| is_eventful(task)) {
-        lines.extend([String::new(), format!("{}: {}", title(task), start(story, task))]);
+        lines.extend([String::new(), format!("{}: {}", task.title(), start(story, task))]);
         for moment in &task.moments {
             let Told { headline, details, chain } = tell(story, task, moment);
             lines.push(format!("{:>11}  {headline}", time(moment.time_us)));
@@ -63,18 +63,13 @@ pub fn gaps(story: &Story) -> Option<String> {
     }
 }
 
-/// A name and enough of the id to tell namesakes apart.
-pub fn title(task: &Task) -> String {
-    format!("{} [{:.6}]", task.name, task.id.to_string())
-}
-
 pub fn start(story: &Story, task: &Task) -> String {
     if task.is_host {
         return "the trusted host".into();
     }
     let mut text = format!("started at {}", task.label);
     if let Some(parent) = task.parent {
-        text += &format!(" by {}", title(&story.tasks[parent]));
+        text += &format!(" by {}", story.tasks[parent].title());
     }
     if task.clearance != Label::top() {
         text += &format!(", with clearance {}", task.clearance);
@@ -168,7 +163,7 @@ fn chain(
             continue;
         }
         let owner = &story.tasks[at.task];
-        let who = if owner.id == task.id { String::new() } else { title(owner) + " " };
+        let who = if owner.id == task.id { String::new() } else { owner.title() + " " };
         let mark = match (Some(index) == culprit, integrity) {
             (false, _) => String::new(),
             (true, false) => format!("  ← ({clause}) came in here"),
