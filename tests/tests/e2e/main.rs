@@ -3,6 +3,7 @@
 
 mod bindings;
 mod budgets;
+mod confinement;
 mod device;
 mod examples;
 mod faults;
@@ -19,4 +20,6 @@ mod manifests;
 mod mistakes;
 mod model;
 mod records;
+mod mounts;
+mod network;
 mod schedulers;
