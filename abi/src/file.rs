@@ -72,8 +72,8 @@ pub const SYNC: u32 = 0x30f;
 /// `(place, statfs)`. Writes a [`StatFs`].
 pub const STAT_FS: u32 = 0x310;
 /// `(handle, command, argument)`. The command is `F_GETLK`, `F_SETLK`, `F_OFD_GETLK` or
-/// `F_OFD_SETLK` with the address of a [`Flock`], or [`FLOCK`] with `LOCK_SH`, `LOCK_EX` or
-/// `LOCK_UN`. A lock in the way gives `WOULD_BLOCK`.
+/// `F_OFD_SETLK` with the address of a [`Flock`], or [`FLOCK`] or [`MAPPING`] with `LOCK_SH`,
+/// `LOCK_EX` or `LOCK_UN`. A lock in the way gives `WOULD_BLOCK`.
 pub const LOCK: u32 = 0x311;
 /// `(handle, request, argument)`. As `ioctl`, for `FIONREAD` and, on a terminal, `TCGETS`, `TCSETS`,
 /// `TCSETSW`, `TCSETSF`, `TCFLSH` and `TIOCGWINSZ`. Anything else gives `ENOTTY`.
@@ -117,6 +117,9 @@ pub const REDIRECTED: u64 = u64::MAX - 1;
 pub const CURRENT: u64 = u64::MAX;
 /// The [`LOCK`] command for `flock`.
 pub const FLOCK: u64 = 0x1000;
+/// The [`LOCK`] command by which runtimes learn that another task maps a file shared. Such a lock
+/// meets only its own kind, and is the task's until it unlocks, rises or ends.
+pub const MAPPING: u64 = 0x1001;
 
 /// The user that every task runs as, and who owns what it creates.
 pub const UID: u32 = 1000;

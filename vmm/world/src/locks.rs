@@ -35,6 +35,15 @@ pub(crate) enum Owner {
     Description(u64),
     /// `flock`, which meets only its own kind.
     Flock(u64),
+    /// A shared mapping, by a task's id. It too meets only its own kind.
+    Mapping(u64),
+}
+
+impl Owner {
+    fn meets(self, other: Self) -> bool {
+        let kind = |owner| (matches!(owner, Self::Flock(_)), matches!(owner, Self::Mapping(_)));
+        self != other && kind(self) == kind(other)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -50,8 +59,7 @@ impl Lock {
     }
 
     fn excludes(&self, other: &Self) -> bool {
-        self.owner != other.owner
-            && matches!(self.owner, Owner::Flock(_)) == matches!(other.owner, Owner::Flock(_))
+        self.owner.meets(other.owner)
             && (self.exclusive || other.exclusive)
             && self.overlaps(&other.bytes)
     }

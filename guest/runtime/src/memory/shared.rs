@@ -3,12 +3,13 @@
 //! A shared mapping of a file is a private one that is kept in step with the file: changed pages
 //! are written back before anything in this task could look, and pages are dropped when this task
 //! changes the file. What cannot be kept in step is refused: a second view of bytes that one view
-//! may write, and a forked child's use of what its parent may write.
+//! may write, a view of a file that another task maps and either may write, and a forked child's use of what its parent may write.
 
 use alloc::vec;
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use linux_raw_sys::general::{LOCK_EX, LOCK_SH, LOCK_UN};
 use seif_abi::boot::option::COPY_SHARED_MEMORY;
 use seif_abi::file::{self, Stat, traits};
 use seif_abi::layout::PAGE;
@@ -40,6 +41,18 @@ fn stat(handle: u64) -> Result<(Stat, u64)> {
     let mut stat = Stat::default();
     let [traits, ..] = host::call(file::STAT, [handle, 0, 0, host::address_mut(&mut stat)])?;
     Ok((stat, traits))
+}
+
+fn copies_will_do() -> bool {
+    boot::options() & COPY_SHARED_MEMORY != 0
+}
+
+/// Keeps other tasks from mapping a file in a way that a view with `prot` would get wrong, and
+/// says whether none has yet.
+fn claim(handle: u64, identity: (u64, u64), prot: u32) -> bool {
+    let writes = prot & WRITE != 0 || views_of(identity).iter().any(|it| it.prot & WRITE != 0);
+    let how = if writes { LOCK_EX } else { LOCK_SH };
+    copies_will_do() || host::call(file::LOCK, [handle, file::MAPPING, how.into()]) != Err(Errno::EAGAIN)
 }
 
 fn with_backing<T>(part: &Part, action: impl FnOnce(&Backing) -> T) -> Option<T> {
@@ -95,7 +108,7 @@ pub fn admit(
         return Ok(tag);
     }
     let identity = (stat.device, stat.inode);
-    if aliases(identity, &bytes, prot, replaced) {
+    if aliases(identity, &bytes, prot, replaced) || !claim(file.handle(), identity, prot) {
         return Err(Errno::ENODEV);
     }
     let mut backings = BACKINGS.borrow_mut();
@@ -119,8 +132,13 @@ pub fn admit(
 pub fn release_unused() {
     let views = views(&EVERYTHING);
     let mut backings = BACKINGS.take();
-    for (slot, backing) in backings.iter_mut().enumerate() {
-        backing.take_if(|_| views.iter().all(|view| view.tag.slot() != Some(slot)));
+    for slot in 0..backings.len() {
+        let is_unused = |_: &mut _| views.iter().all(|view| view.tag.slot() != Some(slot));
+        if let Some(old) = backings[slot].take_if(is_unused)
+            && backings.iter().flatten().all(|other| other.identity != old.identity)
+        {
+            let _ = host::call(file::LOCK, [old.file.handle(), file::MAPPING, LOCK_UN.into()]);
+        }
     }
     if !views.is_empty() {
         BACKINGS.replace(backings);
@@ -190,8 +208,12 @@ pub fn replacing<T>(range: &Range<u64>, change: impl FnOnce() -> Result<T>) -> R
 pub fn before_protect(range: &Range<u64>, prot: u32) -> Result {
     for part in regions::flagged(range, Tag::SHARED | Tag::SEVERED) {
         let bytes = part.offset..part.offset + part.len();
-        let identity = with_backing(&part, |backing| backing.identity);
-        let aliased = || identity.is_some_and(|it| aliases(it, &bytes, prot, &part.range));
+        let backing = with_backing(&part, |backing| (backing.file.handle(), backing.identity));
+        let aliased = || {
+            backing.is_some_and(|(handle, identity)| {
+                aliases(identity, &bytes, prot, &part.range) || !claim(handle, identity, prot)
+            })
+        };
         let refused = prot & WRITE != 0 && (part.tag.has(Tag::READ_ONLY) || aliased());
         if refused || (part.tag.has(Tag::SEVERED) && prot != 0) {
             return Err(Errno::EACCES);
@@ -220,7 +242,7 @@ pub fn coherently<T>(handle: u64, changes: bool, access: impl FnOnce() -> T) -> 
 
 /// Applies in a new clone what its parent's mappings say of children.
 pub fn after_clone(why: Cloning) {
-    let copy = why == Cloning::Sandbox || boot::options() & COPY_SHARED_MEMORY != 0;
+    let copy = why == Cloning::Sandbox || copies_will_do();
     let flags = Tag::SHARED | Tag::DONT_FORK | Tag::WIPE_ON_FORK;
     for part in regions::flagged(&EVERYTHING, flags) {
         let Part { ref range, prot, tag, .. } = part;

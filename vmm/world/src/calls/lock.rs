@@ -7,7 +7,7 @@
 use std::ops::RangeInclusive;
 
 use rustix::io::Errno;
-use seif_abi::file::{FLOCK, Flock};
+use seif_abi::file::{FLOCK, Flock, MAPPING};
 use seif_abi::host::{GuestMemory, UncheckedAddress};
 use seif_label::Label;
 use zerocopy::IntoBytes;
@@ -39,14 +39,16 @@ impl Caller<'_> {
     ) -> Result<()> {
         let id = self.description(handle)?.id;
         let (_, access) = self.opened(handle)?;
-        if command == FLOCK {
+        if matches!(command, FLOCK | MAPPING) {
             let exclusive = match int(argument).cast_signed() & !libc::LOCK_NB {
                 libc::LOCK_SH => Some(false),
                 libc::LOCK_EX => Some(true),
                 libc::LOCK_UN => None,
                 _ => return fail(Errno::INVAL),
             };
-            return self.set_lock(handle, Owner::Flock(id), 0..=LAST_BYTE, exclusive);
+            let task = self.guard.task();
+            let owner = if command == FLOCK { Owner::Flock(id) } else { Owner::Mapping(task) };
+            return self.set_lock(handle, owner, 0..=LAST_BYTE, exclusive);
         }
         let command = i32::try_from(command).map_err(|_| Errno::INVAL)?;
         let owner = match command {
@@ -146,7 +148,7 @@ impl Caller<'_> {
         }
         locks.set((&own, file), owner, bytes, exclusive, self.guard)?;
         drop(locks);
-        if let Owner::Task(..) = owner {
+        if let Owner::Task(..) | Owner::Mapping(_) = owner {
             self.own.locked.insert((own, file));
         } else {
             let mut places = locked(&self.description(handle)?.locked);
@@ -165,13 +167,21 @@ impl Caller<'_> {
         let (file, volume) = self.lock_file(description);
         let mount = volume.map(|volume| self.world.volumes[volume].label.clone());
         for label in [self.guard.label()].into_iter().chain(mount) {
-            self.drop_task_locks((label, file));
+            let mut locks = locked(&self.world.locks);
+            if locks.holds((&label, file), Owner::Mapping(self.guard.task())) {
+                locks.release((&label, file), self.as_owner(), self.guard);
+            } else {
+                drop(locks);
+                self.drop_task_locks((label, file));
+            }
         }
     }
 
     pub fn drop_task_locks(&mut self, place: (Label, File)) {
         if self.own.locked.remove(&place) {
-            locked(&self.world.locks).release((&place.0, place.1), self.as_owner(), self.guard);
+            for owner in [self.as_owner(), Owner::Mapping(self.guard.task())] {
+                locked(&self.world.locks).release((&place.0, place.1), owner, self.guard);
+            }
         }
     }
 }

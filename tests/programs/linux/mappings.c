@@ -1,0 +1,133 @@
+#include "cases.h"
+
+#define PAGE 4096
+#define BOTH (PROT_READ | PROT_WRITE)
+
+static char *zeros(size_t len, int sharing) {
+    char *start = mmap(0, len, BOTH, sharing | MAP_ANONYMOUS, -1, 0);
+    CHECK(start != MAP_FAILED);
+    return start;
+}
+
+static int file_of(const char *text) {
+    int file = fileno(tmpfile());
+    CHECK(write(file, text, strlen(text)) > 0);
+    return file;
+}
+
+static char byte_at(int file, off_t offset) {
+    char byte;
+    CHECK(pread(file, &byte, 1, offset) == 1);
+    return byte;
+}
+
+CASE(bad_requests_get_linuxs_errors) {
+    char *page = zeros(2 * PAGE, MAP_PRIVATE);
+    int private = MAP_PRIVATE | MAP_ANONYMOUS, passwd = open("/etc/passwd", O_RDONLY);
+    FAILS(mmap(0, 0, BOTH, private, -1, 0), EINVAL);
+    FAILS(mmap(0, 1L << 50, BOTH, private, -1, 0), ENOMEM);
+    FAILS(mmap(0, PAGE, BOTH, MAP_PRIVATE, 99, 0), EBADF);
+    FAILS(mmap(page + 1, PAGE, BOTH, private | MAP_FIXED, -1, 0), EINVAL);
+    FAILS(mmap(page, PAGE, BOTH, private | MAP_FIXED_NOREPLACE, -1, 0), EEXIST);
+    FAILS(mmap(0, PAGE, BOTH, MAP_SHARED, passwd, 0), EACCES);
+    FAILS(mprotect(mmap(0, PAGE, PROT_READ, MAP_SHARED, passwd, 0), PAGE, BOTH), EACCES);
+    FAILS(munmap(page + 1, PAGE), EINVAL);
+    CHECK(munmap(page + PAGE, PAGE) == 0);
+    FAILS(mprotect(page, 2 * PAGE, PROT_READ), ENOMEM);
+    FAILS(msync(page, 2 * PAGE, MS_SYNC), ENOMEM);
+    FAILS(write(file_of("x"), page + PAGE, 1), EFAULT);
+}
+
+CASE(a_mapping_moves_with_its_contents) {
+    char *old = zeros(3 * PAGE, MAP_PRIVATE);
+    strcpy(old + PAGE, "moved");
+    FAILS(mremap(old, 2 * PAGE, 9 * PAGE, 0), ENOMEM);
+    char *new = mremap(old, 2 * PAGE, 8 << 20, MREMAP_MAYMOVE);
+    CHECK(new != MAP_FAILED && !strcmp(new + PAGE, "moved") && new[(8 << 20) - 1] == 0);
+    CHECK(mremap(new, 8 << 20, 2 * PAGE, 0) == new);
+    CHECK(mremap(new, 2 * PAGE, 2 * PAGE, MREMAP_MAYMOVE | MREMAP_FIXED, old) == old);
+    CHECK(!strcmp(old + PAGE, "moved"));
+}
+
+CASE(the_break_grows_and_shrinks) {
+    char *start = (char *)syscall(SYS_brk, 0);
+    CHECK((char *)syscall(SYS_brk, start + 9 * PAGE) == start + 9 * PAGE);
+    start[8 * PAGE] = 1;
+    CHECK((char *)syscall(SYS_brk, start) == start && (char *)syscall(SYS_brk, 1) == start);
+    CHECK((char *)syscall(SYS_brk, start + 9 * PAGE) > start && start[8 * PAGE] == 0);
+    syscall(SYS_brk, start);
+}
+
+CASE(advice_drops_private_pages_and_hides_them_from_children) {
+    char *private = zeros(3 * PAGE, MAP_PRIVATE), *shared = zeros(PAGE, MAP_SHARED);
+    memset(private, 1, 3 * PAGE), *shared = 1;
+    CHECK(madvise(private, PAGE, MADV_DONTNEED) == 0 && private[0] == 0 && private[PAGE] == 1);
+    CHECK(madvise(shared, PAGE, MADV_DONTNEED) == 0 && *shared == 1);
+    CHECK(madvise(private + PAGE, PAGE, MADV_WIPEONFORK) == 0);
+    CHECK(madvise(private + 2 * PAGE, PAGE, MADV_DONTFORK) == 0);
+    CHECK(outcome(FORKED(_exit(private[PAGE] + 2))) == 2 && private[PAGE] == 1);
+    CHECK(outcome(FORKED(_exit(private[2 * PAGE]))) == 128 + SIGSEGV);
+}
+
+CASE(generated_code_runs_as_last_written) {
+    unsigned char *code = (void *)zeros(PAGE, MAP_PRIVATE);
+    for (int value = 1; value < 5; value++) {
+        memcpy(code, (unsigned char[]){0xb8, value, 0, 0, 0, 0xc3}, 6);
+        CHECK(mprotect(code, PAGE, PROT_READ | PROT_EXEC) == 0 && ((int (*)(void))code)() == value);
+        CHECK(mprotect(code, PAGE, BOTH) == 0);
+    }
+}
+
+static int descend(int depth) {
+    volatile char frame[1 << 20];
+    frame[0] = 1;
+    return depth ? descend(depth - 1) + frame[0] : 0;
+}
+
+CASE(the_stack_follows_a_raised_limit) {
+    struct rlimit limit;
+    CHECK(getrlimit(RLIMIT_STACK, &limit) == 0);
+    limit.rlim_cur = 32 << 20;
+    CHECK(setrlimit(RLIMIT_STACK, &limit) == 0 && descend(24) == 24);
+}
+
+CASE(a_shared_file_and_its_mapping_agree) {
+    int file = file_of("abcd");
+    char *view = mmap(0, PAGE, BOTH, MAP_SHARED, file, 0);
+    view[0] = 'A';
+    CHECK(byte_at(file, 0) == 'A');
+    view[1] = 'B';
+    CHECK(pwrite(file, "CDE", 3, 2) == 3 && !strcmp(view, "ABCDE"));
+    view[4] = 'e';
+    CHECK(munmap(view, PAGE) == 0 && byte_at(file, 4) == 'e');
+    CHECK(outcome(FORKED(*(char *)mmap(0, PAGE, BOTH, MAP_SHARED, file, 0) = 'z')) == 0);
+    CHECK(byte_at(file, 0) == 'z');
+    view = mmap(0, PAGE, BOTH, MAP_PRIVATE, file, 0);
+    view[0] = 'p';
+    CHECK(munmap(view, PAGE) == 0 && byte_at(file, 0) == 'z');
+}
+
+CASE(a_child_may_ignore_shared_memory_or_only_read_a_file) {
+    char *passwd = mmap(0, PAGE, PROT_READ, MAP_SHARED, open("/etc/passwd", O_RDONLY), 0);
+    *zeros(PAGE, MAP_SHARED) = 1;
+    CHECK(outcome(FORKED(_exit(*passwd))) == *passwd);
+}
+
+// The cases below print what Seif does where it cannot do as Linux does.
+
+CASE(share_with_a_child) {
+    volatile char *shared = zeros(PAGE, MAP_SHARED);
+    *shared = 1;
+    int child = outcome(FORKED(_exit(++*shared)));
+    dprintf(1, "child %d, parent sees %d\n", child, *shared);
+}
+
+CASE(map_a_file_twice) {
+    int file = file_of("abcd");
+    char *first = mmap(0, PAGE, BOTH, MAP_SHARED, file, 0);
+    errno = 0, mmap(0, PAGE, PROT_READ, MAP_SHARED, file, 0);
+    dprintf(1, "here: %m\n");
+    outcome(FORKED(errno = 0, mmap(0, PAGE, BOTH, MAP_SHARED, file, 0), dprintf(1, "child: %m\n")));
+    CHECK(munmap(first, PAGE) == 0);
+    CHECK(outcome(FORKED(CHECK(mmap(0, PAGE, BOTH, MAP_SHARED, file, 0) != MAP_FAILED))) == 0);
+}

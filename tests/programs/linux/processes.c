@@ -1,0 +1,150 @@
+#include "cases.h"
+#include <spawn.h>
+#include <sys/auxv.h>
+#include <sys/random.h>
+#include <sys/stat.h>
+
+static int ends[2];
+
+static pid_t spawn(const char *script, posix_spawn_file_actions_t *actions, posix_spawnattr_t *how) {
+    pid_t child;
+    char *argv[] = {"sh", "-c", (char *)script, 0}, *env[] = {"WORD=kept", 0};
+    CHECK(posix_spawn(&child, "/bin/sh", actions, how, argv, env) == 0);
+    return child;
+}
+
+static char *program(const char *text) {
+    char *path = strdup("/tmp/seif-script-XXXXXX");
+    int file = mkstemp(path);
+    CHECK(write(file, text, strlen(text)) >= 0 && fchmod(file, 0755) == 0 && close(file) == 0);
+    return path;
+}
+
+CASE(a_forked_child_has_its_own_memory_and_random_stream) {
+    static volatile int variable = 1;
+    long ours, theirs;
+    pid_t parent = getpid();
+    CHECK(pipe(ends) == 0);
+    pid_t child = FORKED({
+        CHECK(variable++ == 1 && getppid() == parent && getpid() == syscall(SYS_gettid));
+        CHECK(getrandom(&theirs, 8, 0) == 8 && write(ends[1], &theirs, 8) == 8);
+        _exit(outcome(FORKED(_exit(variable + 5))));
+    });
+    CHECK(outcome(child) == 7 && variable == 1);
+    CHECK(getrandom(&ours, 8, 0) == 8 && read(ends[0], &theirs, 8) == 8 && ours != theirs);
+}
+
+CASE(a_vfork_child_shares_memory_but_not_descriptors) {
+    volatile int variable = 0;
+    CHECK(pipe(ends) == 0);
+    pid_t child = vfork();
+    if (child == 0) {
+        variable = getpid();
+        close(ends[1]);
+        _exit(3);
+    }
+    CHECK(variable == child && outcome(child) == 3 && write(ends[1], "x", 1) == 1);
+    if ((child = vfork()) == 0) __builtin_trap();
+    CHECK(outcome(child) == 128 + SIGILL);
+}
+
+CASE(a_spawned_child_inherits_what_execve_keeps) {
+    char text[64] = {0};
+    posix_spawn_file_actions_t actions;
+    CHECK(pipe2(ends, O_CLOEXEC) == 0 && posix_spawn_file_actions_init(&actions) == 0);
+    posix_spawn_file_actions_adddup2(&actions, ends[1], 1);
+    signal(SIGUSR1, SIG_IGN);
+    umask(027);
+    CHECK(chdir("/usr") == 0 && setrlimit(RLIMIT_NOFILE, &(struct rlimit){99, 99}) == 0);
+    pid_t child = spawn("kill -USR1 $$; echo $WORD $(pwd -P) $(umask) $(ulimit -n)", &actions, 0);
+    CHECK(close(ends[1]) == 0 && outcome(child) == 0 && read(ends[0], text, sizeof text) > 0);
+    CHECK(!strcmp(text, "kept /usr 0027 99\n") && read(ends[0], text, 1) == 0);
+    signal(SIGUSR1, SIG_DFL);
+}
+
+CASE(execve_fails_as_on_linux) {
+    char *none[] = {"none", 0}, *plain = program("echo"), *lost = program("#!/no/such\n");
+    pid_t child;
+    CHECK(posix_spawn(&child, "/no/such", 0, 0, none, none) == ENOENT);
+    FAILS(execv("/usr", none), EACCES);
+    FAILS(execv("/etc/passwd", none), EACCES);
+    FAILS(execv(plain, none), ENOEXEC);
+    FAILS(execv(lost, none), ENOENT);
+    FAILS(syscall(SYS_execve, "/bin/sh", 8, 0), EFAULT);
+    char *huge[] = {memset(calloc(1, 200001), 'x', 200000), 0};
+    FAILS(execv("/bin/sh", huge), E2BIG);
+    unlink(plain), unlink(lost);
+    FAILS(wait(0), ECHILD);
+}
+
+CASE(scripts_nest_and_get_their_arguments) {
+    char line[99], *inner = program("#! /bin/sh -e\ntest \"$1\" = 'a  b'; test $3 = c; exit $#\n");
+    sprintf(line, "#!%s\ta  b \n", inner);
+    char *outer = program(line);
+    CHECK(outcome(FORKED(execl(outer, "name", "c", NULL))) == 3);
+    unlink(inner), unlink(outer);
+    char *argv[] = {"sh", "-c", "exit 4", 0};
+    CHECK(outcome(FORKED(fexecve(open("/bin/sh", O_RDONLY | O_CLOEXEC), argv, argv + 3))) == 4);
+}
+
+CASE(execve_keeps_the_pid_and_the_alarm) {
+    CHECK(outcome(FORKED({
+        char script[64];
+        sprintf(script, "test $$ = %d && exec sleep 100", getpid());
+        setitimer(ITIMER_REAL, &(struct itimerval){{0, 0}, {0, 200000}}, 0);
+        execl("/bin/sh", "sh", "-c", script, NULL);
+    })) == 128 + SIGALRM);
+}
+
+CASE(waiting_can_poll_and_peek) {
+    char byte;
+    siginfo_t info;
+    CHECK(pipe(ends) == 0);
+    sigset_t set = block(SIG_BLOCK, SIGCHLD);
+    pid_t child = FORKED(_exit(read(ends[0], &byte, 1) + 10));
+    CHECK(waitpid(child, 0, WNOHANG) == 0 && write(ends[1], "x", 1) == 1);
+    CHECK(sigwaitinfo(&set, &info) == SIGCHLD && info.si_pid == child && info.si_status == 11);
+    CHECK(waitid(P_ALL, 0, &info, WEXITED | WNOWAIT) == 0 && info.si_code == CLD_EXITED);
+    CHECK(info.si_pid == child && kill(child, 0) == 0 && outcome(child) == 11);
+    FAILS(kill(child, 0), ESRCH);
+    block(SIG_UNBLOCK, SIGCHLD);
+    signal(SIGCHLD, SIG_IGN);
+    FORKED();
+    FAILS(wait(0), ECHILD);
+    signal(SIGCHLD, SIG_DFL);
+}
+
+CASE(a_group_is_signalled_as_one) {
+    posix_spawnattr_t how;
+    posix_spawnattr_init(&how);
+    posix_spawnattr_setflags(&how, POSIX_SPAWN_SETPGROUP);
+    pid_t leader = spawn("exec sleep 100", 0, &how), member = FORKED(pause());
+    CHECK(getpgid(leader) == leader && setpgid(member, leader) == 0 && getpgrp() != leader);
+    CHECK(kill(-leader, SIGTERM) == 0 && outcome(leader) == 143 && outcome(member) == 143);
+    CHECK(outcome(FORKED(CHECK(setsid() == getpid() && getsid(0) == getpid() && setsid() < 0))) == 0);
+}
+
+CASE(an_orphan_sees_its_parent_change) {
+    char byte;
+    CHECK(pipe(ends) == 0);
+    CHECK(outcome(FORKED({
+        pid_t parent = getpid();
+        FORKED(while (getppid() == parent) usleep(1000); CHECK(write(ends[1], "x", 1) == 1));
+        usleep(5000);
+    })) == 0);
+    CHECK(close(ends[1]) == 0 && read(ends[0], &byte, 1) == 1);
+}
+
+CASE(the_auxiliary_vector_and_the_clocks_are_whole) {
+    CHECK(getauxval(AT_PAGESZ) == 4096 && getauxval(AT_RANDOM) && getauxval(AT_UID) == getuid());
+    CHECK(!strcmp((char *)getauxval(AT_EXECFN), arguments[0]));
+    CHECK(!memcmp((void *)getauxval(AT_SYSINFO_EHDR), "\177ELF", 4));
+    struct timespec asked;
+    double before = seconds(CLOCK_MONOTONIC);
+    CHECK(usleep(10000) == 0 && syscall(SYS_clock_gettime, CLOCK_MONOTONIC, &asked) == 0);
+    double middle = asked.tv_sec + asked.tv_nsec / 1e9;
+    CHECK(middle - before > 0.0099 && seconds(CLOCK_MONOTONIC) >= middle);
+    CHECK(labs(time(0) - (long)seconds(CLOCK_REALTIME)) < 60);
+    FAILS(clock_gettime(99, &asked), EINVAL);
+    FAILS(syscall(SYS_clock_gettime, CLOCK_MONOTONIC, 8), EFAULT);
+}

@@ -1,0 +1,164 @@
+//! Threads, signals, processes and memory behave as on Linux. Each test is a case of a program in
+//! `tests/programs/linux`, which must also pass on the host.
+
+use seif_tests::{Program, host, run, same_as_host};
+
+fn source(subject: &str) -> Program {
+    Program::file(&format!("linux/{subject}.c")).flags(["-lm"])
+}
+
+/// A test for each case, with glibc and with musl.
+macro_rules! cases {
+    ($($subject:ident: $($case:ident)*;)*) => {$(
+        mod $subject {
+            $(#[test]
+            fn $case() {
+                let source = || super::source(stringify!($subject));
+                for program in [source().build(), source().musl().build()] {
+                    super::same_as_host([&program, stringify!($case)]).exits(0);
+                }
+            })*
+        }
+    )*};
+}
+
+cases! {
+    threads:
+        a_mutex_excludes_and_thread_locals_are_apart
+        a_mutex_that_inherits_priority_excludes
+        many_threads_take_turns_by_a_condition
+        a_timed_wait_ends_no_sooner_than_its_deadline
+        spinning_threads_are_preempted_and_keep_their_registers
+        a_thread_that_reads_blocks_no_other
+        a_robust_mutex_tells_of_its_dead_owner
+        a_blocked_thread_can_be_cancelled
+        a_process_outlives_its_main_thread
+        a_forked_child_holds_nothing_for_threads_it_lacks
+        any_thread_may_execute_a_program
+        processor_time_goes_to_the_thread_that_runs;
+    signals:
+        a_handler_learns_who_sent_the_signal
+        blocked_signals_merge_and_real_time_ones_queue
+        a_handler_sees_and_changes_the_context
+        faults_have_linuxs_codes_and_addresses
+        an_overflow_is_handled_on_the_alternate_stack
+        a_read_is_restarted_only_on_request
+        timers_interrupt_a_program_that_spins
+        a_posix_timer_carries_its_value_and_counts_overruns
+        a_suspended_mask_comes_back_after_the_handler
+        a_signal_goes_to_a_thread_that_does_not_block_it
+        default_actions_end_or_spare_the_process
+        a_signal_reaches_a_child_that_spins
+        a_child_stops_and_continues;
+    processes:
+        a_forked_child_has_its_own_memory_and_random_stream
+        a_vfork_child_shares_memory_but_not_descriptors
+        a_spawned_child_inherits_what_execve_keeps
+        execve_fails_as_on_linux
+        scripts_nest_and_get_their_arguments
+        execve_keeps_the_pid_and_the_alarm
+        waiting_can_poll_and_peek
+        a_group_is_signalled_as_one
+        an_orphan_sees_its_parent_change
+        the_auxiliary_vector_and_the_clocks_are_whole;
+    mappings:
+        bad_requests_get_linuxs_errors
+        a_mapping_moves_with_its_contents
+        the_break_grows_and_shrinks
+        advice_drops_private_pages_and_hides_them_from_children
+        generated_code_runs_as_last_written
+        the_stack_follows_a_raised_limit
+        a_shared_file_and_its_mapping_agree
+        a_child_may_ignore_shared_memory_or_only_read_a_file;
+}
+
+#[test]
+fn every_way_of_linking_loads() {
+    let hello = Program::source(
+        "hello.c",
+        r#"#include <stdio.h>
+        static __thread int local = 5;
+        static char zeros[100000];
+        int main(int argc, char **argv) {
+            int sum = 0;
+            for (int i = 0; i < sizeof zeros; i++) sum += ((volatile char *)zeros)[i];
+            int nested(void) { return argc + local + sum; }
+            int (*volatile on_the_stack)(void) = nested;
+            printf("%s %d\n", argv[1], on_the_stack());
+        }"#,
+    );
+    let flags = ["-static", "-static-pie", "-no-pie", "-Wl,-z,max-page-size=0x200000"];
+    let glibc = flags.map(|flag| hello.clone().flags([flag]));
+    let musl = [hello.clone().musl(), hello.musl_dynamic()];
+    for program in glibc.into_iter().chain(musl).map(Program::build).collect::<Vec<_>>() {
+        run([&program, "word"]).prints("word 7\n");
+    }
+}
+
+#[test]
+fn the_loader_finds_the_vdso() {
+    let finder = Program::source(
+        "vdso.c",
+        r#"#define _GNU_SOURCE
+        #include <dlfcn.h>
+        #include <time.h>
+        int main() {
+            void *vdso = dlopen("linux-vdso.so.1", RTLD_NOW | RTLD_NOLOAD);
+            int (*read)(int, struct timespec *) = dlvsym(vdso, "__vdso_clock_gettime", "LINUX_2.6");
+            struct timespec now;
+            return read(CLOCK_REALTIME, &now) || now.tv_sec - time(0) > 1 || now.tv_sec < 1e9;
+        }"#,
+    );
+    same_as_host([finder.build()]).exits(0);
+}
+
+#[test]
+fn a_child_that_uses_shared_memory_gets_an_error_unless_a_copy_will_do() {
+    let case = [source("mappings").musl().build(), "share_with_a_child".into()];
+    host(&case).exits(0).shows("child 2, parent sees 2");
+    run(&case).exits(0).shows("child 139, parent sees 1").says("--shared-memory copy");
+    run(["--shared-memory", "copy"]).args(&case).exits(0).shows("child 2, parent sees 1");
+}
+
+#[test]
+fn a_second_view_of_a_writable_shared_file_is_refused() {
+    let case = [source("mappings").build(), "map_a_file_twice".into()];
+    host(&case).exits(0).shows("here: Success\nchild: Success");
+    run(&case).exits(0).shows("here: No such device\nchild: No such device");
+}
+
+#[test]
+fn threads_race_the_same_way_every_time_under_lockstep() {
+    let threads = source("threads").musl().build();
+    let race = || run(["--scheduler", "lockstep", "--seed", "1", &threads, "race_and_print"]);
+    let first = race().exits(0).shows("ab").shows("ca");
+    (0..3).for_each(|_| drop(race().prints(&first.stdout)));
+}
+
+#[test]
+fn waiting_works_under_every_scheduler() {
+    let programs = ["threads", "signals", "processes"].map(|it| source(it).musl().build());
+    let cases = [
+        "a_thread_that_reads_blocks_no_other a_timed_wait_ends_no_sooner_than_its_deadline",
+        "a_read_is_restarted_only_on_request a_child_stops_and_continues",
+        "waiting_can_poll_and_peek a_spawned_child_inherits_what_execve_keeps",
+    ];
+    for scheduler in ["lockstep", "seq"] {
+        for (program, cases) in programs.iter().zip(cases) {
+            run(["--scheduler", scheduler, program]).args(cases.split(' ')).exits(0);
+        }
+    }
+}
+
+#[test]
+fn an_absent_syscall_fails_and_is_named_in_the_report() {
+    let asker = Program::source(
+        "absent.c",
+        "#include <errno.h>\n#include <sys/syscall.h>\n#include <unistd.h>\n\
+         int main() { return syscall(SYS_acct, 0) != -1 || errno != ENOSYS || syscall(999) != -1; }",
+    );
+    let (output, report) = run([asker.musl().build()]).with_report();
+    output.exits(0);
+    let report = report.to_string();
+    assert!(report.contains("\"acct\"") && report.contains("\"syscall_999\""), "{report}");
+}
