@@ -17,6 +17,7 @@ use super::Table;
 use crate::errno::Result;
 use crate::fs::context;
 use crate::num::Narrow;
+use crate::system::{HOST_NAME, RELEASE, VERSION};
 use crate::time::{self, SECOND};
 use crate::user::Ptr;
 use crate::{host, memory, process, random, thread};
@@ -37,6 +38,7 @@ const MACHINE: Table = &[
     ("sys", SETTINGS),
     ("thread-self", Link(|| format!("{}/task/{}", process::pid(), thread::tid()).into())),
     ("uptime", Text(uptime)),
+    ("version", Text(|| Ok(format!("Linux version {RELEASE} {VERSION}\n").into_bytes()))),
 ];
 
 const SETTINGS: Entry = Folder(&[
@@ -44,7 +46,9 @@ const SETTINGS: Entry = Folder(&[
     (
         "kernel",
         Folder(&[
+            ("hostname", Text(|| Ok(format!("{HOST_NAME}\n").into_bytes()))),
             ("ngroups_max", Fixed("65536\n")),
+            ("osrelease", Text(|| Ok(format!("{RELEASE}\n").into_bytes()))),
             ("ostype", Fixed("Linux\n")),
             ("random", Folder(&[("uuid", Text(uuid))])),
         ]),

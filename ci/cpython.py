@@ -1,0 +1,144 @@
+#!/usr/bin/env python3
+"""Runs CPython's test suite on the host and in Seif, and compares the two by test case.
+
+The suite is Debian's libpython3.11-testsuite, run by /usr/bin/python3 where it is installed.
+Results stay in FOLDER, and a module that has some is run again only if it is named.
+"""
+
+import argparse
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+PYTHON = "/usr/bin/python3"
+TARGET = 95.0
+ENVIRONMENT = {"PATH": "/usr/bin:/bin", "HOME": "/tmp", "LANG": "C.UTF-8"}
+
+# Runs one module under regrtest. Each case is recorded as it passes, so that a module that hangs
+# or crashes loses only the cases after that point.
+DRIVER = """
+from os import O_APPEND, O_CREAT, O_WRONLY, close, open as os_open, write
+from test.libregrtest import main
+from test.support.testresult import RegressionTestResult as Result
+
+def recording(method):
+    def record(result, case, *rest):
+        fd = os_open("/results/passed", O_WRONLY | O_CREAT | O_APPEND, 0o644)
+        write(fd, ascii(case.id()).encode() + b"\\n")
+        close(fd)
+        method(result, case, *rest)
+    return record
+
+Result.addSuccess = recording(Result.addSuccess)
+Result.addExpectedFailure = recording(Result.addExpectedFailure)
+main()
+"""
+
+
+def on_host(results: str) -> list[str]:
+    """A sandbox with an ordinary user, the system's files and no network but its own loopback."""
+    nobody = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
+    command = [*(nobody if os.geteuid() == 0 else []), "bwrap", "--unshare-all"]
+    for folder in ("/usr", "/etc", "/bin", "/sbin", "/lib", "/lib64"):
+        command += ["--ro-bind-try", folder, folder]
+    command += ["--proc", "/proc", "--dev", "/dev", "--tmpfs", "/tmp", "--chdir", "/tmp"]
+    return [*command, "--die-with-parent", "--bind", results, "/results", "--"]
+
+
+def in_seif(seif: str, results: str) -> list[str]:
+    options = [f"--env={key}={value}" for key, value in ENVIRONMENT.items()]
+    return [seif, "run", *options, "--cwd=/tmp", f"--mount={results}:/results:rw", "--"]
+
+
+def run(module: str, folder: Path, seif: str | None, timeout: float) -> None:
+    start = time.monotonic()
+    with tempfile.TemporaryDirectory() as results, open(folder / f"{module}.log", "wb") as log:
+        os.chmod(results, 0o777)
+        passed = Path(results, "passed")
+        sandbox = in_seif(seif, results) if seif else on_host(results)
+        child = subprocess.Popen(
+            [*sandbox, PYTHON, "-c", DRIVER, "-v", module],
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            env=ENVIRONMENT,
+            start_new_session=True,
+        )
+        try:
+            ending = f"status {child.wait(timeout)}"
+        except subprocess.TimeoutExpired:
+            ending = "timed out"
+        finally:
+            if child.returncode is None:
+                with contextlib.suppress(ProcessLookupError):
+                    os.killpg(child.pid, signal.SIGKILL)
+                child.wait()
+        (folder / f"{module}.passed").write_text(passed.read_text() if passed.exists() else "")
+    print(f"{module}: {ending}, {time.monotonic() - start:.1f} s", flush=True)
+
+
+def cases(folder: Path, module: str) -> set[str]:
+    return set((folder / f"{module}.passed").read_text().splitlines())
+
+
+def has_results(folder: Path, module: str) -> bool:
+    return (folder / f"{module}.passed").exists()
+
+
+def compare(folder: Path, modules: list[str], verbose: bool) -> bool:
+    host, seif = folder / "host", folder / "seif"
+    both = [name for name in modules if has_results(host, name) and has_results(seif, name)]
+    expected = missing = 0
+    for module in both:
+        wanted = cases(host, module)
+        lost = wanted - cases(seif, module)
+        expected += len(wanted)
+        missing += len(lost)
+        if lost:
+            print(f"{module}: {len(lost)} of {len(wanted)} do not pass")
+            print(end="".join(f"  {case}\n" for case in sorted(lost) if verbose))
+    rate = 100 * (expected - missing) / max(expected, 1)
+    print(f"{len(both)} of {len(modules)} modules have run on both sides.")
+    print(f"Of {expected} cases that pass on the host, {expected - missing} pass: {rate:.2f} %")
+    return len(both) == len(modules) and rate >= TARGET
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("step", choices=["host", "seif", "compare"])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("modules", nargs="*", help="such as test_os; by default all")
+    parser.add_argument("--seif", default="target/release/seif", help="the binary to test")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--timeout", type=float, default=900, help="seconds for each module")
+    parser.add_argument("--verbose", action="store_true", help="name the cases that do not pass")
+    options = parser.parse_intermixed_args()
+
+    if not Path("/usr/lib/python3.11/test/test_os.py").exists():
+        parser.error("the suite is missing: install libpython3.11-testsuite")
+    listing = [PYTHON, "-m", "test", "--list-tests"]
+    modules = options.modules or subprocess.check_output(listing, text=True).split()
+    if options.step == "compare":
+        return 0 if compare(options.folder, modules, options.verbose) else 1
+
+    # A shell's background job ignores SIGINT, and the suite would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    seif = None
+    if options.step == "seif":
+        seif = shutil.which(options.seif) or parser.error(f"{options.seif} is not a program")
+    folder = options.folder / options.step
+    folder.mkdir(parents=True, exist_ok=True)
+    wanted = [name for name in modules if options.modules or not has_results(folder, name)]
+    with ThreadPoolExecutor(options.jobs) as pool:
+        list(pool.map(lambda module: run(module, folder, seif, options.timeout), wanted))
+    return 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

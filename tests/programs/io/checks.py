@@ -1,0 +1,56 @@
+"""What the scripts here share. Each states what Linux does, and runs on the host and in Seif."""
+
+import contextlib
+import os
+import sys
+import tempfile
+import threading
+import time
+
+
+@contextlib.contextmanager
+def fails(number):
+    try:
+        yield
+    except OSError as error:
+        assert error.errno == number, error
+    else:
+        raise AssertionError(f"no error {os.strerror(number)!r}")
+
+
+def same(found, expected):
+    assert found == expected, f"{found!r} is not {expected!r}"
+
+
+def soon(action, *arguments):
+    """Has another thread act, once the caller has had time to block."""
+    thread = threading.Thread(target=lambda: (time.sleep(0.02), action(*arguments)))
+    thread.start()
+    return thread
+
+
+def in_child(action):
+    """Forks. Returns a function that waits for the child and checks that it succeeded."""
+    pid = os.fork()
+    if pid == 0:
+        status = 1
+        try:
+            action()
+            status = 0
+        except BaseException as error:
+            sys.excepthook(type(error), error, error.__traceback__)
+        finally:
+            os._exit(status)
+    return lambda: same(os.waitpid(pid, 0)[1], 0)
+
+
+def main(scope):
+    """Runs each `check_*` function in an empty folder."""
+    for name, check in list(scope.items()):
+        if name.startswith("check_"):
+            with tempfile.TemporaryDirectory() as folder:
+                os.chdir(folder)
+                check()
+                os.chdir("/")
+            print(name, flush=True)
+    print("done")

@@ -1,0 +1,101 @@
+import errno
+import os
+import select
+import socket
+import struct
+import subprocess
+from socket import AF_INET, AF_UNIX, SO_ERROR, SOCK_DGRAM, SOCK_SEQPACKET, SOCK_STREAM, SOL_SOCKET
+
+from checks import fails, in_child, main, same, soon
+
+
+def pairs(kind):
+    yield socket.socketpair(AF_UNIX, kind)
+    pair = socket.socketpair(AF_UNIX, kind)
+    in_child(lambda: None)()
+    yield pair
+
+
+def check_streams():
+    for near, far in pairs(SOCK_STREAM):
+        near.sendmsg([b"ab", b"cd"])
+        same((far.recv(3, socket.MSG_PEEK), far.recv(1)), (b"abc", b"a"))
+        soon(near.send, b"ef")
+        same(far.recv(5, socket.MSG_WAITALL), b"bcdef")
+        far.setsockopt(SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("2q", 0, 10_000))
+        with fails(errno.EAGAIN):
+            far.recv(1)
+        near.shutdown(socket.SHUT_WR)
+        far.send(b"back")
+        same((far.recv(1), near.recv(9)), (b"", b"back"))
+        with fails(errno.EPIPE):
+            near.send(b"x", socket.MSG_NOSIGNAL)
+
+
+def check_packets_keep_their_bounds():
+    for near, far in [*pairs(SOCK_DGRAM), *pairs(SOCK_SEQPACKET)]:
+        for packet in b"first", b"", b"third":
+            near.send(packet)
+        data, _, flags, _ = far.recvmsg(2)
+        same((data, flags, far.recv(9), far.recv(9)), (b"fi", socket.MSG_TRUNC, b"", b"third"))
+        with fails(errno.EMSGSIZE):
+            near.send(bytes(16 << 20))
+
+
+def check_a_new_program_inherits_a_socket():
+    near, far = socket.socketpair()
+    near.send(b"echo")
+    near.shutdown(socket.SHUT_WR)
+    subprocess.run(["cat"], stdin=far, stdout=far, check=True)
+    same(near.recv(9), b"echo")
+
+
+def check_descriptors_travel():
+    (near, far), (reader, writer) = socket.socketpair(), os.pipe()
+    socket.send_fds(near, [b"x"], [writer])
+    os.close(writer)
+    data, [copy], _, _ = socket.recv_fds(far, 9, 4)
+    os.write(copy, data)
+    os.close(copy)
+    same((os.read(reader, 9), os.read(reader, 9)), (b"x", b""))
+
+
+def check_listeners():
+    addresses = [(AF_UNIX, "name"), (AF_UNIX, ""), (AF_INET, ("127.0.0.1", 0))]
+    for family, address in addresses:
+        server, client = socket.socket(family), socket.socket(family)
+        server.bind(address)
+        address = server.getsockname()
+        with fails(errno.ECONNREFUSED):
+            socket.socket(family).connect(address)
+        server.listen()
+        with fails(errno.EADDRINUSE):
+            socket.socket(family).bind(address)
+        thread = soon(client.connect, address)
+        accepted, peer = server.accept()
+        thread.join()
+        same((peer, client.getpeername()), (client.getsockname(), address))
+        client.send(b"hello")
+        client.close()
+        same((accepted.recv(9), accepted.recv(9)), (b"hello", b""))
+
+
+def check_a_refusal_reaches_a_socket_that_did_not_wait():
+    unheard, client = socket.socket(), socket.socket()
+    unheard.bind(("127.0.0.1", 0))
+    client.setblocking(False)
+    same(client.connect_ex(unheard.getsockname()), errno.EINPROGRESS)
+    select.select([], [client], [])
+    same([client.getsockopt(SOL_SOCKET, SO_ERROR) for _ in "12"], [errno.ECONNREFUSED, 0])
+
+
+def check_datagrams_between_addresses():
+    for family, addresses in (AF_UNIX, ["a", "b"]), (AF_INET, [("127.0.0.1", 0)] * 2):
+        first, second = (socket.socket(family, SOCK_DGRAM) for _ in addresses)
+        first.bind(addresses[0])
+        second.bind(addresses[1])
+        first.sendto(b"ping", second.getsockname())
+        same(second.recvfrom(9), (b"ping", first.getsockname()))
+
+
+main(globals())
