@@ -33,11 +33,12 @@ fn each_budget_ends_in_an_error_for_the_child_alone() -> TaskResult {
 
 fn a_lossy_stream_upward_never_runs_out() -> TaskResult {
     let me = seif::task_id()?;
-    let sender = Sandbox::new().queued(100_000).to_labeled("public", || {
+    Sandbox::new().queued(100_000).spawn(|| {
         let message = Outgoing::new(me, &Bytes([0; 1000]))?.label("alice").lossy();
-        Ok((0..500).try_for_each(|_| message.send())?)
+        (0..500).try_for_each(|_| message.send())?;
+        Ok(seif::send(me, "done")?)
     })?;
-    sender.join()?;
+    seif::recv()?;
     seif::set_label("alice")?;
     let received = std::iter::from_fn(|| seif::try_recv().transpose()).count();
     assert!((1..100).contains(&received), "{received}");

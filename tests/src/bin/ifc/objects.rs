@@ -65,7 +65,9 @@ fn a_handle_cannot_be_forged() -> TaskResult {
 
 fn a_reference_is_shared_under_its_label() -> TaskResult {
     let (low, high) = (Reference::new("public", &1)?, Reference::new("alice", &1)?);
-    in_clone(|| Ok(low.write(&2).and(high.write(&3))?))?;
+    let me = seif::task_id()?;
+    seif::sandbox(|| Ok(low.write(&2).and(high.write(&3)).and(seif::send(me, "done"))?))?;
+    seif::recv()?;
     assert_eq!((low.read()?, &*high.label()?, &*seif::label()?), (2, "alice", "public"));
     assert_eq!((high.read()?, &*seif::label()?), (3, "alice"));
     fails!(low.write(&4), Denied(_));
