@@ -42,7 +42,9 @@ fn check(file: &[u8]) {
             }
         }
         Ok(Format::Script { interpreter, .. }) => {
-            assert!(!interpreter.is_empty() && !interpreter.iter().any(|it| b" \t\n\0".contains(it)));
+            assert!(
+                !interpreter.is_empty() && !interpreter.iter().any(|it| b" \t\n\0".contains(it))
+            );
         }
         Err(flaw) => assert!(!flaw.to_string().contains('\n')),
     }

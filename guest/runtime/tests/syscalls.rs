@@ -61,5 +61,8 @@ fn the_page_lists_what_the_table_has() {
     if env::var_os("SEIF_UPDATE_DOCS").is_some() {
         return fs::write(PAGE, [prose, MARK, &tables()].concat()).unwrap();
     }
-    assert!(listed == tables(), "run SEIF_UPDATE_DOCS=1 cargo test -p seif-runtime --test syscalls");
+    assert!(
+        listed == tables(),
+        "run SEIF_UPDATE_DOCS=1 cargo test -p seif-runtime --test syscalls"
+    );
 }

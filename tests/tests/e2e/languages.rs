@@ -35,7 +35,8 @@ fn bash_runs_a_script() {
 #[test]
 fn make_builds_in_parallel_and_then_finds_nothing_to_do() {
     let rules = r"all: a b c\n\tcat $^ >$@\na b c:\n\t@echo $@ >$@\n";
-    in_a_folder(&format!("printf '{rules}' >Makefile; make -j3; make; cat all")).shows("up to date");
+    in_a_folder(&format!("printf '{rules}' >Makefile; make -j3; make; cat all"))
+        .shows("up to date");
 }
 
 #[test]
@@ -62,7 +63,11 @@ fn rust_runs_threads_and_explains_its_crashes() {
     let program = built("panics.rs").build();
     host([&program]).exits(101).prints("204\nOk(Some(1))\n");
     let output = run(["--env", "RUST_BACKTRACE=1", &program]).exits(101);
-    output.prints("204\nOk(Some(1))\n").says("gave up").says("panics::give_up").says("panics::main");
+    output
+        .prints("204\nOk(Some(1))\n")
+        .says("gave up")
+        .says("panics::give_up")
+        .says("panics::main");
     run([&program, "overflow"]).exits(134).says("has overflowed its stack");
 }
 
@@ -79,9 +84,11 @@ mod heavy {
     #[test]
     fn gcc_compiles_links_and_runs_a_program() {
         let source = r#"#include <math.h>\n#include <stdio.h>\nint main(int n) { printf("%%g", sqrt(n + 1)); }"#;
-        in_a_folder(&format!("printf '{source}' >root.c; gcc -w -O2 root.c -lm; ./a.out; sum a.out"))
-            .exits(0)
-            .shows("1.41421");
+        in_a_folder(&format!(
+            "printf '{source}' >root.c; gcc -w -O2 root.c -lm; ./a.out; sum a.out"
+        ))
+        .exits(0)
+        .shows("1.41421");
     }
 
     #[test]
@@ -106,7 +113,10 @@ print(np.allclose(np.linalg.inv(a) @ a, np.eye(200)), np.fft.rfft(a[0])[:2].roun
 
     #[test]
     fn go_runs_goroutines_and_collects_garbage() {
-        same_as_host([built("goroutines.go").build()]).exits(0).shows("true child").shows("nil pointer");
+        same_as_host([built("goroutines.go").build()])
+            .exits(0)
+            .shows("true child")
+            .shows("nil pointer");
     }
 
     #[test]

@@ -52,7 +52,8 @@ fn copies_will_do() -> bool {
 fn claim(handle: u64, identity: (u64, u64), prot: u32) -> bool {
     let writes = prot & WRITE != 0 || views_of(identity).iter().any(|it| it.prot & WRITE != 0);
     let how = if writes { LOCK_EX } else { LOCK_SH };
-    copies_will_do() || host::call(file::LOCK, [handle, file::MAPPING, how.into()]) != Err(Errno::EAGAIN)
+    copies_will_do()
+        || host::call(file::LOCK, [handle, file::MAPPING, how.into()]) != Err(Errno::EAGAIN)
 }
 
 fn with_backing<T>(part: &Part, action: impl FnOnce(&Backing) -> T) -> Option<T> {

@@ -24,7 +24,9 @@ impl Doctor {
             Err(error) => (remedy(&error), 1),
             Ok(traits) => match try_a_program() {
                 Ok(()) => (findings(traits), 0),
-                Err(why) => (vec![format!("/dev/kvm works, but a test program does not: {why}")], 1),
+                Err(why) => {
+                    (vec![format!("/dev/kvm works, but a test program does not: {why}")], 1)
+                }
             },
         };
         text::print_lines(&lines).and(Ok(status))
@@ -47,7 +49,8 @@ fn remedy(error: &MachineError) -> Vec<String> {
         Some(ErrorKind::PermissionDenied) => forbidden_device(),
         _ => vec![
             "Seif needs x86-64 Linux 5.10 or later, with KVM.".into(),
-            "Another hypervisor, such as VirtualBox, may be holding the processor; see dmesg.".into(),
+            "Another hypervisor, such as VirtualBox, may be holding the processor; see dmesg."
+                .into(),
         ],
     };
     let problem = format!("Guests cannot run here: {error}");

@@ -62,8 +62,10 @@ pub fn parts(session: &mut Session) -> Result<()> {
 
 pub fn messages(session: &mut Session) -> Result<()> {
     const TRIP: [&str; 2] = ["native pipe round trip", "round trip, 64 B"];
-    const SMALL: [&str; 3] = ["native pipe, 64 B", "stream, 64 B, 1 a call", "stream, 64 B, 512 a call"];
-    const LARGE: [&str; 3] = ["native pipe, 64 KiB", "stream, 64 KiB, 1 a call", "stream, 64 KiB, 8 a call"];
+    const SMALL: [&str; 3] =
+        ["native pipe, 64 B", "stream, 64 B, 1 a call", "stream, 64 B, 512 a call"];
+    const LARGE: [&str; 3] =
+        ["native pipe, 64 KiB", "stream, 64 KiB, 1 a call", "stream, 64 KiB, 8 a call"];
     session.measure([
         (EXIT, &Session::bare_exits),
         (TRIP[0], &|it| it.native(Workload::PipeRoundTrip, 1000)),

@@ -53,7 +53,8 @@ impl Gate {
     /// Makes calls as one. It fails if any of them does.
     pub fn batch(self, calls: &[Call], replies: &mut [Reply]) -> Result<()> {
         let (mut done, replies) = (0_u64, &mut replies[..calls.len()]);
-        let (from, to) = (calls.as_ptr().expose_provenance(), replies.as_mut_ptr().expose_provenance());
+        let (from, to) =
+            (calls.as_ptr().expose_provenance(), replies.as_mut_ptr().expose_provenance());
         let arguments = [from, to, calls.len(), (&raw mut done).expose_provenance()];
         self.make(&Call::new(ifc::BATCH, arguments.map(|word| word as u64)).with(flag::WAIT))?;
         calls.iter().zip(replies).try_for_each(|(call, reply)| check(call, *reply).map(drop))

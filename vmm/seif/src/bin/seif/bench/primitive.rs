@@ -41,7 +41,8 @@ use Primitive::*;
 
 impl Primitive {
     pub const ALL: [Self; 11] = [
-        GetLabel, SetLabel, Flows, Join, Meet, SendRecv, LabelFree, Unlabel, LabelOf, WriteRef, ReadRef,
+        GetLabel, SetLabel, Flows, Join, Meet, SendRecv, LabelFree, Unlabel, LabelOf, WriteRef,
+        ReadRef,
     ];
 
     pub fn name(self) -> &'static str {

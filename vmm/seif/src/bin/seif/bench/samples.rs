@@ -38,7 +38,12 @@ impl Summary {
         sorted.sort_by(f64::total_cmp);
         let rank = |percent: usize| (sorted.len() * percent).div_ceil(100).saturating_sub(1);
         let at = |percent| sorted.get(rank(percent)).copied().unwrap_or(f64::NAN);
-        Self { median: at(50), p99: at(99), spread: (at(75) - at(25)) / at(50), samples: sorted.len() }
+        Self {
+            median: at(50),
+            p99: at(99),
+            spread: (at(75) - at(25)) / at(50),
+            samples: sorted.len(),
+        }
     }
 }
 
@@ -49,6 +54,9 @@ mod tests {
     #[test]
     fn percentiles_are_by_nearest_rank() {
         let samples: Vec<_> = (1..=200).rev().map(f64::from).collect();
-        assert_eq!(Summary::of(&samples), Summary { median: 100., p99: 198., spread: 1., samples: 200 });
+        assert_eq!(
+            Summary::of(&samples),
+            Summary { median: 100., p99: 198., spread: 1., samples: 200 }
+        );
     }
 }

@@ -112,6 +112,7 @@ pub fn progress(what: &str) {
 }
 
 pub fn read(stdout: &[u8], stderr: &[u8]) -> Result<Samples> {
-    serde_json::from_slice(stdout)
-        .map_err(|_| format!("it gave no samples. {}", String::from_utf8_lossy(stderr).trim()).into())
+    serde_json::from_slice(stdout).map_err(|_| {
+        format!("it gave no samples. {}", String::from_utf8_lossy(stderr).trim()).into()
+    })
 }

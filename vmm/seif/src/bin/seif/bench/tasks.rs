@@ -65,7 +65,8 @@ pub fn tasks(session: &mut Session) -> Result<()> {
 }
 
 pub fn scale(session: &mut Session) -> Result<()> {
-    const BUSY: [&str; 2] = ["8 busy tasks, a call, polling off", "8 busy tasks, a call, polling on"];
+    const BUSY: [&str; 2] =
+        ["8 busy tasks, a call, polling off", "8 busy tasks, a call, polling on"];
     const MADE: [&str; 2] = ["making the first idle tasks", "making the last idle tasks"];
     session.measure([
         (BUSY[0], &|it| it.guest(Workload::Busy, 4, false)),
@@ -139,6 +140,7 @@ fn python_template(session: &Session) -> Result<Samples> {
 
 fn python_forks(session: &Session) -> Result<Samples> {
     let program = [WARM_PYTHON, PYTHON_FORKS].concat();
-    let output = Command::new(PYTHON).args(["-c", &program, &session.count(50).to_string()]).output()?;
+    let output =
+        Command::new(PYTHON).args(["-c", &program, &session.count(50).to_string()]).output()?;
     session::read(&output.stdout, &output.stderr)
 }

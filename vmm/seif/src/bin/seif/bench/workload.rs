@@ -28,8 +28,13 @@ pub enum Workload {
     Primitive(Case),
     PipeRoundTrip,
     RoundTrip,
-    PipeStream { size: usize },
-    Stream { size: usize, batch: usize },
+    PipeStream {
+        size: usize,
+    },
+    Stream {
+        size: usize,
+        batch: usize,
+    },
     Fork,
     Spawn,
     Clone,
