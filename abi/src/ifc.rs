@@ -83,7 +83,7 @@ pub const BATCH: u32 = 0x022;
 pub const SANDBOX: u32 = 0x030;
 /// `(options*, args*, env*) -> (child)`. Boots a fresh guest, which has the run's mounts, stdout
 /// and stderr, and nothing of the caller's but these arguments. `args` and `env` are strings that
-/// each end in a zero byte; an empty `env` gives a minimal environment. The first of `args` is the
+/// each end in a zero byte; `env` adds to a minimal environment. The first of `args` is the
 /// program, looked for on `PATH` if it has no slash. If the caller cannot find or execute it, the
 /// error is a Linux `errno`.
 ///

@@ -36,7 +36,8 @@ static int within(struct seif_budget budget, void (*body)(void)) {
 }
 
 static void touch_memory(void) {
-    for (volatile char *page = malloc(1 << 30); page; page += 4096) *page = 1;
+    volatile char *heap = malloc(1 << 30);
+    for (long at = 0; at < 1 << 30; at += 4096) heap[at] = 1;
 }
 
 static void fill_disk(void) {

@@ -415,7 +415,7 @@ static inline int seif_sandbox(const struct seif_options *options, seif_task *ot
 }
 
 /* Boots a fresh guest. `args` and `env` are strings that each end in a zero byte, as in
- * "echo\0hello" with its `sizeof`. An empty `env` gives a minimal environment. */
+ * "echo\0hello" with its `sizeof`. `env` adds to a minimal environment. */
 static inline int seif_sandbox_boot(const struct seif_options *options, const char *args,
                                     size_t args_len, const char *env, size_t env_len,
                                     seif_task *child) {

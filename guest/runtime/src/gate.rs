@@ -14,10 +14,13 @@ use crate::thread::Kept;
 use crate::user::Ptr;
 use crate::{boot, cpu, host, memory, process, signal, thread, time};
 
-/// What a fresh guest gets for an empty environment.
-const MINIMAL_ENVIRONMENT: [&[u8]; 4] =
-    [b"HOME=/tmp", b"NODE_PATH=/seif/node", DEFAULT_PATH, b"PYTHONPATH=/seif/python"];
-const DEFAULT_PATH: &[u8] = b"PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+/// What a fresh guest gets where its parent says nothing else.
+const MINIMAL_ENVIRONMENT: [&[u8]; 4] = [
+    b"HOME=/tmp",
+    b"NODE_PATH=/seif/node",
+    b"PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin",
+    b"PYTHONPATH=/seif/python",
+];
 
 /// How far a call has come, in `rax` whenever the gate's code is back among the program's.
 mod step {
@@ -35,7 +38,8 @@ mod step {
 pub fn call(call: &Call) -> Reply {
     match call.op {
         _ if call.group() != Some(Group::Ifc) => Error::UNKNOWN_CALL.into(),
-        ifc::SANDBOX | ifc::FREEZE => process::clone_guest(call, Cloning::Sandbox, Kept::Caller),
+        ifc::SANDBOX => process::clone_guest(call, Cloning::Sandbox, Kept::Caller),
+        ifc::FREEZE => process::clone_guest(call, Cloning::Replica, Kept::Caller),
         ifc::SANDBOX_BOOT => boot_sandbox(call).unwrap_or_else(Reply::from),
         _ if call.flags & flag::WAIT != 0 => thread::call_waiting(call),
         _ => host::request(call),
@@ -44,7 +48,7 @@ pub fn call(call: &Call) -> Reply {
 
 /// Makes a `SANDBOX` or a `FREEZE` whose clones keep all of the process's threads.
 pub fn call_keeping_threads(call: &Call) -> Reply {
-    process::clone_guest(call, Cloning::Sandbox, Kept::All)
+    process::clone_guest(call, Cloning::Replica, Kept::All)
 }
 
 /// Answers the syscall that finds the gate.
@@ -101,8 +105,11 @@ fn boot_sandbox(call: &Call) -> core::result::Result<Reply, Error> {
     if args.is_empty() || *unused != [0; 4] || call.flags & !flag::WAIT != 0 {
         return Err(Error::INVALID);
     }
-    if env.is_empty() {
-        env = MINIMAL_ENVIRONMENT.map(<[u8]>::to_vec).into();
+    for default in MINIMAL_ENVIRONMENT {
+        let name = default.split_inclusive(|&byte| byte == b'=').next().unwrap_or(default);
+        if !env.iter().any(|given| given.starts_with(name)) {
+            env.push(default.to_vec());
+        }
     }
     let program = find_program(&args[0], &env)
         .and_then(|(file, path)| Ok(Plan::new(file, path, args.clone(), env.clone())?.name));
@@ -136,8 +143,7 @@ fn find_program(name: &[u8], env: &Strings) -> Result<(Executable, Vec<u8>)> {
     if name.contains(&b'/') || name.is_empty() {
         return open(name.to_vec());
     }
-    let mut variables = env.iter().map(|it| &it[..]).chain([DEFAULT_PATH]);
-    let folders = variables.find_map(|it| it.strip_prefix(b"PATH=")).unwrap_or_default();
+    let folders = env.iter().find_map(|it| it.strip_prefix(b"PATH=")).unwrap_or_default();
     let mut failure = Errno::ENOENT;
     for folder in folders.split(|&byte| byte == b':') {
         match open([if folder.is_empty() { b"." } else { folder }, b"/", name].concat()) {

@@ -115,7 +115,7 @@ impl Sandbox {
         self
     }
 
-    /// Adds a variable for a fresh boot. With none, it gets a minimal environment.
+    /// Adds a variable to the minimal environment of a fresh boot.
     pub fn env(mut self, key: impl AsRef<OsStr>, value: impl AsRef<OsStr>) -> Self {
         self.env.push([key.as_ref().as_bytes(), value.as_ref().as_bytes()].join(&b'='));
         self

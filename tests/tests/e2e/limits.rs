@@ -30,14 +30,14 @@ fn output_from_before_the_time_limit_is_delivered() {
     let mut attempts = ["1s", "4s", "16s"].into_iter().map(attempt);
     let (output, report) = attempts.find(|(output, _)| !output.stdout.is_empty()).unwrap();
     output.exits(124).prints("started\n");
-    assert_eq!(report["outcome"], "time-limit");
+    assert_eq!(report["outcome"], "time_limit");
 }
 
 #[test]
 fn the_cpu_limit_ends_a_task_that_spins() {
     let (output, report) = run(["--cpu-time", "1", "--", "sh", "-c", SPIN]).with_report();
     output.exits(124).says("CPU");
-    assert_eq!(report["outcome"], "cpu-limit");
+    assert_eq!(report["outcome"], "cpu_limit");
     assert!(report["cpu_seconds"].as_f64().unwrap() >= 1.0, "{report}");
 }
 

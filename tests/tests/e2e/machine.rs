@@ -52,9 +52,12 @@ fn supervisor_memory_cannot_be_read() {
 #[test]
 fn a_program_runs_in_ring_3() {
     let crash = crash();
-    for instruction in ["hlt", "cli", "out", "cr3", "rdmsr", "swapgs", "int"] {
+    for instruction in ["hlt", "cli", "out", "cr3", "rdmsr", "swapgs"] {
         run([&crash, instruction]).exits(139);
     }
+    // A forbidden `int` is a protection fault on hardware, and an invalid instruction under PVM.
+    let output = run([&crash, "int"]).output();
+    output.check([139, 132].contains(&output.status), || "SIGSEGV or SIGILL".into());
 }
 
 #[test]
@@ -72,7 +75,7 @@ fn a_crash_reports_its_signal_address_and_instruction() {
     let (output, report) = run([&crash, "ud2"]).with_report();
     let instruction = output.text().trim().to_owned();
     output.exits(132).says("SIGILL").says(&instruction);
-    assert_eq!(report["rip"], instruction, "{report}");
+    assert_eq!(report["instruction_pointer"], instruction, "{report}");
 
     let (_, report) = run([&crash, "write-unmapped"]).with_report();
     assert_eq!((&report["signal"], &report["address"]), (&11.into(), &Value::from("0x1234")));
@@ -96,7 +99,7 @@ fn memory_grows_up_to_the_limit() {
 fn running_out_of_memory_is_reported_as_that() {
     let (output, report) = run(["--memory", "32M", &memory(), "64", "64"]).with_report();
     output.exits(137).prints("reserved\n").says("memory").hides("SIGSEGV");
-    assert_eq!(report["outcome"], "out-of-memory");
+    assert_eq!(report["outcome"], "out_of_memory");
 }
 
 #[test]

@@ -101,7 +101,7 @@ fn the_status_is_the_programs_own_where_it_may_be_shown() {
     records.shell(&["--label", "alice"], script).exits(42);
     let (output, report) = records.shell(&[], script).with_report();
     output.exits(123);
-    assert_eq!(report["status"], 42);
+    assert_eq!(report["code"], 42);
 }
 
 #[test]

@@ -154,6 +154,11 @@ impl File for Device {
         Ok(())
     }
 
+    /// A sandbox goes on with its own copy of the conversation.
+    fn share_with_sandbox(&self) -> Result {
+        Ok(())
+    }
+
     fn export(&self, out: &mut Export) -> Result {
         if self.flags & O_ACCMODE == O_RDWR {
             out.record.word(Tag::DEVICE);

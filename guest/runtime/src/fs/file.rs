@@ -61,6 +61,11 @@ pub trait File: Any {
         Ok(())
     }
 
+    /// The same before a `sandbox`.
+    fn share_with_sandbox(&self) -> Result {
+        self.share()
+    }
+
     /// Describes it to a fresh guest, which by default opens its path anew.
     fn export(&self, out: &mut Export) -> Result {
         out.reopen(&self.path()?);

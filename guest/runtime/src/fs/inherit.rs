@@ -19,15 +19,19 @@ use crate::num::Narrow;
 pub enum Cloning {
     Fork,
     Sandbox,
+    /// A template, or a sandbox with all threads. The pipes and sockets that no other task has,
+    /// such as an event loop's, are copied with its memory.
+    Replica,
 }
 
 /// Called before the guest is cloned: whatever parent and child must share goes to the host.
 pub fn before_clone(why: Cloning) -> Result {
-    if why == Cloning::Sandbox {
-        return Ok(());
-    }
-    Device::one_way().share()?;
-    context::with(|context| context.open().try_for_each(|(_, slot)| slot.description.file.share()))
+    let share = match why {
+        Cloning::Replica => return Ok(()),
+        Cloning::Sandbox => <dyn File>::share_with_sandbox,
+        Cloning::Fork => Device::one_way().share().map(|()| <dyn File>::share)?,
+    };
+    context::with(|all| all.open().try_for_each(|(_, slot)| share(&slot.description.file)))
 }
 
 /// Called in the clone.

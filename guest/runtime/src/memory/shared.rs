@@ -241,20 +241,21 @@ pub fn coherently<T>(handle: u64, changes: bool, access: impl FnOnce() -> T) -> 
     result
 }
 
-/// Applies in a new clone what its parent's mappings say of children.
+/// Applies in a new clone what its parent's mappings say of children. A sandbox has all of its
+/// parent's memory, even what a `fork` would leave out, as V8 asks for its heap.
 pub fn after_clone(why: Cloning) {
-    let copy = why == Cloning::Sandbox || copies_will_do();
+    let copy = why != Cloning::Fork || copies_will_do();
     let flags = Tag::SHARED | Tag::DONT_FORK | Tag::WIPE_ON_FORK;
     for part in regions::flagged(&EVERYTHING, flags) {
         let Part { ref range, prot, tag, .. } = part;
         let private = tag.with(Tag::SHARED, false).in_slot(None);
         // Each call changes a whole mapping that is known to be there.
         let _ = match () {
-            () if tag.has(Tag::DONT_FORK) => unmap(range),
+            () if tag.has(Tag::DONT_FORK) && why == Cloning::Fork => unmap(range),
             () if tag.has(Tag::WIPE_ON_FORK) => {
                 map(range.start, part.len(), prot, FIXED, tag, None).map(drop)
             }
-            () if tag.has(Tag::READ_ONLY) => Ok(()),
+            () if tag.has(Tag::READ_ONLY) || !tag.has(Tag::SHARED) => Ok(()),
             () if copy => part.retag(private),
             () => protect(range, 0).and_then(|()| part.retag(private.with(Tag::SEVERED, true))),
         };

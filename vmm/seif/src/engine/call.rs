@@ -5,7 +5,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use seif_abi::{Call, Error, Group, Reply, file, flag, ifc, memory, task};
+use seif_abi::page::event;
+use seif_abi::{Call, Error, Group, NEVER, Reply, file, flag, ifc, memory, task};
 use seif_monitor::{Access, Finish, Monitor, Scheduler, Sleep, TaskId, Turn};
 use seif_world::Sharing;
 
@@ -16,6 +17,8 @@ use crate::observer::Detail;
 /// How long a thread spins before it sleeps, if its last wait was no longer. Waking a thread on
 /// another core can cost as much as an exit.
 const SPIN: Duration = Duration::from_micros(150);
+/// How many nanoseconds a task sleeps before it is asked whether it still waits for the outside.
+const DOUBT: u64 = 100_000_000;
 
 impl Worker<'_> {
     pub fn call(&mut self, call: &Call) -> Result<Reply, Stop> {
@@ -32,12 +35,13 @@ impl Worker<'_> {
             if reply.result() == Err(Error::WOULD_BLOCK) && call.flags & flag::WAIT != 0 {
                 let now = run.now(id);
                 self.check_timer(now);
+                let doubt_at = self.doubt_outside(call, now, has_slept);
                 if self.seat.has_events() {
                     reply.error = Error::INTERRUPTED.0;
                 } else if call.deadline <= now {
                     reply.error = Error::TIMED_OUT.0;
                 } else {
-                    let deadline = call.deadline.min(self.timer);
+                    let deadline = call.deadline.min(self.timer).min(doubt_at);
                     run.monitor(|monitor| {
                         let outside = self.seat.awaits_outside.load(Relaxed);
                         monitor.block(id, Sleep { deadline, outside });
@@ -62,6 +66,23 @@ impl Worker<'_> {
             self.await_turn(None, Monitor::may_run)?;
         }
         Ok(reply)
+    }
+
+    /// A task that once looked at stdin or a socket may no longer be waiting for it, and would keep
+    /// a stuck run alive. So before an endless wait it is made to ask again, once. Says when.
+    fn doubt_outside(&mut self, call: &Call, now: u64, has_slept: bool) -> u64 {
+        let is_endless = call.deadline == NEVER && self.timer == NEVER;
+        if std::mem::take(&mut self.has_asked_again)
+            || !(is_endless && self.seat.awaits_outside.load(Relaxed))
+            || self.seat.has_events()
+        {
+            return NEVER;
+        }
+        if has_slept || self.run.scheduler == Scheduler::Lockstep {
+            self.has_asked_again = true;
+            self.seat.raise(event::READY);
+        }
+        now + DOUBT
     }
 
     /// Asks the monitor until it lets the task go on. At `wake_at` its sleep has run out.

@@ -11,8 +11,11 @@ use seif::{Mount, Report, Sandbox};
 
 use crate::error::Error;
 
-/// The report's file, if one was asked for.
-pub struct Records(Option<(PathBuf, File)>);
+/// The files that were asked for.
+pub struct Records {
+    report: Option<(PathBuf, File)>,
+    trace: Option<PathBuf>,
+}
 
 impl Records {
     /// Opens both files now: a bad path then costs no run, and a confined process opens no more.
@@ -24,23 +27,31 @@ impl Records {
     ) -> Result<Self, Error> {
         let report =
             report.map(|path| create(&path, mounts).map(|file| (path, file))).transpose()?;
-        if let Some(path) = trace {
-            report.iter().try_for_each(|(report, _)| refuse_same_file(&path, report))?;
-            let file = create(&path, mounts)?;
-            if mounts.iter().any(|mount| is_inside(&path, mount)) {
+        if let Some(path) = &trace {
+            report.iter().try_for_each(|(report, _)| refuse_same_file(path, report))?;
+            let file = create(path, mounts)?;
+            if mounts.iter().any(|mount| is_inside(path, mount)) {
                 // A trace holds secrets of every label, so none is written while a task can look.
                 sandbox.trace(BufWriter::with_capacity(seif::trace::MAX_BYTES, file));
             } else {
                 sandbox.trace(file);
             }
         }
-        Ok(Self(report))
+        Ok(Self { report, trace })
     }
 
-    pub fn write_report(self, result: &Result<Report, seif::Error>) -> Result<(), Error> {
-        let Some((path, file)) = self.0 else { return Ok(()) };
+    /// Names the trace's file in an error about it.
+    pub fn locate(&self, error: seif::Error) -> Error {
+        match (error, &self.trace) {
+            (seif::Error::Trace(error), Some(path)) => Error::Write(path.clone(), error),
+            (error, _) => error.into(),
+        }
+    }
+
+    pub fn write_report(&self, result: &Result<Report, seif::Error>) -> Result<(), Error> {
+        let Some((path, file)) = &self.report else { return Ok(()) };
         let json = result.as_ref().map_or_else(|e| Report::from(e).to_json(), Report::to_json);
-        replace_content(file, &json).map_err(|error| Error::Write(path, error))
+        replace_content(file, &json).map_err(|error| Error::Write(path.clone(), error))
     }
 }
 
@@ -72,7 +83,7 @@ fn create(path: &Path, mounts: &[&Mount]) -> Result<File, Error> {
 }
 
 /// A task with a writable mount may have put something in the file meanwhile.
-fn replace_content(mut file: File, json: &str) -> io::Result<()> {
+fn replace_content(mut file: &File, json: &str) -> io::Result<()> {
     file.write_all(json.as_bytes())?;
     if file.metadata()?.len() > json.len() as u64 {
         file.set_len(json.len() as u64)?;

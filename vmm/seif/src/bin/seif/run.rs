@@ -132,5 +132,5 @@ fn drive(mut sandbox: Sandbox, records: Records, unseen: Status) -> Result<Statu
     }
     records.write_report(&result)?;
     signals.pass_on();
-    Ok(result?.status)
+    Ok(result.map_err(|error| records.locate(error))?.status)
 }
