@@ -98,6 +98,10 @@ CASE(a_shared_file_and_its_mapping_agree) {
     CHECK(byte_at(file, 0) == 'A');
     view[1] = 'B';
     CHECK(pwrite(file, "CDE", 3, 2) == 3 && !strcmp(view, "ABCDE"));
+    view[3] = 'd';
+    CHECK(msync(view, PAGE, MS_SYNC) == 0 && view[3] == 'd');
+    view[2] = 'c';
+    CHECK(outcome(FORKED()) == 0 && view[2] == 'c');
     view[4] = 'e';
     CHECK(munmap(view, PAGE) == 0 && byte_at(file, 4) == 'e');
     CHECK(outcome(FORKED(*(char *)mmap(0, PAGE, BOTH, MAP_SHARED, file, 0) = 'z')) == 0);

@@ -3,7 +3,8 @@
 //! A shared mapping of a file is a private one that is kept in step with the file: changed pages
 //! are written back before anything in this task could look, and pages are dropped when this task
 //! changes the file. What cannot be kept in step is refused: a second view of bytes that one view
-//! may write, a view of a file that another task maps and either may write, and a forked child's use of what its parent may write.
+//! may write, a view of a file that another task maps and either may write, and a forked child's
+//! use of what its parent may write.
 
 use alloc::vec;
 use alloc::vec::Vec;
@@ -16,7 +17,7 @@ use seif_abi::layout::PAGE;
 use seif_abi::memory::{FIXED, WRITE};
 
 use super::regions::{self, Part, Tag};
-use super::{EVERYTHING, discard, map, protect, unmap};
+use super::{EVERYTHING, map, protect, unmap};
 use crate::errno::{Errno, Result};
 use crate::fs::{Cloning, Mappable};
 use crate::global::Global;
@@ -172,11 +173,19 @@ fn store(view: &Part) -> Result {
     Ok(())
 }
 
+/// Has a view that is clean show what its file now holds. Dropping its pages would not do: the
+/// host maps a file of `/tmp` as it was at the time.
+fn reload(view: &Part) -> Result {
+    let file = with_backing(view, |backing| (backing.file.handle(), view.offset));
+    let Some(file) = file else { return Ok(()) };
+    map(view.range.start, view.len(), view.prot, FIXED, view.tag, Some(file)).map(drop)
+}
+
 /// Writes back the shared mappings in `range`, and has them show their files anew.
 pub fn synchronise(range: &Range<u64>, durably: bool) -> Result {
     for view in views(range) {
         store(&view)?;
-        discard(&view.range)?;
+        reload(&view)?;
         let handle = with_backing(&view, |backing| backing.file.handle());
         if let Some(handle) = handle.filter(|_| durably && !view.tag.has(Tag::READ_ONLY)) {
             host::call(file::SYNC, [handle])?;
@@ -188,7 +197,7 @@ pub fn synchronise(range: &Range<u64>, durably: bool) -> Result {
 /// Writes back all shared mappings, before the task ends or makes another.
 pub fn write_back() {
     for view in views(&EVERYTHING) {
-        let _ = store(&view).and_then(|()| discard(&view.range));
+        let _ = store(&view).and_then(|()| reload(&view));
     }
 }
 
@@ -236,7 +245,7 @@ pub fn coherently<T>(handle: u64, changes: bool, access: impl FnOnce() -> T) -> 
     let stored: Vec<_> = views.iter().filter(|view| store(view).is_ok()).collect();
     let result = access();
     for view in stored.iter().filter(|_| changes) {
-        let _ = discard(&view.range);
+        let _ = reload(view);
     }
     result
 }
