@@ -13,12 +13,15 @@ use super::{Export, File, How, Readiness, Source, Tag, Target, terminal, tree};
 use crate::errno::{Errno, Result};
 use crate::num::Narrow;
 use crate::user::Ptr;
-use crate::{host, memory};
+use crate::{host, memory, time};
 
 /// How much is read ahead at first. It grows fourfold while reading stays sequential.
 const MIN_WINDOW: usize = 4 << 10;
 /// The most that is read ahead: little enough to stay in the processor's cache.
 const MAX_WINDOW: usize = 256 << 10;
+
+/// How long the attributes that came with a stable file are trusted, in nanoseconds.
+const FRESH: u64 = 20_000_000;
 
 /// In an export, for traits that the host has not been asked for.
 const UNKNOWN: u64 = u64::MAX;
@@ -27,9 +30,10 @@ pub struct HostFile {
     handle: u64,
     /// Asked for only when needed, since looking at stdin may raise the task.
     traits: Cell<Option<u64>>,
-    /// The attributes of a stable file. They are dropped when reading reaches its end, so that a
-    /// program that follows a file growing outside the run sees it grow.
-    known: Cell<Option<Stat>>,
+    /// The attributes of a stable file, and until when they are trusted. They are dropped then, and
+    /// when reading reaches its end, so that a program that follows a file growing outside the run
+    /// sees it grow.
+    known: Cell<Option<(Stat, u64)>>,
     /// The offset of a stable regular file, for as long as no other task shares it.
     position: Cell<Option<u64>>,
     ahead: RefCell<Ahead>,
@@ -60,7 +64,7 @@ impl HostFile {
         let file = Self::inherited(handle);
         let known = stat.filter(|_| traits & traits::STABLE != 0);
         file.traits.set(Some(traits));
-        file.known.set(known);
+        file.known.set(known.map(|stat| (stat, time::after(FRESH))));
         file.position.set(known.filter(|stat| stat.mode & S_IFMT == S_IFREG).map(|_| 0));
         file
     }
@@ -98,6 +102,11 @@ impl HostFile {
         self.transfer(call.with(flags), how)
     }
 
+    fn known(&self) -> Option<Stat> {
+        self.known.update(|known| known.filter(|&(_, until)| time::now() < until));
+        self.known.get().map(|(stat, _)| stat)
+    }
+
     fn transfer(&self, call: Call, how: How) -> Result<usize> {
         let ready = self.traits.get().is_some_and(|traits| traits & traits::STREAM == 0);
         let values = if ready {
@@ -126,7 +135,7 @@ impl HostFile {
             return Ok(done);
         }
         let offset = offset + done as u64;
-        let left = self.known.get().map_or(u64::MAX, |stat| stat.size.saturating_sub(offset));
+        let left = self.known().map_or(u64::MAX, |stat| stat.size.saturating_sub(offset));
         if left == 0 {
             if done == 0 {
                 self.known.set(None);
@@ -224,7 +233,7 @@ impl File for HostFile {
             return if stream { Err(Errno::ESPIPE) } else { self.ask_seek(offset, whence) };
         };
         let from = |base: u64| base.checked_add_signed(offset).filter(|&to| to.cast_signed() >= 0);
-        let position = match (whence, self.known.get()) {
+        let position = match (whence, self.known()) {
             (SEEK_SET, _) => from(0).ok_or(Errno::EINVAL),
             (SEEK_CUR, _) => from(position).ok_or(Errno::EINVAL),
             (SEEK_END, Some(stat)) => from(stat.size).ok_or(Errno::EINVAL),
@@ -253,7 +262,7 @@ impl File for HostFile {
     }
 
     fn stat(&self) -> Result<Stat> {
-        self.known.get().map_or_else(|| self.ask_stat(), Ok)
+        self.known().map_or_else(|| self.ask_stat(), Ok)
     }
 
     fn path(&self) -> Result<Vec<u8>> {

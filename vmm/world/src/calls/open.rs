@@ -80,7 +80,7 @@ impl Caller<'_> {
             self.open_found(place, object, request)?
         };
         let object = self.description(handle)?.object.clone();
-        let described = self.facts(&object).and_then(|(facts, traits)| {
+        let described = self.facts_at(place, &object).and_then(|(facts, traits)| {
             if stat != 0 {
                 put(memory, stat, &facts)?;
             }

@@ -29,15 +29,23 @@ impl Caller<'_> {
         memory: &mut dyn GuestMemory,
     ) -> Result<u64> {
         let object = self.find(place, follow)?;
-        let (stat, traits) = self.facts(&object)?;
+        let (stat, traits) = self.facts_at(place, &object)?;
         put(memory, address, &stat).map(|_| traits)
+    }
+
+    /// As [`Self::facts`], for what `place` has just led to. That saves asking the host again.
+    pub(super) fn facts_at(&mut self, place: &Place, object: &Object) -> Result<(Stat, u64)> {
+        match object {
+            Object::Host(file) if !place.path.is_empty() => self.host_facts(file, true),
+            _ => self.facts(object),
+        }
     }
 
     /// An object's attributes and traits.
     pub(super) fn facts(&mut self, object: &Object) -> Result<(Stat, u64)> {
         match object {
             &Object::Node(id) => self.node_facts(id),
-            Object::Host(file) => self.host_facts(file),
+            Object::Host(file) => self.host_facts(file, false),
             &Object::Tmp(number) => {
                 let stat = self.in_tmp(|tmp, _| tmp.stat(number))?;
                 let is_fifo = FileType::from_raw_mode(stat.mode) == FileType::Fifo;
@@ -92,9 +100,9 @@ impl Caller<'_> {
         Ok(Stat { blocks: blocks(stat.size), ..stat })
     }
 
-    fn host_facts(&mut self, file: &HostFile) -> Result<(Stat, u64)> {
+    fn host_facts(&mut self, file: &HostFile, just_found: bool) -> Result<(Stat, u64)> {
         let volume = self.look_in(file.volume)?;
-        let is_fresh = volume.stable && file.identity() != volume.root.identity();
+        let is_fresh = just_found && volume.stable && file.identity() != volume.root.identity();
         let host = if is_fresh { file.stat } else { fs::fstat(&file.fd)? };
         let is_ours = host.st_uid == self.world.proc.user && !volume.system;
         let (uid, gid) = match host.st_uid {
