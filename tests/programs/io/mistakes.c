@@ -17,6 +17,7 @@
 int main(void) {
     static char room[8192], name[8192];
     char *bad = (char *)16;
+    for (int inherited = 3; inherited < 64; inherited++) close(inherited);
     int file = open("/bin/sh", O_RDONLY), folder = open("/usr", O_RDONLY), ends[2], pair[2];
     int counter = syscall(SYS_eventfd2, 1, 0), epoll = syscall(SYS_epoll_create1, 0);
     struct iovec huge[2] = {{room, LONG_MAX}, {room, -1}};

@@ -36,7 +36,6 @@ func main() {
 		}(i)
 	}
 	group.Wait()
-	runtime.GC()
 	atomic.StoreInt32(&stop, 1)
 	var stats runtime.MemStats
 	runtime.ReadMemStats(&stats)

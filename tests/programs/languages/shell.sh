@@ -28,7 +28,8 @@ echo "not executable: $?"
 mkfifo fifo
 echo 'through a fifo' >fifo &
 cat fifo
-sleep 100 &
+sh -c 'echo started >fifo; exec sleep 100' &
+cat fifo
 kill $!
 wait $! 2>/dev/null
 echo "killed: $?"

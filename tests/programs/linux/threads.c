@@ -94,16 +94,21 @@ static void *read_byte(void *unused) {
     return 0;
 }
 
-CASE(a_thread_that_reads_blocks_no_other) {
+static void idle_beside_a_reader(int sleeping) {
     CHECK(pipe(ends) == 0);
     counter = 0;
     pthread_t reader = start(read_byte, 0);
     usleep(5000);
     pid_t writer = FORKED(usleep(5000); CHECK(write(ends[1], "x", 1) == 1));
-    while (counter != 'x') sched_yield();
+    while (counter != 'x') sleeping ? usleep(500) : sched_yield();
     join(reader);
     CHECK(outcome(writer) == 0);
 }
+
+// Under `seq` this one never ends: the writer runs only once its parent blocks.
+CASE(a_thread_that_reads_blocks_no_other) { idle_beside_a_reader(0); }
+
+CASE(a_thread_that_reads_keeps_no_other_asleep) { idle_beside_a_reader(1); }
 
 static void *lock_and_end(void *lock) {
     CHECK(pthread_mutex_lock(lock) == 0);

@@ -30,6 +30,7 @@ cases! {
         a_timed_wait_ends_no_sooner_than_its_deadline
         spinning_threads_are_preempted_and_keep_their_registers
         a_thread_that_reads_blocks_no_other
+        a_thread_that_reads_keeps_no_other_asleep
         a_robust_mutex_tells_of_its_dead_owner
         a_blocked_thread_can_be_cancelled
         a_process_outlives_its_main_thread
@@ -139,7 +140,7 @@ fn threads_race_the_same_way_every_time_under_lockstep() {
 fn waiting_works_under_every_scheduler() {
     let programs = ["threads", "signals", "processes"].map(|it| source(it).musl().build());
     let cases = [
-        "a_thread_that_reads_blocks_no_other a_timed_wait_ends_no_sooner_than_its_deadline",
+        "a_thread_that_reads_keeps_no_other_asleep a_timed_wait_ends_no_sooner_than_its_deadline",
         "a_read_is_restarted_only_on_request a_child_stops_and_continues",
         "waiting_can_poll_and_peek a_spawned_child_inherits_what_execve_keeps",
     ];
@@ -148,6 +149,7 @@ fn waiting_works_under_every_scheduler() {
             run(["--scheduler", scheduler, program]).args(cases.split(' ')).exits(0);
         }
     }
+    run(["--scheduler", "lockstep", &programs[0], "a_thread_that_reads_blocks_no_other"]).exits(0);
 }
 
 #[test]
