@@ -6,7 +6,6 @@ Results stay in FOLDER, and a module that has some is run again only if it is na
 """
 
 import argparse
-import contextlib
 import os
 import shutil
 import signal
@@ -16,9 +15,10 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from suites import in_seif, on_host, run_logged
+
 PYTHON = "/usr/bin/python3"
 TARGET = 95.0
-ENVIRONMENT = {"PATH": "/usr/bin:/bin", "HOME": "/tmp", "LANG": "C.UTF-8"}
 
 # Runs one module under regrtest. Each case is recorded as it passes, so that a module that hangs
 # or crashes loses only the cases after that point.
@@ -41,45 +41,19 @@ main()
 """
 
 
-def on_host(results: str) -> list[str]:
-    """A sandbox with an ordinary user, the system's files and no network but its own loopback."""
-    nobody = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
-    command = [*(nobody if os.geteuid() == 0 else []), "bwrap", "--unshare-all"]
-    for folder in ("/usr", "/etc", "/bin", "/sbin", "/lib", "/lib64"):
-        command += ["--ro-bind-try", folder, folder]
-    command += ["--proc", "/proc", "--dev", "/dev", "--tmpfs", "/tmp", "--chdir", "/tmp"]
-    return [*command, "--die-with-parent", "--bind", results, "/results", "--"]
-
-
-def in_seif(seif: str, results: str) -> list[str]:
-    options = [f"--env={key}={value}" for key, value in ENVIRONMENT.items()]
-    return [seif, "run", *options, "--cwd=/tmp", f"--mount={results}:/results:rw", "--"]
-
-
 def run(module: str, folder: Path, seif: str | None, timeout: float) -> None:
     start = time.monotonic()
-    with tempfile.TemporaryDirectory() as results, open(folder / f"{module}.log", "wb") as log:
+    with tempfile.TemporaryDirectory() as results:
         os.chmod(results, 0o777)
+        if seif:
+            sandbox = in_seif(seif, f"--mount={results}:/results:rw")
+        else:
+            sandbox = on_host("--bind", results, "/results")
+        command = [*sandbox, PYTHON, "-c", DRIVER, "-v", module]
+        status = run_logged(command, folder / f"{module}.log", timeout)
         passed = Path(results, "passed")
-        sandbox = in_seif(seif, results) if seif else on_host(results)
-        child = subprocess.Popen(
-            [*sandbox, PYTHON, "-c", DRIVER, "-v", module],
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            env=ENVIRONMENT,
-            start_new_session=True,
-        )
-        try:
-            ending = f"status {child.wait(timeout)}"
-        except subprocess.TimeoutExpired:
-            ending = "timed out"
-        finally:
-            if child.returncode is None:
-                with contextlib.suppress(ProcessLookupError):
-                    os.killpg(child.pid, signal.SIGKILL)
-                child.wait()
         (folder / f"{module}.passed").write_text(passed.read_text() if passed.exists() else "")
+    ending = "timed out" if status is None else f"status {status}"
     print(f"{module}: {ending}, {time.monotonic() - start:.1f} s", flush=True)
 
 
