@@ -35,6 +35,7 @@ static inline seif_task start(const char *result, void (*body)(void)) {
 static inline int outcome_of(seif_task task) {
     struct seif_contents contents;
     MUST(seif_unlabel(task, 0, 0, SEIF_FOREVER, 0, &contents) == 0);
+    MUST(seif_free(task, 0, 0) == 0);
     return contents.outcome;
 }
 

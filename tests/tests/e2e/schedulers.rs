@@ -60,10 +60,10 @@ fn lockstep_derives_threads_clocks_ids_and_randomness_from_the_seed() {
 
 #[test]
 fn a_diverging_secret_task_stalls_a_public_one_under_seq_alone() {
+    let limit = if emulated() { "8" } else { "1" };
     for scheduler in ["rr", "lockstep"] {
-        under(scheduler, &[], "diverge").prints("before\nafter\n");
+        under(scheduler, &["--timeout", limit], "diverge").prints("before\nafter\n");
     }
-    let limit = if emulated() { "8" } else { "2" };
     under("seq", &["--timeout", limit], "diverge").exits(124).prints("before\n");
 }
 

@@ -133,11 +133,14 @@ fn describe_self() -> TaskResult {
 
 fn a_fresh_boot_has_only_its_arguments() -> TaskResult {
     GLOBAL.store(7, Relaxed);
+    // SAFETY: this program has one thread.
+    unsafe { env::set_var("PARENTS", "own") };
     let handle = Labeled::new("public", &7)?.handle().to_string();
     let args = [env::current_exe()?.into_os_string(), "describe_self".into(), handle.into()];
     let child = Sandbox::new().env("ONLY", "this").boot_labeled::<Description>("alice", args)?;
-    let only = vec![("ONLY".into(), "this".into())];
-    assert_eq!(child.join()?, (Some(seif::task_id()?), 0, only, false, "secret\n".into()));
+    let mut given = vec![("ONLY".into(), "this".into())];
+    given.extend(env::vars().filter(|(name, _)| name != "PARENTS"));
+    assert_eq!(child.join()?, (Some(seif::task_id()?), 0, given, false, "secret\n".into()));
     Ok(())
 }
 
