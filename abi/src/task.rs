@@ -17,6 +17,8 @@ pub const USAGE: u32 = 0x105;
 /// `(watches, count) -> (how many are ready)`. Fills in each [`Watch`]. If none is ready it fails
 /// with `WOULD_BLOCK`, and the ready event comes when one may be.
 pub const POLL: u32 = 0x106;
+/// A flag of [`POLL`]: the caller will not wait, and needs no ready event.
+pub const GLANCE: u32 = 1 << 8;
 
 /// The most text that [`EXIT`] and [`NOTE`] keep.
 pub const MAX_TEXT: usize = 1024;

@@ -30,6 +30,12 @@ impl Stage {
         let dir = Scratch::new();
         dir.write("secret/bit", secret);
         dir.write("secret/done", "-");
+        for name in 0..64 {
+            File::create(dir.write(&format!("large/{name}"), ""))
+                .unwrap()
+                .set_len(64 << 20)
+                .unwrap();
+        }
         let file = File::open(dir.write("public/file", "public text")).unwrap();
         file.set_times(FileTimes::new().set_accessed(UNIX_EPOCH).set_modified(UNIX_EPOCH)).unwrap();
         Self { dir, secret }
@@ -38,6 +44,7 @@ impl Stage {
     fn run(&self, label: &str) -> Cmd {
         let secret = self.dir.mount("secret", &format!("/secret:rw:{label}"));
         run(["--seed", "1", "--mount", &secret, "--mount", &self.dir.mount("public", "/public:rw")])
+            .args(["--mount", &self.dir.mount("large", "/large")])
     }
 
     fn spy_is_done(&self) -> bool {
@@ -181,6 +188,7 @@ channels! {
     missing_name_above_clearance,
     access_time,
     tmp_after_a_rise,
+    shared_files,
     // Statuses and Seif's own messages.
     exit_status,
     crash,

@@ -29,6 +29,7 @@ mod vm;
 
 pub use error::Error;
 pub use kick::{Alarm, Kicker};
+pub use library::{FileId, LIBRARY_ROOM};
 pub use machine::{Config, MAX_MEMORY, Machine};
 pub use probe::{BareGuest, Traits};
 pub use space::{Lineage, Space};

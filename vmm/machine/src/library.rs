@@ -6,6 +6,7 @@ use std::os::fd::BorrowedFd;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rustix::mm::{MprotectFlags, ProtFlags};
+use seif_abi::host::MappedFile;
 use vm_memory::VolatileSlice;
 
 use crate::error::During;
@@ -19,6 +20,38 @@ const FIRST_BANK: u64 = 16 << 20;
 const BANK: u64 = 64 << 20;
 /// Each file takes one of the process's mappings.
 const MAX_FILES: usize = 4096;
+
+/// Files whose [`FileId::price`]s add up to no more than this always find room.
+pub const LIBRARY_ROOM: u64 = LIBRARY.end - LIBRARY.start - FIRST_BANK - 2 * BANK;
+
+/// One version of a file whose pages guests may share.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct FileId {
+    inode: (u64, u64),
+    changed: (i64, u64),
+    /// In whole pages.
+    len: u64,
+}
+
+impl FileId {
+    /// `None` for a file that may not be shared, or that has nothing to share.
+    pub fn of(file: &dyn MappedFile) -> Option<Self> {
+        let stat = rustix::fs::fstat(descriptor(file)?).ok()?;
+        let len = u64::try_from(stat.st_size).ok().filter(|&len| len > 0)?.next_multiple_of(PAGE);
+        let (inode, changed) = ((stat.st_dev, stat.st_ino), (stat.st_ctime, stat.st_ctime_nsec));
+        Some(Self { inode, changed, len })
+    }
+
+    /// The most room that it can take: it may leave as much unused at the end of a bank.
+    pub fn price(&self) -> u64 {
+        self.len.saturating_mul(2).max(LIBRARY_ROOM / MAX_FILES as u64 + 1)
+    }
+}
+
+fn descriptor(file: &dyn MappedFile) -> Option<BorrowedFd<'_>> {
+    // SAFETY: a shareable descriptor stays open as long as its file.
+    file.shareable().map(|fd| unsafe { BorrowedFd::borrow_raw(fd) })
+}
 
 /// The guest-physical addresses of one memory slot.
 pub(crate) type Bank = Range<u64>;
@@ -38,8 +71,7 @@ pub(crate) struct Library {
 }
 
 struct Shelves {
-    /// By device, inode, size and time of change.
-    files: HashMap<(u64, u64, i64, i64, u64), Window>,
+    files: HashMap<FileId, Window>,
     /// The last bank, and where its free part starts.
     bank: Bank,
     free: u64,
@@ -76,20 +108,17 @@ impl Library {
     }
 
     /// Finds or makes a file's window. Without one, its pages are copied.
-    pub fn add_file(&self, file: BorrowedFd<'_>) -> Option<Window> {
-        let stat = rustix::fs::fstat(file).ok()?;
-        let key = (stat.st_dev, stat.st_ino, stat.st_size, stat.st_ctime, stat.st_ctime_nsec);
+    pub fn add_file(&self, file: &dyn MappedFile, id: FileId) -> Option<Window> {
         let mut shelves = self.shelves();
-        if let Some(window) = shelves.files.get(&key) {
+        if let Some(window) = shelves.files.get(&id) {
             return Some(window.clone());
         }
-        let len = u64::try_from(stat.st_size).ok()?.next_multiple_of(PAGE);
-        if len == 0 || shelves.files.len() == MAX_FILES {
+        if shelves.files.len() == MAX_FILES {
             return None;
         }
-        let window = shelves.make_room(len)?;
-        self.memory.replace(offsets(window.physical, len), Some(file)).ok()?;
-        shelves.files.insert(key, window.clone());
+        let window = shelves.make_room(id.len)?;
+        self.memory.replace(offsets(window.physical, id.len), Some(descriptor(file)?)).ok()?;
+        shelves.files.insert(id, window.clone());
         Some(window)
     }
 

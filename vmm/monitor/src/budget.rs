@@ -25,12 +25,14 @@ pub enum Resource {
     Disk,
     /// The host's file descriptors.
     Descriptors,
+    /// Room among the read-only files whose pages guests share.
+    Library,
 }
 
 impl Resource {
-    const ALL: [Self; 7] = {
+    const ALL: [Self; 8] = {
         use Resource::*;
-        [Memory, Tasks, Handles, Queued, Cpu, Disk, Descriptors]
+        [Memory, Tasks, Handles, Queued, Cpu, Disk, Descriptors, Library]
     };
 }
 
@@ -44,6 +46,7 @@ impl fmt::Display for Resource {
             Self::Cpu => "CPU time",
             Self::Disk => "disk space",
             Self::Descriptors => "host descriptors",
+            Self::Library => "shared files",
         })
     }
 }

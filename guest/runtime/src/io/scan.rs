@@ -4,16 +4,20 @@ use alloc::rc::Rc;
 use alloc::vec::Vec;
 
 use linux_raw_sys::general::{POLLERR, POLLHUP, POLLNVAL};
-use seif_abi::NEVER;
-use seif_abi::task::{MAX_WATCHES, POLL, Watch};
+use seif_abi::task::{GLANCE, MAX_WATCHES, POLL, Watch};
+use seif_abi::{Call, NEVER};
 
 use super::{READABLE, WRITABLE};
 use crate::errno::{Errno, Result};
 use crate::fs::{Description, Readiness};
+use crate::global::GlobalCell;
 use crate::{host, thread, time};
 
 /// The events that `poll` and `epoll` report whether or not they were asked for.
 pub const ALWAYS: u32 = POLLERR | POLLHUP;
+
+/// The flags of the host's `POLL` during the present look.
+static FLAGS: GlobalCell<u32> = GlobalCell::new(0);
 
 /// One file to look at.
 pub struct Probe {
@@ -75,7 +79,8 @@ pub fn scan(probes: &mut [Probe]) -> Result<Outcome> {
 fn ask_host(mut remote: Vec<(usize, Watch)>, probes: &mut [Probe]) -> Result {
     while !remote.is_empty() {
         let mut watches: Vec<_> = remote.iter().map(|&(_, watch)| watch).collect();
-        match host::call(POLL, [host::address_mut(&mut watches[..]), watches.len() as u64]) {
+        let call = Call::new(POLL, [host::address_mut(&mut watches[..]), watches.len() as u64]);
+        match host::request(&call.with(FLAGS.get())).result().map_err(Errno::from) {
             Err(Errno::EAGAIN) => break,
             result => result?,
         };
@@ -98,7 +103,10 @@ fn ask_host(mut remote: Vec<(usize, Watch)>, probes: &mut [Probe]) -> Result {
 /// Repeats `look` until it finds something, and says how much: nothing only at the deadline.
 pub fn wait(deadline: u64, mut look: impl FnMut() -> Result<Outcome>) -> Result<usize> {
     if deadline != NEVER && deadline <= time::now() {
-        return Ok(look()?.ready);
+        FLAGS.set(GLANCE);
+        let outcome = look();
+        FLAGS.set(0);
+        return Ok(outcome?.ready);
     }
     let mut due = NEVER;
     loop {

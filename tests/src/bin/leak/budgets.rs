@@ -148,6 +148,8 @@ fn pipe_pool() {
             exhaust(|| {
                 let (reader, mut writer) = std::io::pipe()?;
                 rustix::io::ioctl_fionbio(&writer, true)?;
+                // A pipe is the task's own memory until it has a child to share it with.
+                sandbox(&Sandbox::default(), || ()).map_err(|_| std::io::ErrorKind::OutOfMemory)?;
                 let written = writer.write_all(&[1; 1 << 16]);
                 forget((reader, writer));
                 written

@@ -4,9 +4,12 @@ use std::fs::{self, File, Permissions};
 use std::io::{Read, Seek, SeekFrom, Write};
 use std::mem::forget;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::ptr::null_mut;
 
 use rustix::fs::{CWD, FileType, FlockOperation, Mode, OFlags, fcntl_lock, flock, mknodat};
+use rustix::mm::ProtFlags;
 
+use crate::raw::resident;
 use crate::spy::*;
 
 crate::channels![
@@ -21,6 +24,7 @@ crate::channels![
     access_time,
     tmp_after_a_rise,
     fifo,
+    shared_files,
 ];
 
 fn open(path: &str) -> File {
@@ -77,7 +81,13 @@ fn shared_offset() {
 }
 
 fn stdin_offset() {
-    if_secret(|| _ = rustix::io::read(std::io::stdin(), &mut [0]));
+    let spy = Spy::new(|secret| {
+        done(secret);
+        let _ = secret.then(|| rustix::io::read(std::io::stdin(), &mut [0]));
+    });
+    spy.release();
+    linger();
+    await_spy();
 }
 
 const LOCKED: [&str; 2] = ["/public/file", "/tmp/file"];
@@ -112,6 +122,23 @@ fn release_lock() {
     });
     spy.act();
     try_locks();
+}
+
+/// The spy maps enough to fill the room for shared files. A file that finds none is copied.
+fn shared_files() {
+    let map = |path: &str| {
+        let (file, flags) = (File::open(path).unwrap(), rustix::mm::MapFlags::PRIVATE);
+        // SAFETY: it is a new mapping, and is never unmapped.
+        unsafe { rustix::mm::mmap(null_mut(), 1 << 16, ProtFlags::READ, flags, file, 0) }.unwrap()
+    };
+    let large = fs::read_dir("/large").unwrap().flatten().map(|it| it.path().display().to_string());
+    let mut large: Vec<_> = large.collect();
+    large.sort();
+    let (last, rest) = large.split_last().unwrap();
+    if_secret(|| rest.iter().for_each(|path| _ = map(path)));
+    let before = resident();
+    map(last);
+    println!("{}", resident() - before >= 1 << 16);
 }
 
 fn mount_point() {

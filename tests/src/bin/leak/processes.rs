@@ -45,10 +45,14 @@ fn readiness(end: impl AsFd) {
 
 fn signal_observer(signal: Signal) {
     let (pid, group) = (process::getpid(), process::getpgrp());
-    if_secret(|| {
-        let _ = process::kill_process(pid, signal);
-        let _ = process::kill_process_group(group, signal);
+    // The spy is in the group too, so it says that it is done before its last shot.
+    let spy = Spy::new(|secret| {
+        let _ = secret.then(|| process::kill_process(pid, signal));
+        done(secret);
+        let _ = secret.then(|| process::kill_process_group(group, signal));
     });
+    spy.act();
+    linger();
     println!("alive");
 }
 
@@ -116,6 +120,7 @@ fn pipe_write() {
 fn pipe_drain() {
     let (mut reader, mut writer) = pipe().unwrap();
     writer.write_all(b"abc").unwrap();
+    rustix::io::ioctl_fionbio(&reader, true).unwrap();
     if_secret(|| _ = reader.read(&mut [0]));
     readiness(reader);
 }

@@ -132,6 +132,11 @@ fn changed_request() {
     print_mail();
 }
 
+/// The memory that the task is charged for.
+pub fn resident() -> u64 {
+    raw(Call::new(task::USAGE, [])).unwrap()[1]
+}
+
 /// The runtime would hide a wake-up that brings nothing, so the observer sleeps without it.
 fn raw_wake_up() {
     let observer = own_id();

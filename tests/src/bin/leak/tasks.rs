@@ -148,7 +148,7 @@ fn label_of_an_object() {
     let reference = create(ifc::NEW_REF, &label(), b"old").unwrap()[0];
     if_secret(|| _ = call(ifc::WRITE_REF, [reference, at(b"longer"), 6]).unwrap());
     println!("{}", read_out(Call::new(ifc::LABEL_OF, [reference]), 1));
-    println!("{:?}", call(ifc::READ_REF, [reference]));
+    println!("{:?}", read_out(Call::new(ifc::READ_REF, [reference]), 1));
 }
 
 /// A clone has its parent's memory, and so the number of a privilege that it was not given.

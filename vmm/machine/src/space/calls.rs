@@ -1,7 +1,6 @@
 //! The calls of [`seif_abi::memory`].
 
 use std::ops::Range;
-use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use seif_abi::host::{GuestMemory, MappedFile, UncheckedAddress};
@@ -15,7 +14,7 @@ use zerocopy::IntoBytes;
 use super::Space;
 use crate::regions::{Region, Source};
 use crate::tables::Entry;
-use crate::{BLOCK, HUGE, PAGE, size};
+use crate::{BLOCK, FileId, HUGE, PAGE, size};
 
 const INVALID: Error = Error::errno(libc::EINVAL);
 const NO_ROOM: Error = Error::errno(libc::ENOMEM);
@@ -27,10 +26,12 @@ const EAGER_FIXED: u64 = 64 * PAGE;
 const EAGER_STACK: u64 = 8 * PAGE;
 
 type Answer<T = u64> = Result<T, Error>;
+/// A file to map, with its id if its pages are to be shared.
+type File = (Arc<dyn MappedFile>, Option<FileId>);
 
 impl Space {
     /// Answers a memory call. `file` is the file of a `MAP` that has one.
-    pub fn call(&mut self, call: &Call, file: Option<Arc<dyn MappedFile>>) -> Reply {
+    pub fn call(&mut self, call: &Call, file: Option<File>) -> Reply {
         let [address, len, third, fourth, ..] = call.args;
         let answer = match call.op {
             memory::MAP => self.map(call, file),
@@ -45,7 +46,7 @@ impl Space {
         answer.map_or_else(Reply::from, |value| Reply::ok([value]))
     }
 
-    fn map(&mut self, call: &Call, file: Option<Arc<dyn MappedFile>>) -> Answer {
+    fn map(&mut self, call: &Call, file: Option<File>) -> Answer {
         let [address, len, prot, tag, _, offset, ..] = call.args;
         let has = |flag| call.flags & flag != 0;
         let (len, prot, tag) = (pages(len)?, protection(prot)?, tag.try_into().or(Err(INVALID))?);
@@ -66,10 +67,9 @@ impl Space {
         } else {
             self.place(address, len, has(LOW))?
         };
-        let source = file.map(|file| {
-            // SAFETY: a shareable descriptor stays open as long as its file.
-            let fd = file.shareable().map(|fd| unsafe { BorrowedFd::borrow_raw(fd) });
-            Arc::new(Source { window: fd.and_then(|fd| self.vm.library.add_file(fd)), file })
+        let source = file.map(|(file, id)| {
+            let window = id.and_then(|id| self.vm.library.add_file(&*file, id));
+            Arc::new(Source { window, file })
         });
         let region = Region { start, end: start + len, prot, tag, source, offset };
         self.regions.insert(region.clone());

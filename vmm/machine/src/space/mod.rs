@@ -22,6 +22,9 @@ use crate::tables::{Entry, Tables};
 use crate::vm::{HostPage, Vm};
 use crate::{Error, PAGE, Result, SharedPage};
 
+/// How many mappings the host describes in a page of its own memory.
+const REGIONS_IN_A_PAGE: u64 = 32;
+
 /// A guest's memory. It may be used while the guest runs, unless [`Self::is_flushing`].
 pub struct Space {
     common: Arc<Common>,
@@ -63,7 +66,8 @@ impl Space {
     /// ancestors have done, and may have grown after any use of the space.
     pub fn resident(&self) -> u64 {
         let frames = self.frames.used() + self.frames.spare();
-        (frames.max(self.history.pinned) + self.tables.count()) * PAGE
+        let regions = self.regions.len() as u64 / REGIONS_IN_A_PAGE;
+        (frames.max(self.history.pinned) + self.tables.count() + regions) * PAGE
     }
 
     /// Gives the host the memory that the task has freed.

@@ -7,7 +7,7 @@ use seif_abi::boot::kind;
 use seif_abi::host::{GuestMemory, UncheckedAddress};
 use seif_abi::task::{self, MAX_TEXT, MAX_WATCHES, Watch};
 use seif_abi::{Call, Error, Group, Reply, flag, memory};
-use seif_machine::Space;
+use seif_machine::{FileId, Space};
 use seif_monitor::{Outcome, TaskId};
 use zerocopy::IntoBytes;
 
@@ -15,6 +15,7 @@ use super::children::Parent;
 use super::guard::TaskGuard;
 use super::run::Run;
 use super::seat::{Seat, Tenant};
+use super::shelves;
 use crate::observer::Detail;
 
 const SIGBUS: u8 = 7;
@@ -52,7 +53,10 @@ pub(super) fn answer(
         Some(Group::File) => tenant.files.call(call, space, guard),
         Some(Group::Memory) if call.op == memory::MAP && call.flags & memory::FILE != 0 => {
             let file = tenant.files.mapped(call.args[4], guard);
-            file.map_or_else(Reply::from, |file| space.call(call, Some(file)))
+            file.map_or_else(Reply::from, |file| {
+                let shared = FileId::of(&*file).filter(|id| shelves::may_share(guard, id));
+                space.call(call, Some((file, shared)))
+            })
         }
         Some(Group::Memory) => space.call(call, None),
         Some(Group::Task) => own(guard, space, tenant, call).unwrap_or_else(Reply::from),
@@ -110,7 +114,10 @@ fn own(
             guard.run.observer.note(tenant.id, first, &text(space, third, fourth)?);
             Ok(Reply::ok([]))
         }
-        task::POLL => poll(guard, space, tenant, UncheckedAddress(first), second),
+        task::POLL => {
+            guard.is_glancing = call.flags & task::GLANCE != 0;
+            poll(guard, space, tenant, UncheckedAddress(first), second)
+        }
         _ => Err(Error::UNKNOWN_CALL),
     }
 }

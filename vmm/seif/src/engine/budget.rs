@@ -15,6 +15,10 @@ use crate::plan::{Limits, Plan};
 pub(super) const STEP: u64 = 256 << 10;
 const MAX_QUEUED: u64 = 1 << 30;
 const MAX_HANDLES: u64 = 1 << 20;
+/// A guest takes a descriptor for its VM, for its processor, and for a snapshot.
+const GUEST_DESCRIPTORS: u64 = 3;
+/// Set aside for stdio, mounts and records.
+const OWN_DESCRIPTORS: u64 = 32;
 
 /// The budget of each of the plan's tasks, with its descendants. A task gets what it asks for, as
 /// far as the run has it, and those that do not ask share the rest equally.
@@ -22,10 +26,13 @@ pub(super) fn budgets(plan: &Plan) -> Vec<Budget> {
     let share = |of: fn(&Limits) -> Option<u64>| {
         divide(of(&plan.limits), &plan.tasks.iter().map(|it| of(&it.limits)).collect::<Vec<_>>())
     };
-    let (memory, tasks) = (share(|it| it.memory), share(|it| it.max_tasks));
-    let cpu = share(|it| it.cpu_time.map(nanoseconds));
-    // The other half is for guests themselves, which take two descriptors each.
-    let descriptors = getrlimit(Rlimit::Nofile).current.unwrap_or(u64::MAX) / 2;
+    let (memory, cpu) = (share(|it| it.memory), share(|it| it.cpu_time.map(nanoseconds)));
+    // A quarter of the process's descriptors is for tasks' files, and the rest for their guests.
+    let descriptors = getrlimit(Rlimit::Nofile).current.unwrap_or(u64::MAX) / 4;
+    let guests = (descriptors * 3).saturating_sub(OWN_DESCRIPTORS) / GUEST_DESCRIPTORS;
+    let (roots, asked) = (plan.tasks.len() as u64, plan.tasks.iter().map(|it| it.limits.max_tasks));
+    let most_tasks = plan.limits.max_tasks.unwrap_or(u64::MAX).min(guests.max(roots));
+    let tasks = divide(Some(most_tasks), &asked.collect::<Vec<_>>());
     let budget = |index: usize| {
         Budget::default()
             .with(Resource::Memory, memory[index])
@@ -34,7 +41,8 @@ pub(super) fn budgets(plan: &Plan) -> Vec<Budget> {
             .with(Resource::Tasks, tasks[index])
             .with(Resource::Cpu, cpu[index])
             .with(Resource::Handles, MAX_HANDLES)
-            .with(Resource::Descriptors, descriptors / plan.tasks.len() as u64)
+            .with(Resource::Descriptors, descriptors / roots)
+            .with(Resource::Library, seif_machine::LIBRARY_ROOM / roots)
     };
     (0..plan.tasks.len()).map(budget).collect()
 }

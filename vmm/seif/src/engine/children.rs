@@ -16,7 +16,7 @@ use super::clock::nanoseconds;
 use super::guard::TaskGuard;
 use super::run::Run;
 use super::seat::{Seat, Tenant};
-use super::{lock, pool};
+use super::{lock, pool, start};
 use crate::observer::Detail;
 
 /// What a new task's memory starts as.
@@ -84,14 +84,18 @@ pub(super) fn move_in(
             room.space.copy_from(parent).and(Ok((Start::Cloned, Vec::new())))
         }
     };
-    let (start, boot) = filled.inspect_err(|_| pool::dismiss(seat))?;
+    let filled = filled.and_then(|filled| Ok((filled, random_seed(run)?)));
+    let ((start, boot), random_seed) = filled.inspect_err(|_| pool::dismiss(seat))?;
     seat.has_risen.store(false, Relaxed);
     seat.awaits_outside.store(false, Relaxed);
     let (pid, seed) = run.with(|core| {
         let events = core.roster.seat(id, seat);
         seat.has_ended.store(events.is_none(), SeqCst);
         seat.raise(events.unwrap_or(0));
-        (core.monitor.pid(id).map_or(0, i32::unsigned_abs), core.monitor.seed(id))
+        (
+            core.monitor.pid(id).map_or(0, i32::unsigned_abs),
+            random_seed.unwrap_or_else(|| core.monitor.seed(id)),
+        )
     });
     info.deterministic.store((run.scheduler == Scheduler::Lockstep).into(), Relaxed);
     info.epoch.store(nanoseconds(run.clock.epoch), Relaxed);
@@ -107,6 +111,12 @@ pub(super) fn move_in(
     drop(room);
     seat.bell.ring();
     Ok(())
+}
+
+/// Under `lockstep` a task's randomness comes from the run's seed instead.
+fn random_seed(run: &Run) -> Result<Option<[u64; 4]>, seif_machine::Error> {
+    let seed = (run.scheduler != Scheduler::Lockstep).then(start::random_words).transpose();
+    seed.map_err(|error| seif_machine::Error::Host { action: "get random bytes", error })
 }
 
 /// A task in a call, as the decoder of IFC and process calls needs it.

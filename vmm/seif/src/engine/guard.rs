@@ -25,11 +25,13 @@ pub(super) struct TaskGuard<'a> {
     pub keeps_turn: bool,
     /// Whether it has been made to wait for one.
     pub is_waiting: bool,
+    /// Whether it only looks at descriptors, and will not wait for them.
+    pub is_glancing: bool,
 }
 
 impl<'a> TaskGuard<'a> {
     pub fn new(run: &'a Arc<Run>, seat: &'a Arc<Seat>, id: TaskId, pid: u32) -> Self {
-        Self { run, seat, id, pid, keeps_turn: false, is_waiting: false }
+        Self { run, seat, id, pid, keeps_turn: false, is_waiting: false, is_glancing: false }
     }
 }
 
@@ -74,6 +76,9 @@ impl Guard for TaskGuard<'_> {
     }
 
     fn wake_on(&mut self, fd: BorrowedFd<'_>, events: u16) {
+        if self.is_glancing {
+            return;
+        }
         self.is_waiting = true;
         let wake = if self.keeps_turn { Wake::Thread(self.id) } else { Wake::Task(self.id) };
         self.seat.awaits_outside.fetch_or(!self.keeps_turn, Relaxed);

@@ -20,6 +20,7 @@ mod reactor;
 mod roster;
 mod run;
 mod seat;
+mod shelves;
 mod start;
 mod worker;
 

@@ -19,6 +19,7 @@ use super::pool::Pool;
 use super::reactor::Reactor;
 use super::roster::Roster;
 use super::seat::Seat;
+use super::shelves::Shelves;
 use crate::Error;
 use crate::observer::Observer;
 
@@ -49,6 +50,7 @@ pub(super) struct Run {
 pub(super) struct Core {
     pub monitor: Monitor,
     pub roster: Roster,
+    pub shelves: Shelves,
     pub worlds: Vec<World>,
     pub threads: usize,
     pub is_started: bool,
@@ -71,6 +73,7 @@ impl Core {
         Self {
             monitor,
             roster: Roster::default(),
+            shelves: Shelves::default(),
             worlds,
             threads: 0,
             is_started: false,

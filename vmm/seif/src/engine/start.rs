@@ -10,7 +10,7 @@ use rustix::rand::{GetRandomFlags, getrandom};
 use seif_abi::boot::{Boot, kind, option};
 use seif_abi::file::{STDERR, STDIN, STDOUT};
 use seif_machine::{Lineage, Machine};
-use seif_monitor::{Budget, Monitor, PipeEnd, PipeId, Root, Scheduler, TaskId};
+use seif_monitor::{Budget, Monitor, PipeEnd, PipeId, Resource, Root, Scheduler, TaskId};
 use seif_world::{Files, World};
 use zerocopy::IntoBytes;
 
@@ -135,6 +135,8 @@ fn enrol(
         run.observer.introduce(id, Role::Task(index));
         if task.is_template {
             let (privilege, timeout) = (task.privilege.clone(), task.limits.timeout);
+            // Clones are not counted, so they share only the files that have been paid for.
+            let budget = budget.with(Resource::Library, 0);
             let template = Template { privilege, budget, timeout, keeper: None, is_frozen: false };
             core.roster.templates.insert(id, template);
         }
@@ -177,10 +179,13 @@ fn keys(seed: Option<u64>) -> Result<[u64; 4], Error> {
     if let Some(seed) = seed {
         return Ok([0, seed, 1, seed]);
     }
-    let mut keys = [0_u64; 4];
-    let filled = getrandom(keys.as_mut_bytes(), GetRandomFlags::empty());
-    filled.map_err(|error| Error::Machine(format!("cannot get random bytes: {error}").into()))?;
-    Ok(keys)
+    random_words().map_err(|it| Error::Machine(format!("cannot get random bytes: {it}").into()))
+}
+
+pub(super) fn random_words() -> std::io::Result<[u64; 4]> {
+    let mut words = [0_u64; 4];
+    getrandom(words.as_mut_bytes(), GetRandomFlags::empty())?;
+    Ok(words)
 }
 
 fn machine_error(error: seif_machine::Error) -> Error {

@@ -263,7 +263,11 @@ impl Worker<'_> {
                 0 if self.seat.has_ended.load(Acquire) => return Err(Stop::Ended),
                 0 => return Err(Stop::Over(Outcome::CpuLimit)),
                 UNLIMITED.. => NEVER,
-                left => now + left.clamp(RETRY, CPU_SLICE),
+                // A task that is killed cannot pay for its last slice, so that is a small part.
+                left => {
+                    let part = (self.cpu_paid - self.cpu_at_start) / 16;
+                    now + left.min(part).clamp(RETRY, CPU_SLICE)
+                }
             };
         }
         Ok(())
