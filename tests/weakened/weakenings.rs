@@ -122,7 +122,7 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
     "a forked child may rise", EVERY, "process.rs" add_process:
         "self.add_child(parent, birth, &Budget::default())?"
         => "self.add_child(parent, Birth { clearance: Label::top(), ..birth }, &Budget::default())?";
-    "a stuck task is told of the time limit", &[Rr, Lockstep], "life.rs" end_all:
+    "a stuck task is told of the time limit", &[Rr, Lockstep], "life.rs" outcomes:
         "self.stuck_tasks()" => "BTreeSet::new()";
 
     // Kill, signals and freeing.

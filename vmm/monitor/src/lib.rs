@@ -42,9 +42,10 @@
 //! [`Monitor::refund`]ed; it follows the task when it rises and is freed when it ends. What
 //! outlasts it (CPU time, disk) is [`Monitor::spend`] and [`Monitor::recover`].
 //!
-//! **Ending.** Call [`Monitor::end`] when a guest exits, crashes or meets a limit, and
-//! [`Monitor::end_all`] at the time limit or on [`Effect::Stalled`]. [`Effect::Ended`] comes once
-//! for each task, whoever ended it, and has the outcome that counts.
+//! **Ending.** Call [`Monitor::end`] when a guest exits, crashes or meets a limit,
+//! [`Monitor::end_some`] at a time limit of some tasks' own, and [`Monitor::end_all`] at the run's
+//! or on [`Effect::Stalled`]. [`Effect::Ended`] comes once for each task, whoever ended it, and has
+//! the outcome that counts.
 #![forbid(unsafe_code)]
 
 mod budget;

@@ -122,19 +122,21 @@ impl Monitor {
         self.doom(task, outcome, Some(task));
     }
 
-    /// Ends every task but the host's, at once. A task that is blocked, and that none of those it
-    /// may hear from can wake, ends as [`Outcome::Stuck`] instead: whether the run stalled or
-    /// ran out of time may be up to tasks that are hidden from it.
+    /// Ends these tasks, each as [`Self::end`] does. At a time limit, a task that is blocked, and
+    /// that none of those it may hear from can wake, ends as [`Outcome::Stuck`] instead: whether
+    /// the run stalled or ran out of time may be up to tasks that are hidden from it.
+    pub fn end_some(&mut self, tasks: &[TaskId], outcome: Outcome) {
+        let outcome_of = self.outcomes(outcome);
+        tasks.iter().for_each(|&id| self.end(id, outcome_of(id)));
+    }
+
+    /// Ends every task but the host's, at once, with the outcomes that [`Self::end_some`] gives.
     pub fn end_all(&mut self, outcome: Outcome) {
-        let stuck = match outcome {
-            Outcome::TimeLimit => self.stuck_tasks(),
-            _ => BTreeSet::new(),
-        };
+        let outcome_of = self.outcomes(outcome);
         let guests = self.tasks.iter().filter(|(_, task)| !task.is_host());
         let guests: BTreeMap<_, _> = guests.map(|(&id, task)| (id, task.thread.fate())).collect();
         for (id, fate) in guests {
-            let outcome = if stuck.contains(&id) { Outcome::Stuck } else { outcome };
-            self.remove(id, fate.unwrap_or(outcome), Stamp::FIRST);
+            self.remove(id, fate.unwrap_or(outcome_of(id)), Stamp::FIRST);
         }
     }
 
@@ -149,6 +151,15 @@ impl Monitor {
         self.unmake(maker, child);
         self.remove(child, outcome, Stamp::FIRST);
         true
+    }
+
+    /// How each task ends, if the host now ends it with `outcome`.
+    fn outcomes(&self, outcome: Outcome) -> impl Fn(TaskId) -> Outcome + use<> {
+        let stuck = match outcome {
+            Outcome::TimeLimit => self.stuck_tasks(),
+            _ => BTreeSet::new(),
+        };
+        move |id| if stuck.contains(&id) { Outcome::Stuck } else { outcome }
     }
 
     fn add_granted(&mut self, origin: Origin, maker: Option<TaskId>, root: Root) -> Result<TaskId> {

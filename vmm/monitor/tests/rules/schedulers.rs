@@ -111,3 +111,28 @@ fn at_the_time_limit_a_task_is_stuck_unless_one_that_it_may_hear_from_is_active(
     assert_eq!(outcome("alice", true), Outcome::TimeLimit);
     assert_eq!(outcome("carol", true), Outcome::Stuck);
 }
+
+#[test]
+fn a_tasks_own_time_limit_does_not_tell_whether_its_hidden_child_still_runs() {
+    for scheduler in [Scheduler::RoundRobin, Scheduler::Sequential, Scheduler::Lockstep] {
+        let outcome = |spinner: Option<&str>, limit| {
+            let mut run = Run::under(scheduler);
+            let parent = run.root("public");
+            let child = spawn(&mut run, parent, spinner.unwrap_or("alice"));
+            let bystander = run.add_root(Root { label: l("bob"), ..Root::default() }).unwrap();
+            if spinner.is_none() {
+                run.end(child, DONE);
+            }
+            let _ = run.begin(parent, Access::Shared);
+            run.block(parent, FOR_EVER);
+            run.end_some(&[child, parent], limit);
+            let ending = run.endings().into_iter().find(|it| it.0 == parent);
+            assert!(run.is_alive(bystander) && !run.is_alive(child));
+            ending.unwrap().1
+        };
+        assert_eq!(outcome(None, Outcome::TimeLimit), Outcome::Stuck);
+        assert_eq!(outcome(Some("alice"), Outcome::TimeLimit), Outcome::Stuck);
+        assert_eq!(outcome(Some("public"), Outcome::TimeLimit), Outcome::TimeLimit);
+        assert_eq!(outcome(Some("alice"), Outcome::Killed), Outcome::Killed);
+    }
+}

@@ -85,7 +85,7 @@ impl Core {
     }
 
     pub fn end_family(&mut self, root: TaskId, outcome: Outcome) {
-        self.roster.family(root).into_iter().for_each(|task| self.monitor.end(task, outcome));
+        self.monitor.end_some(&self.roster.family(root), outcome);
     }
 
     fn carry_out(&mut self, effect: &Effect, wakes: &mut Wakes) {
