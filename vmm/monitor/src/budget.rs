@@ -8,6 +8,9 @@ use seif_label::Label;
 use crate::ledger::{Receipt, Share};
 use crate::{Monitor, Outcome, Refusal, Result, TaskId};
 
+/// What the pools at a new label cost in memory, beside the label. They outlast their tasks.
+const POOLS: usize = 2048;
+
 /// Something that a run has only so much of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Resource {
@@ -156,12 +159,23 @@ impl Monitor {
         shares.0.iter().for_each(|share| self.ledger.leave(share));
     }
 
-    /// Takes a task to the pools of its new label, and ends it if they have no room for it.
+    /// Takes a task to the pools of its new label, and ends it if they have no room for it or
+    /// its old pool cannot pay for them.
     pub(crate) fn move_shares(&mut self, id: TaskId) -> Result<()> {
         let task = self.tasks.get_mut(&id).ok_or(Refusal::Ended)?;
-        let mut fits = true;
-        for share in &mut task.shares.0 {
-            fits &= self.ledger.relocate(share, &task.label);
+        let (ledger, shares, label) = (&mut self.ledger, &mut task.shares, &task.label);
+        let is_new = shares.0.iter().any(|share| ledger.would_endow(share, label));
+        let price = if is_new { (POOLS + label.size()) as u64 } else { 0 };
+        let paid = ledger.take(&shares[Resource::Memory], price).is_some();
+        let mut fits = paid;
+        for share in &mut shares.0 {
+            if paid {
+                fits &= ledger.relocate(share, label);
+            } else {
+                // It leaves now: under `lockstep`, when it ends is up to tasks at its new label.
+                let old = std::mem::replace(share, ledger.grant(label, 0));
+                ledger.leave(&old);
+            }
         }
         if fits {
             return Ok(());

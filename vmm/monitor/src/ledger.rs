@@ -113,6 +113,13 @@ impl Ledger {
         self.pools[&share.pool].free
     }
 
+    /// Takes an amount from the pool, for good.
+    pub fn take(&mut self, share: &Share, amount: u64) -> Option<()> {
+        let pool = self.pool(share.pool);
+        pool.free = pool.free.checked_sub(amount)?;
+        Some(())
+    }
+
     pub fn hold(&mut self, share: &mut Share, amount: u64) -> Option<()> {
         self.take(share, amount)?;
         share.held += amount;
@@ -169,10 +176,16 @@ impl Ledger {
         Some(window)
     }
 
+    /// Whether moving the task to `label` would give that label its first share of the pool.
+    pub fn would_endow(&self, share: &Share, label: &Label) -> bool {
+        let pool = &self.pools[&share.pool];
+        !pool.goes_along() && !pool.history.endowed.contains(label)
+    }
+
     /// Moves a task to the pool at `label`. False if it does not fit there, and now holds nothing.
     pub fn relocate(&mut self, share: &mut Share, label: &Label) -> bool {
         let old = self.pool(share.pool);
-        let last = old.members == 1 && !old.fed;
+        let last = old.goes_along();
         old.free += share.held;
         let gift = if last { old.free } else { old.gift(share.held, label) };
         old.free -= gift;
@@ -218,12 +231,6 @@ impl Ledger {
             history: History::default(),
         });
         id
-    }
-
-    fn take(&mut self, share: &Share, amount: u64) -> Option<()> {
-        let pool = self.pool(share.pool);
-        pool.free = pool.free.checked_sub(amount)?;
-        Some(())
     }
 
     fn enter(&mut self, pool: u64) -> Share {
@@ -282,6 +289,11 @@ impl Ledger {
 }
 
 impl Pool {
+    /// Whether a task that leaves takes it all, since no other is here or can arrive.
+    fn goes_along(&self) -> bool {
+        self.members == 1 && !self.fed
+    }
+
     fn receive(&mut self, amount: u64) {
         self.free += amount;
         self.history.received = self.history.received.saturating_add(amount);

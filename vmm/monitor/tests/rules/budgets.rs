@@ -51,72 +51,72 @@ fn a_lone_task_takes_the_whole_pool_when_it_rises() {
 #[test]
 fn a_rising_task_takes_a_fixed_share_that_never_returns() {
     let mut run = Run::new();
-    let parent = run.limited(Memory, 1300);
+    let parent = run.limited(Descriptors, 1300);
     let first = run.child(parent, Sandbox::default());
-    run.charge(first, Memory, 100).unwrap();
+    run.charge(first, Descriptors, 100).unwrap();
     run.rise(first, "alice");
-    assert_eq!([parent, first].map(|it| run.available(it, Memory)), [800, 400]);
+    assert_eq!([parent, first].map(|it| run.available(it, Descriptors)), [800, 400]);
     let other = run.child(parent, at("bob"));
-    assert_eq!([parent, other].map(|it| run.available(it, Memory)), [600, 200]);
+    assert_eq!([parent, other].map(|it| run.available(it, Descriptors)), [600, 200]);
     run.end(first, DONE);
     let second = run.child(parent, at("alice"));
-    assert_eq!([parent, second].map(|it| run.available(it, Memory)), [600, 500]);
+    assert_eq!([parent, second].map(|it| run.available(it, Descriptors)), [600, 500]);
 }
 
 #[test]
 fn a_pool_that_others_may_reach_keeps_a_part_for_them() {
     let mut run = Run::new();
-    let parent = run.limited(Memory, 900);
+    let parent = run.limited(Descriptors, 900);
     let first = run.child(parent, at("alice"));
     run.rise(first, "top");
     let second = run.child(parent, at("alice"));
-    assert_eq!([first, second].map(|it| run.available(it, Memory)), [100, 200]);
+    assert_eq!([first, second].map(|it| run.available(it, Descriptors)), [100, 200]);
 }
 
 #[test]
 fn an_endless_series_of_secret_tasks_leaves_a_quarter() {
     let mut run = Run::new();
-    let parent = run.limited(Memory, 1200);
+    let parent = run.limited(Descriptors, 1200);
     for _ in 0..100 {
         let child = run.child(parent, Sandbox::default());
-        run.charge(child, Memory, 30).unwrap();
+        run.charge(child, Descriptors, 30).unwrap();
         run.rise(child, "alice");
         run.end(child, DONE);
     }
-    assert_eq!(run.available(parent, Memory), 300);
+    assert_eq!(run.available(parent, Descriptors), 300);
 }
 
 #[test]
 fn a_task_that_does_not_fit_at_its_new_label_ends_there() {
     let mut run = Run::new();
-    let parent = run.limited(Memory, 1200);
+    let parent = run.limited(Descriptors, 1200);
     let [hog, late] = [(); 2].map(|()| run.child(parent, Sandbox::default()));
     run.rise(hog, "alice");
-    run.charge(hog, Memory, 400).unwrap();
-    run.charge(late, Memory, 600).unwrap();
+    run.charge(hog, Descriptors, 400).unwrap();
+    run.charge(late, Descriptors, 600).unwrap();
     assert_eq!(run.set_label(late, &l("alice"), None), Err(Ended));
     let ending = |it: &Effect| {
         matches!(it, Effect::Ended { outcome: Outcome::OutOfMemory, visible: false, .. })
     };
     assert!(run.effects().iter().any(ending));
-    assert_eq!(run.available(parent, Memory), 800);
+    assert_eq!(run.available(parent, Descriptors), 800);
 }
 
 #[test]
 fn a_childs_budget_is_carved_out_and_returns_at_the_same_label() {
     let mut run = Run::new();
-    let parent = run.limited(Memory, 100);
-    assert_eq!(run.sandbox(parent, carved(Memory, 101)), Err(Refusal::Budget(Memory)));
-    let child = run.child(parent, carved(Memory, 60));
-    let grandchild = run.child(child, carved(Memory, 10));
-    assert_eq!([parent, child, grandchild].map(|it| run.available(it, Memory)), [40, 50, 10]);
+    let parent = run.limited(Descriptors, 100);
+    assert_eq!(run.sandbox(parent, carved(Descriptors, 101)), Err(Refusal::Budget(Descriptors)));
+    let child = run.child(parent, carved(Descriptors, 60));
+    let grandchild = run.child(child, carved(Descriptors, 10));
+    assert_eq!([parent, child, grandchild].map(|it| run.available(it, Descriptors)), [40, 50, 10]);
     run.end(child, DONE);
-    assert_eq!(run.available(parent, Memory), 90);
+    assert_eq!(run.available(parent, Descriptors), 90);
     run.rise(grandchild, "alice");
     run.end(grandchild, DONE);
-    assert_eq!(run.available(parent, Memory), 90);
+    assert_eq!(run.available(parent, Descriptors), 90);
     run.rise(parent, "alice");
-    assert_eq!(run.available(parent, Memory), 100);
+    assert_eq!(run.available(parent, Descriptors), 100);
 }
 
 #[test]
@@ -243,4 +243,50 @@ fn short_tasks_leave_no_records_behind() {
         assert_eq!(censuses[1], censuses[2]);
         assert!(censuses[0].tasks == 1 && censuses[0].records > 7);
     }
+}
+
+#[test]
+fn the_first_task_to_leave_others_for_a_label_pays_for_its_pools() {
+    let mut run = Run::new();
+    let parent = run.limited(Memory, 2048 + 10 + 900);
+    let children = [(); 2].map(|()| run.child(parent, at("alice")));
+    assert_eq!(children.map(|it| run.available(it, Memory)), [300, 300]);
+    assert_eq!(run.available(parent, Memory), 600);
+
+    // Memory of its own does not spare it: it shares the other resources.
+    let parent = run.limited(Memory, 5000);
+    let child = run.child(parent, Sandbox { label: Some(l("alice")), ..carved(Memory, 3000) });
+    assert_eq!([parent, child].map(|it| run.available(it, Memory)), [2000, 3000 - 2048 - 10]);
+}
+
+#[test]
+fn a_task_that_visits_ever_new_labels_runs_out_of_memory_and_leaves_no_more_records() {
+    let mut run = Run::new();
+    let task = run.limited(Memory, 100_000);
+    run.child(task, Sandbox::default());
+    let using = run.new_principal(task).ok();
+    let own = run.privilege(task, using).unwrap();
+    let mut visit = |n| {
+        run.set_label(task, &l(&format!("{own} | n{n}")), using)?;
+        run.set_label(task, &l("public"), using)
+    };
+    assert_eq!((0..50).try_for_each(&mut visit), Err(Ended));
+    assert_eq!(run.endings(), [(task, Outcome::OutOfMemory)]);
+
+    let poor = run.limited(Memory, 2048);
+    let before = run.census();
+    let child = run.child(poor, at("alice"));
+    assert_eq!(run.endings(), [(child, Outcome::OutOfMemory)]);
+    assert_eq!((run.census(), run.available(poor, Memory)), (before, 2048));
+}
+
+#[test]
+fn a_task_that_cannot_pay_for_a_label_leaves_its_pool_without_waiting_for_that_label() {
+    let mut run = Run::under(Scheduler::Lockstep);
+    let parent = run.limited(Memory, 1000);
+    run.root("alice");
+    let child = run.child(parent, Sandbox::default());
+    run.charge(child, Memory, 400).unwrap();
+    assert_eq!(run.set_label(child, &l("alice"), None), Err(Ended));
+    assert_eq!((run.endings(), run.available(parent, Memory)), (vec![], 1000));
 }
