@@ -52,7 +52,9 @@ def run(module: str, folder: Path, seif: str | None, timeout: float) -> None:
         command = [*sandbox, PYTHON, "-c", DRIVER, "-v", module]
         status = run_logged(command, folder / f"{module}.log", timeout)
         passed = Path(results, "passed")
-        (folder / f"{module}.passed").write_text(passed.read_text() if passed.exists() else "")
+        (folder / f"{module}.passed").write_text(
+            passed.read_text() if passed.exists() else ""
+        )
     ending = "timed out" if status is None else f"status {status}"
     print(f"{module}: {ending}, {time.monotonic() - start:.1f} s", flush=True)
 
@@ -67,7 +69,9 @@ def has_results(folder: Path, module: str) -> bool:
 
 def compare(folder: Path, modules: list[str], verbose: bool) -> bool:
     host, seif = folder / "host", folder / "seif"
-    both = [name for name in modules if has_results(host, name) and has_results(seif, name)]
+    both = [
+        name for name in modules if has_results(host, name) and has_results(seif, name)
+    ]
     expected = missing = 0
     for module in both:
         wanted = cases(host, module)
@@ -79,7 +83,9 @@ def compare(folder: Path, modules: list[str], verbose: bool) -> bool:
             print(end="".join(f"  {case}\n" for case in sorted(lost) if verbose))
     rate = 100 * (expected - missing) / max(expected, 1)
     print(f"{len(both)} of {len(modules)} modules have run on both sides.")
-    print(f"Of {expected} cases that pass on the host, {expected - missing} pass: {rate:.2f} %")
+    print(
+        f"Of {expected} cases that pass on the host, {expected - missing} pass: {rate:.2f} %"
+    )
     return len(both) == len(modules) and rate >= TARGET
 
 
@@ -88,10 +94,16 @@ def main() -> int:
     parser.add_argument("step", choices=["host", "seif", "compare"])
     parser.add_argument("folder", type=Path)
     parser.add_argument("modules", nargs="*", help="such as test_os; by default all")
-    parser.add_argument("--seif", default="target/release/seif", help="the binary to test")
+    parser.add_argument(
+        "--seif", default="target/release/seif", help="the binary to test"
+    )
     parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--timeout", type=float, default=900, help="seconds for each module")
-    parser.add_argument("--verbose", action="store_true", help="name the cases that do not pass")
+    parser.add_argument(
+        "--timeout", type=float, default=900, help="seconds for each module"
+    )
+    parser.add_argument(
+        "--verbose", action="store_true", help="name the cases that do not pass"
+    )
     options = parser.parse_intermixed_args()
 
     if not Path("/usr/lib/python3.11/test/test_os.py").exists():
@@ -105,12 +117,18 @@ def main() -> int:
     signal.signal(signal.SIGINT, signal.default_int_handler)
     seif = None
     if options.step == "seif":
-        seif = shutil.which(options.seif) or parser.error(f"{options.seif} is not a program")
+        seif = shutil.which(options.seif) or parser.error(
+            f"{options.seif} is not a program"
+        )
     folder = options.folder / options.step
     folder.mkdir(parents=True, exist_ok=True)
-    wanted = [name for name in modules if options.modules or not has_results(folder, name)]
+    wanted = [
+        name for name in modules if options.modules or not has_results(folder, name)
+    ]
     with ThreadPoolExecutor(options.jobs) as pool:
-        list(pool.map(lambda module: run(module, folder, seif, options.timeout), wanted))
+        list(
+            pool.map(lambda module: run(module, folder, seif, options.timeout), wanted)
+        )
     return 0
 
 

@@ -56,13 +56,19 @@ SIZES = {
     "sync-file": "--sync-file-bytes=4M",
     "vm": "--vm-bytes=4M",
 }
-TROUBLE = re.compile(r"stress-ng: (fail|error):|skipp(ed|ing) stressor|will be skipped|^seif: ")
+TROUBLE = re.compile(
+    r"stress-ng: (fail|error):|skipp(ed|ing) stressor|will be skipped|^seif: "
+)
 
 
 def verdict(sandbox: list[str], name: str, log: Path) -> str:
     """The word `passes`, or the reason why the stressor does not."""
     command = ["stress-ng", "--verify", "--verbose", f"--timeout={SECONDS}"]
-    command += [f"--{name}=1", f"--{name}-ops={OPERATIONS}", *SIZES.get(name, "").split()]
+    command += [
+        f"--{name}=1",
+        f"--{name}-ops={OPERATIONS}",
+        *SIZES.get(name, "").split(),
+    ]
     status = run_logged([*sandbox, *command], log, PATIENCE)
     lines = log.read_text(errors="replace").splitlines()
     if status is None:
@@ -71,14 +77,18 @@ def verdict(sandbox: list[str], name: str, log: Path) -> str:
         return trouble
     if status != 0:
         return f"status {status}"
-    return "passes" if any(f"{name}: exited" in line for line in lines) else "did not run"
+    return (
+        "passes" if any(f"{name}: exited" in line for line in lines) else "did not run"
+    )
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("stressors", nargs="*", help="such as fork; by default all")
-    parser.add_argument("--seif", default="target/release/seif", help="the binary to test")
+    parser.add_argument(
+        "--seif", default="target/release/seif", help="the binary to test"
+    )
     options = parser.parse_intermixed_args()
 
     known = " ".join(STRESSORS.values()).split()
@@ -86,7 +96,9 @@ def main() -> int:
         parser.error(f"not in this script's list: {' '.join(sorted(unknown))}")
     if not shutil.which("stress-ng"):
         parser.error("stress-ng is missing: install it")
-    seif = shutil.which(options.seif) or parser.error(f"{options.seif} is not a program")
+    seif = shutil.which(options.seif) or parser.error(
+        f"{options.seif} is not a program"
+    )
     options.folder.mkdir(parents=True, exist_ok=True)
 
     expected = passed = 0
@@ -94,7 +106,9 @@ def main() -> int:
         baseline = options.folder / f"{name}.host"
         if not baseline.exists():
             sandbox = on_host("--ro-bind", PROCESSORS, PROCESSORS)
-            baseline.write_text(verdict(sandbox, name, options.folder / f"{name}.host.log"))
+            baseline.write_text(
+                verdict(sandbox, name, options.folder / f"{name}.host.log")
+            )
         if (reason := baseline.read_text()) != "passes":
             print(f"{name}: left out, since on the host: {reason}", flush=True)
             continue

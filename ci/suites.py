@@ -15,7 +15,16 @@ def on_host(*options: str) -> list[str]:
     command = [*(nobody if os.geteuid() == 0 else []), "bwrap", "--unshare-all"]
     for folder in ("/usr", "/etc", "/bin", "/sbin", "/lib", "/lib64"):
         command += ["--ro-bind-try", folder, folder]
-    command += ["--proc", "/proc", "--dev", "/dev", "--tmpfs", "/tmp", "--chdir", "/tmp"]
+    command += [
+        "--proc",
+        "/proc",
+        "--dev",
+        "/dev",
+        "--tmpfs",
+        "/tmp",
+        "--chdir",
+        "/tmp",
+    ]
     return [*command, "--die-with-parent", *options, "--"]
 
 

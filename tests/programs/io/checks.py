@@ -2,10 +2,10 @@
 
 import contextlib
 import os
-import sys
 import tempfile
 import threading
 import time
+import traceback
 
 
 @contextlib.contextmanager
@@ -37,9 +37,9 @@ def in_child(action):
         try:
             action()
             status = 0
-        except BaseException as error:
-            sys.excepthook(type(error), error, error.__traceback__)
         finally:
+            if status != 0:
+                traceback.print_exc()
             os._exit(status)
     return lambda: same(os.waitpid(pid, 0)[1], 0)
 

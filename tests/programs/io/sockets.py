@@ -4,7 +4,17 @@ import select
 import socket
 import struct
 import subprocess
-from socket import AF_INET, AF_UNIX, SO_ERROR, SOCK_DGRAM, SOCK_SEQPACKET, SOCK_STREAM, SOL_SOCKET
+import sys
+from functools import partial
+from socket import (
+    AF_INET,
+    AF_UNIX,
+    SO_ERROR,
+    SOCK_DGRAM,
+    SOCK_SEQPACKET,
+    SOCK_STREAM,
+    SOL_SOCKET,
+)
 
 from checks import fails, in_child, main, same, soon
 
@@ -37,7 +47,10 @@ def check_packets_keep_their_bounds():
         for packet in b"first", b"", b"third":
             near.send(packet)
         data, _, flags, _ = far.recvmsg(2)
-        same((data, flags, far.recv(9), far.recv(9)), (b"fi", socket.MSG_TRUNC, b"", b"third"))
+        same(
+            (data, flags, far.recv(9), far.recv(9)),
+            (b"fi", socket.MSG_TRUNC, b"", b"third"),
+        )
         with fails(errno.EMSGSIZE):
             near.send(bytes(16 << 20))
 
@@ -80,13 +93,107 @@ def check_listeners():
         same((accepted.recv(9), accepted.recv(9)), (b"hello", b""))
 
 
+def listeners():
+    addresses = [
+        (AF_UNIX, "name"),
+        (AF_UNIX, ""),
+        (AF_INET, ("127.0.0.1", 0)),
+        (AF_INET, ("", 0)),
+    ]
+    for family, address in addresses:
+        with socket.socket(family) as server:
+            server.bind(address)
+            server.listen()
+            yield server
+
+
+def dial(family, address):
+    client = socket.socket(family)
+    client.connect(address)
+    return client
+
+
+def visit(server, bulk):
+    family, address = server.family, server.getsockname()
+    server.close()
+    with fails(errno.EADDRINUSE):
+        socket.socket(family).bind(address)
+    client = dial(family, address)
+    ends = client.getsockname(), client.getpeername()
+    client.sendall(bulk)
+    client.shutdown(socket.SHUT_WR)
+    same(client.makefile().read(), repr(ends))
+    dial(family, address).close()
+
+
+def check_another_process_connects():
+    bulk = bytes(range(256)) * 1000
+    for server in listeners():
+        wait = in_child(partial(visit, server, bulk))
+        same(select.select([server], [server], []), ([server], [], []))
+        accepted, peer = server.accept()
+        same(accepted.recv(1, socket.MSG_PEEK), b"\0")
+        same(accepted.recv(len(bulk) + 1, socket.MSG_WAITALL), bulk)
+        accepted.send(repr((peer, accepted.getsockname())).encode())
+        accepted.close()
+        wait()
+        abandoned, _ = server.accept()
+        same(
+            (select.select([abandoned], [], [])[0], abandoned.recv(1)),
+            ([abandoned], b""),
+        )
+
+
+def shout(server):
+    accepted, _ = server.accept()
+    accepted.send(accepted.recv(9).upper())
+
+
+def check_a_child_accepts_and_a_new_program_talks():
+    for server in listeners():
+        wait = in_child(partial(shout, server))
+        client = dial(server.family, server.getsockname())
+        subprocess.run(["printf", "word"], stdout=client, check=True)
+        same(client.recv(9), b"WORD")
+        wait()
+
+
+def check_a_new_program_inherits_a_listener():
+    server = socket.create_server(("127.0.0.1", 0))
+    serve = "import socket; socket.socket(fileno=0).accept()[0].send(b'served')"
+    with subprocess.Popen([sys.executable, "-Sc", serve], stdin=server):
+        same(dial(AF_INET, server.getsockname()).recv(9), b"served")
+
+
+def check_a_listener_that_closes_resets_and_then_refuses():
+    server = socket.create_server(("127.0.0.1", 0))
+    in_child(lambda: None)()
+    address = server.getsockname()
+    client = dial(AF_INET, address)
+    soon(server.close)
+    with fails(errno.ECONNRESET):
+        client.recv(1)
+    with fails(errno.ECONNREFUSED):
+        dial(AF_INET, address)
+
+
+def check_an_edge_comes_with_all_that_holds():
+    (near, far), watcher = socket.socketpair(), select.epoll()
+    watcher.register(near, select.EPOLLIN | select.EPOLLOUT | select.EPOLLET)
+    same(watcher.poll(0), [(near.fileno(), select.EPOLLOUT)])
+    far.send(b"x")
+    same(watcher.poll(0), [(near.fileno(), select.EPOLLIN | select.EPOLLOUT)])
+
+
 def check_a_refusal_reaches_a_socket_that_did_not_wait():
     unheard, client = socket.socket(), socket.socket()
     unheard.bind(("127.0.0.1", 0))
     client.setblocking(False)
     same(client.connect_ex(unheard.getsockname()), errno.EINPROGRESS)
     select.select([], [client], [])
-    same([client.getsockopt(SOL_SOCKET, SO_ERROR) for _ in "12"], [errno.ECONNREFUSED, 0])
+    same(
+        [client.getsockopt(SOL_SOCKET, SO_ERROR) for _ in "12"], [errno.ECONNREFUSED, 0]
+    )
 
 
 def check_datagrams_between_addresses():

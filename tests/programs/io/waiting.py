@@ -117,7 +117,12 @@ def check_eventfd():
 
 def check_timerfd():
     def arm(first, interval):
-        same(libc.timerfd_settime(timer, 0, struct.pack("4q", 0, interval, 0, first), None), 0)
+        same(
+            libc.timerfd_settime(
+                timer, 0, struct.pack("4q", 0, interval, 0, first), None
+            ),
+            0,
+        )
 
     timer = libc.timerfd_create(time.CLOCK_MONOTONIC, 0)
     soon(arm, 1_000_000, 0)

@@ -17,9 +17,15 @@ with tempfile.TemporaryDirectory() as folder:
     database.execute("pragma journal_mode = wal")
     with database:
         database.execute("create table numbers (n)")
-        database.executemany("insert into numbers values (?)", ([n] for n in range(1000)))
+        database.executemany(
+            "insert into numbers values (?)", ([n] for n in range(1000))
+        )
     database.close()
-    print(sqlite3.connect(f"{folder}/numbers.db").execute("select sum(n) from numbers").fetchone())
+    print(
+        sqlite3.connect(f"{folder}/numbers.db")
+        .execute("select sum(n) from numbers")
+        .fetchone()
+    )
 
 with concurrent.futures.ThreadPoolExecutor(4) as pool:
     print(list(pool.map(lambda n: sum(range(n)), range(0, 80_000, 10_000))))
@@ -29,7 +35,15 @@ threading.Timer(0.02, stop.append, [True]).start()
 while not stop:
     pass
 
-print(subprocess.run(["sh", "-c", "rev; exit 3"], input="abc\n", text=True, capture_output=True))
+print(
+    subprocess.run(
+        ["sh", "-c", "rev; exit 3"],
+        input="abc\n",
+        text=True,
+        capture_output=True,
+        check=False,
+    )
+)
 try:
     subprocess.run(["no-such-program"], check=False)
 except FileNotFoundError as error:
@@ -41,7 +55,11 @@ print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
 
 async def main():
     echo = await asyncio.create_subprocess_exec("echo", "async", stdout=subprocess.PIPE)
-    work = [asyncio.sleep(0.01, "slept"), echo.communicate(), asyncio.to_thread(pow, 2, 10)]
+    work = [
+        asyncio.sleep(0.01, "slept"),
+        echo.communicate(),
+        asyncio.to_thread(pow, 2, 10),
+    ]
     print(await asyncio.gather(*work))
 
 

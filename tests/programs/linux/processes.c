@@ -1,4 +1,5 @@
 #include "cases.h"
+#include <poll.h>
 #include <spawn.h>
 #include <sys/auxv.h>
 #include <sys/random.h>
@@ -112,6 +113,23 @@ CASE(waiting_can_poll_and_peek) {
     FORKED();
     FAILS(wait(0), ECHILD);
     signal(SIGCHLD, SIG_DFL);
+}
+
+CASE(a_descriptor_names_a_process) {
+    enum { OPEN = 434, SEND_SIGNAL = 424, BY_PIDFD = 3, WITH_PIDFD = 0x1000 };
+    siginfo_t info;
+    struct pollfd watch = {.events = POLLIN};
+    pid_t child = syscall(SYS_clone, WITH_PIDFD | SIGCHLD, 0, &watch.fd, 0, 0);
+    if (child == 0) _exit(pause());
+    CHECK(child > 0 && poll(&watch, 1, 0) == 0);
+    pid_t sibling = FORKED(watch.fd = syscall(OPEN, child, 0); CHECK(watch.fd >= 0);
+                           CHECK(syscall(SEND_SIGNAL, watch.fd, SIGTERM, 0, 0) == 0);
+                           CHECK(poll(&watch, 1, -1) == 1));
+    CHECK(poll(&watch, 1, -1) == 1 && waitid(BY_PIDFD, watch.fd, &info, WEXITED) == 0);
+    CHECK(info.si_pid == child && info.si_status == SIGTERM && outcome(sibling) == 0);
+    FAILS(syscall(SEND_SIGNAL, watch.fd, 0, 0, 0), ESRCH);
+    FAILS(syscall(SEND_SIGNAL, 1, 0, 0, 0), EBADF);
+    FAILS(syscall(OPEN, child, 0), ESRCH);
 }
 
 CASE(a_group_is_signalled_as_one) {

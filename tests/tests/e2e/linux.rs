@@ -59,6 +59,7 @@ cases! {
         scripts_nest_and_get_their_arguments
         execve_keeps_the_pid_and_the_alarm
         waiting_can_poll_and_peek
+        a_descriptor_names_a_process
         a_group_is_signalled_as_one
         an_orphan_sees_its_parent_change
         the_auxiliary_vector_and_the_clocks_are_whole;

@@ -57,6 +57,8 @@ impl Tag {
     pub const PIPE: u64 = 2;
     pub const SOCKET: u64 = 3;
     pub const DEVICE: u64 = 4;
+    pub const BRIDGE: u64 = 5;
+    pub const DOOR: u64 = 6;
 }
 
 /// Descriptions on their way to a fresh guest.

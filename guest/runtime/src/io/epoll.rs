@@ -73,7 +73,7 @@ impl Epoll {
         for (index, probe) in probes.iter().enumerate().filter(|(_, probe)| probe.ready != 0) {
             let member = &mut members[index];
             // An edge comes with all that holds, as far as that is known.
-            let events = probe.ready | member.spent.0 & (ALWAYS | READABLE);
+            let events = probe.ready | member.spent.0 & (ALWAYS | READABLE | WRITABLE);
             into.add(ready).write(epoll_event { events, data: member.data })?;
             member.spent.0 |= events_if(member.events & EPOLLET != 0, probe.ready);
             member.events = events_if(member.events & EPOLLONESHOT == 0, member.events);

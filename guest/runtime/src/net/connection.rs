@@ -9,6 +9,7 @@ use linux_raw_sys::net::{
 };
 use seif_abi::file;
 
+use super::door::{self, Door, Visitor};
 use super::socket::Link;
 use super::{Address, Socket, address, names};
 use crate::errno::{Errno, Result};
@@ -89,7 +90,13 @@ pub fn listen(fd: i32, backlog: u32) -> Result {
         if socket.peer.borrow().is_some() || !socket.local.borrow().is_bound() {
             return Err(Errno::EINVAL);
         }
-        socket.link.replace(Link::Listening);
+        if !socket.is_listening() {
+            let door = match socket.door_name.borrow().clone() {
+                Some(name) => Door::open(socket, name)?,
+                None => None,
+            };
+            socket.link.replace(Link::Listening(door.map(Rc::new)));
+        }
         socket.backlog.borrow_mut().1 = backlog.min(MAX_BACKLOG) as usize + 1;
         Ok(())
     })
@@ -105,10 +112,7 @@ pub fn accept4(fd: i32, at: Ptr, len: Ptr<u32>, flags: u32) -> Result<usize> {
         if socket.kind == SOCK_DGRAM {
             return Err(Errno::EOPNOTSUPP);
         }
-        let accepted = socket.limited(description.how(), SO_RCVTIMEO, 0).wait(|| {
-            let reason = if socket.is_listening() { Errno::EAGAIN } else { Errno::EINVAL };
-            socket.backlog.borrow_mut().0.pop_front().ok_or(reason)
-        });
+        let accepted = socket.limited(description.how(), SO_RCVTIMEO, 0).wait(|| socket.admit());
         description.note_read();
         thread::wake();
         let accepted = accepted?;
@@ -135,7 +139,7 @@ pub fn connect(fd: i32, at: Ptr, len: u32) -> Result {
             Link::Remote(_, false) => {
                 socket.establish(how).map_err(|it| waiting(it, Errno::EALREADY))
             }
-            Link::Listening if socket.family == AF_UNIX => Err(Errno::EINVAL),
+            Link::Listening(_) if socket.family == AF_UNIX => Err(Errno::EINVAL),
             _ => Err(Errno::EISCONN),
         }
     })
@@ -160,7 +164,10 @@ fn aim(description: &Rc<Description>, socket: &Socket, peer: Address) -> Result 
 
 fn connect_anew(description: &Rc<Description>, socket: &Socket, peer: Address, how: How) -> Result {
     bind_implicitly(description, socket)?;
-    let inside = || socket.connect_inside(&peer);
+    let inside = || match socket.connect_inside(&peer) {
+        Err(Errno::ECONNREFUSED) if socket.kind == SOCK_STREAM => socket.connect_across(&peer, how),
+        result => result,
+    };
     if socket.family == AF_UNIX {
         return how.wait(inside);
     }
@@ -186,9 +193,44 @@ impl Socket {
         thread::wake();
     }
 
+    /// The next connection to this listener, or `EAGAIN`.
+    fn admit(&self) -> Result<Self> {
+        let Link::Listening(door) = self.link() else { return Err(Errno::EINVAL) };
+        if let Some(waiting) = self.backlog.borrow_mut().0.pop_front() {
+            return Ok(waiting);
+        }
+        let Visitor { bridge, from, to } = door.ok_or(Errno::EAGAIN)?.admit()?;
+        let own = to.unwrap_or_else(|| self.local.borrow().clone());
+        Ok(self.offspring(Link::Bridge(Rc::new(bridge)), &own, &from))
+    }
+
+    /// This listener's side of a connection.
+    fn offspring(&self, link: Link, own: &Address, peer: &Address) -> Self {
+        let mut accepted = Self::new(self.family, self.kind, link);
+        accepted.options = self.options.clone();
+        accepted.local.replace(own.seen_by(self.family));
+        accepted.peer.replace(Some(peer.seen_by(self.family)));
+        accepted
+    }
+
+    /// Whether it listens, and no other process could be the one to accept.
+    fn listens_alone(&self) -> bool {
+        matches!(self.link(), Link::Listening(door) if door.as_ref().is_none_or(|it| !it.is_shared()))
+    }
+
+    /// Connects to a listener that another process holds.
+    fn connect_across(&self, peer: &Address, how: How) -> Result {
+        let bridge = match door::knock(&self.source_for(peer), peer, how) {
+            Err(Errno::EAGAIN) if self.family != AF_UNIX => Err(Errno::ETIMEDOUT),
+            result => result,
+        }?;
+        self.connected(Link::Bridge(Rc::new(bridge)), peer.clone());
+        Ok(())
+    }
+
     /// Connects to a listener in this guest.
     fn connect_inside(&self, peer: &Address) -> Result {
-        let found = names::find(peer, |it| it.is_listening() && it.kind == self.kind)?;
+        let found = names::find(peer, |it| it.listens_alone() && it.kind == self.kind)?;
         let listener = found.as_ref().and_then(|it| it.get::<Self>()).ok_or(Errno::ECONNREFUSED)?;
         let (waiting, room) = &mut *listener.backlog.borrow_mut();
         // TCP would try again until there is room, so only the hard limit applies to it.
@@ -198,12 +240,8 @@ impl Socket {
         let [near, far] = End::pair(self.kind.into());
         let theirs =
             if self.family == AF_UNIX { listener.local.borrow().clone() } else { peer.clone() };
-        let mut accepted = Self::new(listener.family, self.kind, Link::Channel(far));
-        accepted.options = listener.options.clone();
-        accepted.local.replace(theirs.seen_by(listener.family));
-        self.connected(Link::Channel(near), theirs);
-        accepted.peer.replace(Some(self.local.borrow().seen_by(listener.family)));
-        waiting.push_back(accepted);
+        self.connected(Link::Channel(near), theirs.clone());
+        waiting.push_back(listener.offspring(Link::Channel(far), &theirs, &self.local.borrow()));
         Ok(())
     }
 
@@ -227,8 +265,12 @@ pub fn shutdown(fd: i32, how: u32) -> Result {
         _ if how > SHUT_RDWR => Err(Errno::EINVAL),
         Link::Channel(end) => end.shutdown(how),
         Link::Remote(file, _) => host::call(file::SHUTDOWN, [file.handle(), how.into()]).map(drop),
-        Link::Listening if how == SHUT_WR => Ok(()),
-        Link::Listening => {
+        Link::Bridge(bridge) => {
+            bridge.shutdown(how);
+            Ok(())
+        }
+        Link::Listening(_) if how == SHUT_WR => Ok(()),
+        Link::Listening(_) => {
             socket.link.replace(Link::None);
             socket.backlog.take();
             thread::wake();

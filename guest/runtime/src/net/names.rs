@@ -7,19 +7,23 @@ use core::net::{IpAddr, Ipv4Addr, SocketAddr};
 use core::ops::RangeInclusive;
 
 use linux_raw_sys::general::{S_IFMT, S_IFSOCK};
-use linux_raw_sys::net::{IPPROTO_IPV6, IPV6_V6ONLY, SO_REUSEADDR, SO_REUSEPORT, SOL_SOCKET};
+use linux_raw_sys::net::{
+    IPPROTO_IPV6, IPV6_V6ONLY, SO_REUSEADDR, SO_REUSEPORT, SOCK_STREAM, SOL_SOCKET,
+};
 
-use super::{Address, Socket};
+use super::{Address, Socket, door, fifo};
 use crate::errno::{Errno, Result};
 use crate::fs::{self, Description};
 use crate::global::{Global, GlobalCell};
+use crate::process;
 
 /// The ports that sockets get when they ask for none. They lie above Linux's usual range, where a
 /// server on the host's loopback is likely to be.
 const PORTS: RangeInclusive<u16> = 61_000..=65_535;
 
 static BOUND: Global<Vec<(Key, Weak<Description>)>> = Global::new(Vec::new());
-static LAST_PORT: GlobalCell<u16> = GlobalCell::new(*PORTS.end());
+/// How many ports have been tried.
+static TRIED: GlobalCell<usize> = GlobalCell::new(0);
 
 /// What an address is looked up by.
 #[derive(Clone, PartialEq, Eq)]
@@ -51,18 +55,30 @@ impl Key {
 }
 
 /// A forked child has copies of its parent's sockets. What it sent to their addresses would reach
-/// those copies and not the parent, so it is refused instead.
+/// those copies and not the parent, so it forgets them.
 pub fn forget_names() {
     BOUND.borrow_mut().clear();
 }
 
-/// A port that nothing is bound to.
-pub fn free_port() -> Result<u16> {
+/// Whether a listener in another process has the address.
+fn is_taken_elsewhere(socket: &Socket, address: &Address) -> bool {
+    socket.kind == SOCK_STREAM
+        && door::name_for(socket, address).is_ok_and(|name| door::is_taken(socket, &name))
+}
+
+/// An address, made from a port, that nothing is bound to. Each process starts at a port of its
+/// own, since it cannot see what others have bound until they listen.
+fn free_address(socket: &Socket, from_port: impl Fn(u16) -> Address) -> Result<Address> {
     let next = |_| {
-        LAST_PORT.update(|port| port.checked_add(1).unwrap_or(*PORTS.start()));
-        LAST_PORT.get()
+        TRIED.update(|tried| tried + 1);
+        let index = process::pid().unsigned_abs() as usize + TRIED.get();
+        PORTS.into_iter().nth(index % PORTS.len()).map(&from_port)
     };
-    PORTS.map(next).find(|&port| Key::Port(port).holders().is_empty()).ok_or(Errno::EADDRINUSE)
+    let is_free = |address: &Address| {
+        Key::of(address).is_ok_and(|key| key.holders().is_empty())
+            && !is_taken_elsewhere(socket, address)
+    };
+    PORTS.filter_map(next).find(is_free).ok_or(Errno::EADDRINUSE)
 }
 
 /// Whether a socket that is bound to `own` gets what is sent to `ip`.
@@ -94,9 +110,17 @@ pub fn bind(description: &Rc<Description>, socket: &Socket, address: Address) ->
     }
     let address = match address {
         _ if !address.is_local() => return Err(Errno::EADDRNOTAVAIL),
+        _ if address.path().is_some() => address,
+        _ if address.is_bound() && is_taken_elsewhere(socket, &address) => {
+            return Err(Errno::EADDRINUSE);
+        }
         _ if address.is_bound() => address,
-        Address::Inet(it) => Address::Inet(SocketAddr::new(it.ip(), free_port()?)),
-        Address::Unix(_) => Address::Unix(format!("\0{:05x}", free_port()?).into()),
+        Address::Inet(it) => {
+            free_address(socket, |port| Address::Inet(SocketAddr::new(it.ip(), port)))?
+        }
+        Address::Unix(_) => {
+            free_address(socket, |port| Address::Unix(format!("\0{port:05x}").into()))?
+        }
     };
     if let Some(path) = address.path() {
         let taken = |errno| if errno == Errno::EEXIST { Errno::EADDRINUSE } else { errno };
@@ -111,13 +135,16 @@ pub fn bind(description: &Rc<Description>, socket: &Socket, address: Address) ->
             && (hears(other, &theirs, ip_of(&address)) || hears(socket, &address, ip_of(&theirs)))
             && !(both(SO_REUSEPORT) || both(SO_REUSEADDR) && !other.is_listening())
     };
+    let door_name = door::name_for(socket, &address)?;
     if address.path().is_some() {
         // The inode number may be that of a name which has been removed.
+        fifo::remove(&door_name);
         BOUND.borrow_mut().retain(|(old, _)| *old != key);
     } else if key.holders().iter().any(|other| other.get().is_some_and(collides)) {
         return Err(Errno::EADDRINUSE);
     }
     BOUND.borrow_mut().push((key, Rc::downgrade(description)));
+    socket.door_name.replace((socket.kind == SOCK_STREAM).then_some(door_name));
     socket.local.replace(address);
     Ok(())
 }

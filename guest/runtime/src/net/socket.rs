@@ -3,6 +3,7 @@
 use alloc::collections::VecDeque;
 use alloc::format;
 use alloc::rc::Rc;
+use alloc::string::String;
 use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 
@@ -17,6 +18,8 @@ use seif_abi::file::{self, Stat};
 use seif_abi::process::SOCKET_CAPACITY;
 use seif_abi::{Call, NEVER};
 
+use super::bridge::Bridge;
+use super::door::Door;
 use super::options::Options;
 use super::{Address, names};
 use crate::errno::{Errno, Result};
@@ -39,6 +42,8 @@ pub struct Socket {
     pub(super) link: RefCell<Link>,
     pub(super) local: RefCell<Address>,
     pub(super) peer: RefCell<Option<Address>>,
+    /// What its [`Door`] will be called, if it is a bound stream socket.
+    pub(super) door_name: RefCell<Option<String>>,
     pub(super) options: Options,
     /// What `SO_ERROR` or the next transfer will report.
     pub(super) error: Cell<Option<Errno>>,
@@ -51,8 +56,11 @@ pub struct Socket {
 #[derive(Clone)]
 pub(super) enum Link {
     None,
-    Listening,
+    /// With the way in for other processes, if it has one.
+    Listening(Option<Rc<Door>>),
     Channel(Rc<End>),
+    /// To a socket that another process may hold.
+    Bridge(Rc<Bridge>),
     /// A TCP connection of the host's, and whether it is known to be established.
     Remote(Rc<HostFile>, bool),
 }
@@ -63,7 +71,7 @@ impl Socket {
     }
 
     fn numbered(family: u32, kind: u32, link: Link, inode: u64) -> Self {
-        let connected = matches!(link, Link::Channel(_) | Link::Remote(..));
+        let connected = !matches!(link, Link::None | Link::Listening(_));
         Self {
             family,
             kind,
@@ -71,6 +79,7 @@ impl Socket {
             link: RefCell::new(link),
             local: RefCell::new(Address::unspecified(family)),
             peer: RefCell::new(connected.then(|| Address::unspecified(family))),
+            door_name: RefCell::new(None),
             options: Options::default(),
             error: Cell::new(None),
             inbox: RefCell::new(Queue::new(SOCKET_CAPACITY, true)),
@@ -84,6 +93,11 @@ impl Socket {
         let link = match input.word()? {
             Tag::PIPE => Link::Channel(End::import(input)?),
             Tag::HOST => Link::Remote(Rc::new(HostFile::import(input)?), false),
+            Tag::BRIDGE => Link::Bridge(Bridge::import(input)?),
+            Tag::DOOR => {
+                input.word().filter(|&tag| tag == Tag::HOST)?;
+                Link::Listening(Some(Rc::new(Door::import(input)?)))
+            }
             _ => Link::None,
         };
         let socket = Self::numbered(family, kind, link, inode);
@@ -97,7 +111,7 @@ impl Socket {
     }
 
     pub(super) fn is_listening(&self) -> bool {
-        matches!(*self.link.borrow(), Link::Listening)
+        matches!(*self.link.borrow(), Link::Listening(_))
     }
 
     /// `how`, under the socket's time limit `option` and the `MSG_*` flags of a call.
@@ -159,6 +173,10 @@ impl Socket {
                 let count = file.receive(&mut into, how, events_if(peek, file::PEEK))?;
                 Ok(Received { count, whole: count, extras: Extras::default() })
             }
+            Link::Bridge(bridge) => {
+                let count = bridge.read(into, how, peek)?;
+                Ok(Received { count, whole: count, extras: Extras::default() })
+            }
             Link::None if self.kind == SOCK_DGRAM => how.wait(|| {
                 self.pending_error()?;
                 let mut inbox = self.inbox.borrow_mut();
@@ -192,6 +210,8 @@ impl Socket {
                 end.write(from, how, extras)
             }
             Link::Remote(file, _) => file.write(from, how),
+            Link::Bridge(_) if !extras.rights.is_empty() => Err(Errno::EOPNOTSUPP),
+            Link::Bridge(bridge) => bridge.write(from, how),
             _ if self.kind == SOCK_DGRAM => self.send_datagram(from, how, to, extras),
             _ => Err(if self.family == AF_UNIX { Errno::ENOTCONN } else { Errno::EPIPE }),
         }
@@ -269,9 +289,9 @@ impl File for Socket {
         match &*self.link.borrow() {
             Link::Channel(end) => end.readiness(),
             Link::Remote(file, _) => file.readiness(),
-            Link::Listening => {
-                Readiness::Now(events_if(!self.backlog.borrow().0.is_empty(), READABLE))
-            }
+            Link::Bridge(bridge) => Readiness::Now(bridge.events()),
+            Link::Listening(_) if !self.backlog.borrow().0.is_empty() => Readiness::Now(READABLE),
+            Link::Listening(door) => door.as_deref().map_or(Readiness::Now(0), Door::readiness),
             Link::None if self.kind == SOCK_DGRAM => {
                 let inbox = self.inbox.borrow();
                 let input = events_if(!inbox.is_empty(), READABLE)
@@ -285,8 +305,8 @@ impl File for Socket {
     fn edge(&self) -> u64 {
         match *self.link.borrow() {
             Link::None => self.error.get().is_some().into(),
-            Link::Listening => 2,
-            Link::Channel(_) | Link::Remote(..) => 3,
+            Link::Listening(_) => 2,
+            Link::Channel(_) | Link::Bridge(_) | Link::Remote(..) => 3,
         }
     }
 
@@ -295,7 +315,8 @@ impl File for Socket {
             (FIONREAD, Link::Remote(file, _)) => return file.control(request, argument),
             (FIONREAD, Link::Channel(end)) => end.status()?.available,
             (FIONREAD, Link::None) => self.inbox.borrow().available(),
-            (FIONREAD, Link::Listening) => return Err(Errno::EINVAL),
+            (FIONREAD, Link::Bridge(bridge)) => return bridge.input.control(request, argument),
+            (FIONREAD, Link::Listening(_)) => return Err(Errno::EINVAL),
             _ => return Err(Errno::ENOTTY),
         };
         argument.cast().write((available as u64).u32()).map(|()| 0)
@@ -310,7 +331,12 @@ impl File for Socket {
     }
 
     fn share(&self) -> Result {
-        if let Link::Channel(end) = self.link() { end.share() } else { Ok(()) }
+        match self.link() {
+            Link::Channel(end) => end.share()?,
+            Link::Listening(Some(door)) => door.share(),
+            _ => {}
+        }
+        Ok(())
     }
 
     fn export(&self, out: &mut Export) -> Result {
@@ -322,7 +348,12 @@ impl File for Socket {
         match self.link() {
             Link::Channel(end) => end.export(out),
             Link::Remote(file, _) => file.export(out),
-            Link::None | Link::Listening => {
+            Link::Bridge(bridge) => bridge.export(out),
+            Link::Listening(Some(door)) => {
+                out.record.word(Tag::DOOR);
+                door.export(out)
+            }
+            Link::None | Link::Listening(None) => {
                 out.record.word(Tag::SOCKET);
                 Ok(())
             }

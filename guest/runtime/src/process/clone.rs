@@ -13,7 +13,7 @@ use seif_abi::process::{ABANDON, FORK, RESERVE};
 use seif_abi::task::exit;
 use seif_abi::{Call, Reply};
 
-use super::{Process, identity, wait};
+use super::{Process, identity, pidfd, wait};
 use crate::cpu::{self, Registers};
 use crate::errno::{Errno, Result};
 use crate::fs::{self, Cloning};
@@ -41,6 +41,7 @@ struct Request {
     stack: u64,
     parent_tid: Ptr<u32>,
     child_tid: Ptr<u32>,
+    pidfd: Ptr<u32>,
     tls: u64,
 }
 
@@ -53,8 +54,15 @@ impl Request {
         if self.has(NAMESPACES) || (self.has(CLONE_SETTLS) && !cpu::is_canonical(self.tls)) {
             return Err(Errno::EPERM);
         }
+        match (self.has(CLONE_PIDFD), self.has(CLONE_THREAD)) {
+            (true, true) => Err(Errno::EINVAL),
+            (true, false) => pidfd::for_child(self.pidfd, || self.make()),
+            (false, _) => self.make(),
+        }
+    }
+
+    fn make(&self) -> Result<i32> {
         match (self.flags & THREAD, self.has(CLONE_VM)) {
-            _ if self.has(CLONE_PIDFD) => Err(Errno::EINVAL),
             (THREAD, true) if !self.has(CLONE_VFORK) && !self.clears_handlers => {
                 self.start(super::current(), thread::unused_id())
             }
@@ -167,8 +175,11 @@ pub fn clone(
     child_tid: Ptr<u32>,
     tls: u64,
 ) -> Result<i32> {
-    let flags = flags & !CSIGNAL;
-    Request { flags, clears_handlers: false, stack, parent_tid, child_tid, tls }.run()
+    let (flags, pidfd) = (flags & !CSIGNAL, parent_tid);
+    if flags & CLONE_PIDFD != 0 && flags & CLONE_PARENT_SETTID != 0 {
+        return Err(Errno::EINVAL);
+    }
+    Request { flags, clears_handlers: false, stack, parent_tid, child_tid, pidfd, tls }.run()
 }
 
 pub fn fork() -> Result<i32> {
@@ -184,7 +195,7 @@ pub fn clone3(arguments: Ptr<u64>, size: u64) -> Result<i32> {
         return Err(Errno::E2BIG);
     }
     let words = arguments.read_vec(size.usize() / size_of::<u64>())?;
-    let [flags, _, child_tid, parent_tid, signal, stack, stack_size, tls, ref rest @ ..] =
+    let [flags, pidfd, child_tid, parent_tid, signal, stack, stack_size, tls, ref rest @ ..] =
         words[..]
     else {
         return Err(Errno::EINVAL);
@@ -205,6 +216,7 @@ pub fn clone3(arguments: Ptr<u64>, size: u64) -> Result<i32> {
         stack: stack.wrapping_add(stack_size),
         parent_tid: Ptr::new(parent_tid),
         child_tid: Ptr::new(child_tid),
+        pidfd: Ptr::new(pidfd),
         tls,
     }
     .run()

@@ -5,6 +5,7 @@ pub mod control;
 pub mod exec;
 pub mod identity;
 pub mod limits;
+pub mod pidfd;
 pub mod wait;
 
 use alloc::rc::Rc;

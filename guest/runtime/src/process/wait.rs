@@ -10,7 +10,7 @@ use crate::num::{Narrow, word};
 use crate::signal::Info;
 use crate::time::cpu::{Rusage, Usage};
 use crate::user::{Plain, Ptr};
-use crate::{host, thread};
+use crate::{fs, host, thread};
 
 /// Options that choose among kinds of children, of which there is only one.
 const KINDS: u32 = __WALL | __WCLONE | __WNOTHREAD;
@@ -71,11 +71,17 @@ pub fn waitid(kind: u32, id: i32, out: Ptr<Info>, options: u32, usage: Ptr<Rusag
         }
         (P_ALL, _) => -1,
         (P_PID, 1..) => id,
+        (P_PIDFD, 0..) => super::pidfd::pid_of(id)?,
         (P_PGID, 1) => return Err(Errno::ECHILD),
         (P_PGID, 0..) => -id,
         _ => return Err(Errno::EINVAL),
     };
-    out.write_optional(wait(which, options, usage)?.map_or(Info::zeroed(), |(pid, status)| {
+    let is_impatient = kind == P_PIDFD && options & WNOHANG == 0 && fs::get(id)?.has(O_NONBLOCK);
+    let news = wait(which, if is_impatient { options | WNOHANG } else { options }, usage)?;
+    if is_impatient && news.is_none() {
+        return Err(Errno::EAGAIN);
+    }
+    out.write_optional(news.map_or(Info::zeroed(), |(pid, status)| {
         let (code, status) = match status & 0x7f {
             _ if status == CONTINUED_STATUS => (CLD_CONTINUED, SIGCONT),
             0 => (CLD_EXITED, status >> 8),

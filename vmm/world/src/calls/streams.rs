@@ -116,7 +116,7 @@ impl<'a> Caller<'a> {
         self.world.with_buffer(len, |buffer| {
             let count = match object {
                 Object::Tmp(fifo) => {
-                    self.in_tmp(|tmp, guard| tmp.fifo(fifo)?.read(buffer, guard))?
+                    self.in_tmp(|tmp, guard| tmp.fifo(fifo)?.read(buffer, peek, guard))?
                 }
                 Object::Stdin(cursor) => {
                     let input = self.look_at_stdin()?;

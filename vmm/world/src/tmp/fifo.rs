@@ -71,11 +71,15 @@ impl Fifo {
         if peers.open > 0 || peers.closed != mark { Ok(()) } else { self.waiters.block(guard) }
     }
 
-    pub fn read(&mut self, into: &mut [u8], guard: &mut dyn Guard) -> Result<usize> {
+    pub fn read(&mut self, into: &mut [u8], peek: bool, guard: &mut dyn Guard) -> Result<usize> {
         if self.bytes.is_empty() && self.writers.open > 0 {
             return self.waiters.block(guard);
         }
         let count = into.len().min(self.bytes.len());
+        if peek {
+            into.iter_mut().zip(&self.bytes).for_each(|(slot, &byte)| *slot = byte);
+            return Ok(count);
+        }
         self.bytes.read_exact(&mut into[..count]).map_err(|_| Errno::IO)?;
         self.waiters.wake(guard);
         Ok(count)
