@@ -153,6 +153,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help="measure only rows with one of these in the name")
     parser.add_argument("--seif", type=Path, default=ROOT / "target/release/seif")
+    parser.add_argument(
+        "--without", action="append", default=[], choices=["bubblewrap", "gVisor"], help="skip it"
+    )
     parser.add_argument("--chart", type=Path, help="write an SVG chart to this file")
     parser.add_argument("--scale", type=float, default=1, help="multiply the number of rounds")
     options = parser.parse_args()
@@ -162,6 +165,7 @@ def main() -> None:
     # gVisor hides the host's /tmp.
     with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:
         runners = make_runners(options.seif.resolve(), Path(folder))
+        runners = {name: it for name, it in runners.items() if name not in options.without}
         rows = make_rows(Path(folder))
         rows = [row for row in rows if any(word in row.name for word in options.only or [""])]
         if not rows or options.scale <= 0:

@@ -8,6 +8,19 @@ use zerocopy::{FromBytes, IntoBytes};
 use crate::request::{Answer, Buffer, Request};
 use crate::{Engine, Failure};
 
+/// The most calls that share one turn at the monitor's lock, and the most bytes that each moves.
+const BRIEF_RUN: usize = 256;
+const BRIEF_BYTES: u64 = 1024;
+
+/// Whether a call is so quick that passing the lock between cores would cost more than it does.
+fn is_brief(call: &Call) -> bool {
+    match (call.op, call.args) {
+        (ifc::SEND, [_, _, label, _, data, _, 0, ..]) => label <= 64 && data <= BRIEF_BYTES,
+        (ifc::RECV, [_, room, ..]) => room <= BRIEF_BYTES,
+        _ => false,
+    }
+}
+
 impl<E: Engine> Request<'_, E> {
     pub fn batch(&mut self, call: &Call) -> Answer {
         let [calls, replies, count, progress, ..] = call.args;
@@ -29,6 +42,7 @@ impl<E: Engine> Request<'_, E> {
         let mut answers = Vec::with_capacity(count - first);
         let calls = calls.chunks(size_of::<Call>()).filter_map(|it| Call::read_from_bytes(it).ok());
         let outcome = self.run(calls, &mut answers);
+        self.engine.keep_locked(false);
         let done = (first + answers.len()) as u64;
         self.write(replies, answers.as_bytes())?;
         self.write(progress, &done.to_le_bytes())?;
@@ -40,7 +54,8 @@ impl<E: Engine> Request<'_, E> {
         calls: impl Iterator<Item = Call>,
         answers: &mut Vec<Reply>,
     ) -> Result<(), Failure> {
-        for call in calls {
+        for (index, call) in calls.enumerate() {
+            self.engine.keep_locked(is_brief(&call) && index % BRIEF_RUN != BRIEF_RUN - 1);
             let reply = match (call.group(), call.op) {
                 (_, ifc::BATCH | ifc::SANDBOX | ifc::SANDBOX_BOOT | ifc::FREEZE) => None,
                 (Some(Group::Ifc), _) => Some(self.answer(&call)),

@@ -44,6 +44,12 @@ pub trait Engine: GuestMemory {
     /// Runs `f` with the monitor locked, then carries out its effects.
     fn monitor<R>(&mut self, f: impl FnOnce(&mut Monitor) -> R) -> R;
 
+    /// While this is on, the monitor may stay locked between uses, and its effects wait.
+    fn keep_locked(&mut self, _is_on: bool) {}
+
+    /// Takes back a buffer that [`GuestMemory::read_vec`] may have given.
+    fn recycle(&mut self, _buffer: Vec<u8>) {}
+
     /// Copies the caller's guest and its file handles for `child`, whose label may be higher. The
     /// child starts with `reply` as the answer to this call.
     fn start_clone(&mut self, child: TaskId, reply: Reply) -> Result<(), Error>;

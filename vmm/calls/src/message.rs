@@ -55,6 +55,7 @@ impl<E: Engine> Request<'_, E> {
             match received {
                 Ok(message) => {
                     self.deliver(&message, buffers)?;
+                    self.engine.recycle(message.data);
                     return Ok(reply(message.handles.len()));
                 }
                 Err(Refusal::TooSmall) if truncate || within(sizes, rooms) => {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use rustix::mm::{MprotectFlags, ProtFlags};
+use rustix::mm::{Advice, MprotectFlags, ProtFlags};
 use seif_abi::host::MappedFile;
 use vm_memory::VolatileSlice;
 
@@ -102,6 +102,8 @@ impl Library {
             self.memory.protect(offsets(window.physical, len), how).during("load the runtime")
         };
         protect(MprotectFlags::READ | MprotectFlags::WRITE)?;
+        // Where the kernel lacks this, the pages come one by one.
+        let _ = self.memory.advise(offsets(window.physical, len), Advice::LinuxPopulateWrite);
         let result = fill(self.pointer(window.physical));
         protect(MprotectFlags::READ)?;
         Ok((window, result))

@@ -92,7 +92,9 @@ fn from_caller(signal: u32, code: i32) -> Info {
 }
 
 pub fn kill(pid: i32, signal: u32) -> Result {
-    let pid = if pid > 0 && thread::find(pid).is_some() { process::pid() } else { pid };
+    // A sandbox's first thread keeps its id, which as a process id still means the parent.
+    let is_own_thread = pid >= thread::FIRST_ID && thread::find(pid).is_some();
+    let pid = if is_own_thread { process::pid() } else { pid };
     send(pid, None, from_caller(signal, SI_USER.cast_signed()))
 }
 

@@ -17,7 +17,7 @@ use crate::user::Ptr;
 const MAX_THREADS: usize = 8192;
 /// Ids of further threads lie between this and its double: above every pid, and within the 28
 /// bits that a clock's id has for its owner.
-const FIRST_ID: i32 = 1 << 27;
+pub const FIRST_ID: i32 = 1 << 27;
 const _: () = assert!(seif_abi::process::PID_LIMIT == 1 << 27);
 const ROBUST_HEAD_SIZE: usize = 24;
 

@@ -11,8 +11,8 @@ use alloc::vec::Vec;
 use core::cell::{Cell, RefCell};
 
 pub use life::{
-    Kept, after_clone, end_others, exit, get_robust_list, set_robust_list, set_tid_address, spawn,
-    start, unused_id,
+    FIRST_ID, Kept, after_clone, end_others, exit, get_robust_list, set_robust_list,
+    set_tid_address, spawn, start, unused_id,
 };
 pub use schedule::{attention, before_return, needs_attention, pause_guest, sched_yield};
 pub use wait::{block_until, call_waiting, sleep_until, wait_uninterrupted, wake};

@@ -11,8 +11,8 @@ use seif_machine::{FileId, Space};
 use seif_monitor::{Outcome, TaskId};
 use zerocopy::IntoBytes;
 
-use super::children::Parent;
 use super::guard::TaskGuard;
+use super::parent::Parent;
 use super::run::Run;
 use super::seat::{Seat, Tenant};
 use super::shelves;
@@ -48,7 +48,8 @@ pub(super) fn answer(
 ) -> Reply {
     let reply = match call.group() {
         Some(Group::Ifc | Group::Process) => {
-            tenant.caller.answer(&mut Parent { guard: *guard, space, files: &tenant.files }, call)
+            let mut parent = Parent { guard: *guard, space, files: &tenant.files, core: None };
+            tenant.caller.answer(&mut parent, call)
         }
         Some(Group::File) => tenant.files.call(call, space, guard),
         Some(Group::Memory) if call.op == memory::MAP && call.flags & memory::FILE != 0 => {

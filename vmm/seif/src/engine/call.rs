@@ -109,16 +109,21 @@ impl Worker<'_> {
     pub fn sleep(&mut self, deadline: Option<Instant>) -> bool {
         let (run, bell, start) = (self.run, &self.seat.bell, Instant::now());
         let has_core = || run.has_cores_for(run.poller.is_spinning.load(Relaxed).into());
-        while self.waits_briefly && has_core() && start.elapsed() < SPIN {
+        let may_spin = || self.waits_briefly && has_core() && start.elapsed() < SPIN;
+        let may_watch = run.scheduler == Scheduler::RoundRobin && may_spin();
+        let mut watch = may_watch.then(|| run.poller.stand_in(self.seat, self.id)).flatten();
+        while may_spin() {
             for _ in 0..256 {
                 if bell.take() {
                     return true;
                 }
+                watch.iter_mut().for_each(|watch| watch.look(run));
                 spin_loop();
             }
             // The thread that will ring may be waiting for this very core.
             thread::yield_now();
         }
+        drop(watch);
         run.awake.fetch_sub(1, Relaxed);
         let has_rung = bell.sleep(deadline);
         run.awake.fetch_add(1, Relaxed);

@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use seif_abi::Reply;
 use seif_abi::boot::Boot;
-use seif_abi::host::{GuestMemory, UncheckedAddress};
-use seif_abi::{Error, Reply};
 use seif_calls::Caller;
 use seif_machine::{Lineage, Space, Start};
-use seif_monitor::{Monitor, Scheduler, TaskId};
+use seif_monitor::{Scheduler, TaskId};
 use seif_world::Files;
 
 use super::budget::{Account, STEP};
@@ -17,7 +16,6 @@ use super::guard::TaskGuard;
 use super::run::Run;
 use super::seat::{Seat, Tenant};
 use super::{lock, pool, start};
-use crate::observer::Detail;
 
 /// What a new task's memory starts as.
 pub(super) enum Source<'a> {
@@ -117,76 +115,4 @@ pub(super) fn move_in(
 fn random_seed(run: &Run) -> Result<Option<[u64; 4]>, seif_machine::Error> {
     let seed = (run.scheduler != Scheduler::Lockstep).then(start::random_words).transpose();
     seed.map_err(|error| seif_machine::Error::Host { action: "get random bytes", error })
-}
-
-/// A task in a call, as the decoder of IFC and process calls needs it.
-pub(super) struct Parent<'a> {
-    pub guard: TaskGuard<'a>,
-    pub space: &'a mut Space,
-    pub files: &'a Files,
-}
-
-impl Parent<'_> {
-    fn refuse(&self, child: TaskId, failure: Failure) -> Error {
-        let Failure::Machine(error) = failure else { return Error::BUDGET };
-        self.guard
-            .run
-            .observer
-            .detail(child, Detail { text: error.to_string(), ..Detail::default() });
-        Error::HOST
-    }
-}
-
-impl seif_calls::Engine for Parent<'_> {
-    fn monitor<R>(&mut self, f: impl FnOnce(&mut Monitor) -> R) -> R {
-        self.guard.run.monitor(f)
-    }
-
-    fn start_clone(&mut self, child: TaskId, reply: Reply) -> Result<(), Error> {
-        let TaskGuard { run, seat, .. } = self.guard;
-        let more = run.monitor(|monitor| monitor.rises(child)).unwrap_or(0);
-        let rises = seat.page.info.rises.load(Relaxed).wrapping_add(more);
-        let placed = self.space.prepare_to_clone().map_err(Failure::Machine).and_then(|()| {
-            place(run, child, Source::Clone { parent: self.space, reply, rises }, self.files.fork())
-        });
-        placed.map_err(|failure| self.refuse(child, failure))
-    }
-
-    fn start_fresh(
-        &mut self,
-        child: TaskId,
-        boot: Boot,
-        files: seif_calls::Files,
-    ) -> Result<(), Error> {
-        let files = match files {
-            seif_calls::Files::Run => self.files.fresh(),
-            seif_calls::Files::Inherited(handles) => self.files.subset(&handles),
-        };
-        place(self.guard.run, child, Source::Boot(boot), files).map_err(|it| self.refuse(child, it))
-    }
-
-    fn freeze(&mut self) -> Result<(), Error> {
-        self.space.freeze().or(Err(Error::HOST))?;
-        self.guard.run.with(|core| {
-            let template = core.roster.templates.get_mut(&self.guard.id).ok_or(Error::INVALID)?;
-            if template.keeper.is_none() {
-                template.keeper = Some(core.monitor.add_host(None)?);
-            }
-            Ok(())
-        })
-    }
-}
-
-impl GuestMemory for Parent<'_> {
-    fn read(&mut self, from: UncheckedAddress, into: &mut [u8]) -> Result<(), Error> {
-        self.space.read(from, into)
-    }
-
-    fn write(&mut self, to: UncheckedAddress, from: &[u8]) -> Result<(), Error> {
-        self.space.write(to, from)
-    }
-
-    fn prepare(&mut self, to: UncheckedAddress, len: usize) -> Result<(), Error> {
-        self.space.prepare(to, len)
-    }
 }

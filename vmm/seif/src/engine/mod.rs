@@ -9,11 +9,13 @@
 mod answer;
 mod bell;
 mod budget;
+mod buffers;
 mod call;
 mod children;
 mod clock;
 mod guard;
 mod host;
+mod parent;
 mod poller;
 mod pool;
 mod reactor;

@@ -6,9 +6,10 @@
 use std::hint::spin_loop;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 
 use seif_abi::{Call, Error, flag, ifc, process, task};
+use seif_monitor::{Monitor, TaskId};
 
 use super::bell::Bell;
 use super::run::Run;
@@ -31,6 +32,8 @@ pub(super) struct Poller {
     /// Whether it takes up a core now.
     pub is_spinning: AtomicBool,
     arrivals: Mutex<Vec<Arc<Seat>>>,
+    /// The guest that was woken last, for [`Self::stand_in`].
+    woken: Mutex<Weak<Seat>>,
     bell: Bell,
     /// It watches nobody before this time, and the length of that pause.
     paused_until: AtomicU64,
@@ -44,8 +47,24 @@ pub(super) struct Pace {
     last: u64,
 }
 
-struct Watch {
+impl Pace {
+    /// That of a guest that is about to load a program.
+    pub fn booting(now: u64) -> Self {
+        Self { streak: STREAK, last: now }
+    }
+
+    /// Counts a call that was made at `rung` and answered at `now`.
+    pub fn count(&mut self, rung: u64, now: u64) {
+        self.streak = if rung - self.last < PATIENCE { self.streak.saturating_add(1) } else { 0 };
+        self.last = now;
+    }
+}
+
+/// One guest's page, for as long as a thread answers its calls.
+pub(super) struct Watch {
     seat: Arc<Seat>,
+    /// The waiting task whose thread does the watching, and pays for it, if it is not the poller.
+    waiter: Option<TaskId>,
     /// Whether the guest has been told that it is watched.
     is_open: bool,
     has_called: bool,
@@ -62,10 +81,8 @@ impl Poller {
         self.bell.ring();
     }
 
-    /// Takes note of a call that a guest has rung for, and which has been answered at `now`.
-    pub fn consider(&self, run: &Arc<Run>, seat: &Arc<Seat>, pace: &mut Pace, now: u64) {
-        pace.streak = if now - pace.last < PATIENCE { pace.streak.saturating_add(1) } else { 0 };
-        pace.last = now;
+    /// Starts to watch a guest, if its pace is worth it.
+    pub fn consider(&self, run: &Arc<Run>, seat: &Arc<Seat>, pace: &Pace, now: u64) {
         let is_wanted = pace.streak >= STREAK
             && self.is_enabled.load(Relaxed)
             && now >= self.paused_until.load(Relaxed)
@@ -79,6 +96,18 @@ impl Poller {
             // The doorbell does everything that the poller does.
             self.close();
         }
+    }
+
+    pub fn note_woken(&self, seat: Arc<Seat>) {
+        *lock(&self.woken) = Arc::downgrade(&seat);
+    }
+
+    /// A guest for a waiting thread to watch while it spins: the one woken last, whose answer it
+    /// is likely to be waiting for. That answer then wakes it before the other has exited.
+    pub fn stand_in(&self, own: &Arc<Seat>, waiter: TaskId) -> Option<Watch> {
+        let seat = lock(&self.woken).upgrade().filter(|seat| !Arc::ptr_eq(seat, own))?;
+        (self.is_enabled.load(Relaxed) && !seat.is_polled.swap(true, AcqRel))
+            .then(|| Watch::new(seat, Some(waiter), 0))
     }
 
     /// A guest has given up on the poller, which must have had no core.
@@ -105,7 +134,7 @@ fn poll(run: &Arc<Run>) {
             if watches.is_empty() { poller.bell.sleep(None) } else { poller.bell.take() };
         let now = run.clock.now();
         if has_rung {
-            let watch = |seat| Watch { seat, is_open: false, has_called: false, last_call: now };
+            let watch = |seat| Watch::new(seat, None, now);
             watches.extend(lock(&poller.arrivals).drain(..).map(watch));
         }
         let may_spin = run.has_cores_for(1) && now >= poller.paused_until.load(Relaxed);
@@ -113,7 +142,7 @@ fn poll(run: &Arc<Run>) {
             if std::mem::take(&mut watch.has_called) {
                 watch.last_call = now;
             }
-            may_spin && now - watch.last_call < PATIENCE
+            may_spin && now - watch.last_call < PATIENCE && !watch.seat.has_ended.load(Relaxed)
         });
         for _ in 0..ROUNDS {
             watches.iter_mut().for_each(|watch| watch.look(run));
@@ -123,7 +152,12 @@ fn poll(run: &Arc<Run>) {
 }
 
 impl Watch {
-    fn look(&mut self, run: &Arc<Run>) {
+    fn new(seat: Arc<Seat>, waiter: Option<TaskId>, now: u64) -> Self {
+        Self { seat, waiter, is_open: false, has_called: false, last_call: now }
+    }
+
+    /// Answers the guest's call, if it has made one.
+    pub fn look(&mut self, run: &Arc<Run>) {
         let page = &self.seat.page;
         let is_asking = page.request.sequence.load(Relaxed) != page.response.sequence.load(Relaxed);
         if is_asking == self.is_open {
@@ -141,6 +175,12 @@ impl Watch {
         let Room { space, tenant } = &mut *room;
         let tenant = tenant.as_mut().filter(|it| it.is_open && !space.is_flushing())?;
         let (sequence, call) = self.seat.request(tenant.sequence).filter(|(_, it)| is_quick(it))?;
+        // A waiter's CPU time must not depend on what it may not see.
+        let may_serve = |waiter| {
+            let sees = |it: &mut Monitor| it.label(tenant.id).is_ok_and(|of| it.sees(waiter, of));
+            is_message(&call) && run.monitor(sees)
+        };
+        self.waiter.is_none_or(may_serve).then_some(())?;
         let reply = answer::answer(&mut tenant.guard(run, &self.seat), space, tenant, &call);
         if reply.result() == Err(Error::WOULD_BLOCK) && call.flags & flag::WAIT != 0 {
             return None;
@@ -160,6 +200,11 @@ impl Drop for Watch {
         self.seat.page.response.polling.store(0, Release);
         self.seat.is_polled.store(false, Release);
     }
+}
+
+/// These wait for nothing on the host.
+fn is_message(call: &Call) -> bool {
+    matches!(call.op, ifc::SEND | ifc::RECV | ifc::BATCH | process::READ | process::WRITE)
 }
 
 /// The others need the guest to stand still, need its thread, or take long.

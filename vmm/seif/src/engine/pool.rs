@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Release;
 use std::sync::{Arc, Mutex};
 
-use seif_machine::{Error, Lineage};
+use seif_machine::{Error, Lineage, Space, Vcpu};
 
 use super::run::Run;
 use super::seat::Seat;
@@ -61,7 +61,11 @@ pub(super) fn vacant_seat(run: &Arc<Run>, wanted: Lineage) -> Result<Arc<Seat>, 
     if let Some(seat) = run.pool.take(wanted) {
         return Ok(seat);
     }
-    let (space, vcpu) = run.machine.guest()?;
+    new_seat(run, run.machine.guest()?)
+}
+
+/// Gives a new guest its thread.
+pub(super) fn new_seat(run: &Arc<Run>, (space, vcpu): (Space, Vcpu)) -> Result<Arc<Seat>, Error> {
     let seat = Arc::new(Seat::new(space));
     let own = seat.clone();
     let started = run.spawn("seif-guest", move |run| worker::work(run, own, vcpu));

@@ -12,6 +12,7 @@ use seif_monitor::{Effect, Monitor, Outcome, Scheduler, TaskId};
 use seif_world::World;
 
 use super::budget::Totals;
+use super::buffers::Buffers;
 use super::clock::Clock;
 use super::lock;
 use super::poller::Poller;
@@ -39,6 +40,7 @@ pub(super) struct Run {
     pub memory_limit: u64,
     pub clock: Clock,
     pub totals: Totals,
+    pub buffers: Buffers,
     pub pool: Pool,
     pub poller: Poller,
     pub reactor: Reactor,
@@ -162,6 +164,7 @@ impl Run {
 
         wakes.kick.iter().for_each(|seat| seat.kick());
         wakes.ring.iter().for_each(|seat| seat.bell.ring());
+        wakes.ring.pop().into_iter().for_each(|seat| self.poller.note_woken(seat));
         if has_news {
             self.changed.notify_all();
         }

@@ -9,12 +9,13 @@ use std::time::{Duration, Instant};
 use rustix::rand::{GetRandomFlags, getrandom};
 use seif_abi::boot::{Boot, kind, option};
 use seif_abi::file::{STDERR, STDIN, STDOUT};
-use seif_machine::{Lineage, Machine};
+use seif_machine::{Machine, Space, Vcpu};
 use seif_monitor::{Budget, Monitor, PipeEnd, PipeId, Resource, Root, Scheduler, TaskId};
 use seif_world::{Files, World};
 use zerocopy::IntoBytes;
 
 use super::budget::{self, Account, Totals};
+use super::buffers::Buffers;
 use super::children::{self, Source};
 use super::clock::{Clock, LOGICAL_EPOCH};
 use super::poller::Poller;
@@ -35,24 +36,18 @@ pub(super) fn start(mut plan: Plan, observer: Arc<Observer>) -> Result<(Arc<Run>
     };
     let is_logical = scheduler == Scheduler::Lockstep;
     let [high, low, world_keys @ ..] = keys(plan.policy.seed)?;
-    let open = |task: &mut TaskPlan| {
-        let mut config = std::mem::take(&mut task.world);
-        (config.key, config.logical_start) = (world_keys, is_logical.then_some(LOGICAL_EPOCH));
-        World::new(config).map_err(|error| Error::World(error.into()))
-    };
-    let worlds: Vec<World> = plan.tasks.iter_mut().map(open).collect::<Result<_, _>>()?;
-    let files = worlds.iter().map(World::task).collect();
     let memory_limit = plan.limits.memory.unwrap_or(u64::MAX).min(seif_machine::MAX_MEMORY);
-    let machine = Machine::new(seif_machine::Config {
-        image: seif_runtime::IMAGE,
-        memory: memory_limit,
-        deterministic: is_logical,
+    let image = seif_runtime::IMAGE;
+    let config = seif_machine::Config { image, memory: memory_limit, deterministic: is_logical };
+    let make = || Machine::new(config).and_then(|machine| Ok((machine.guest()?, machine)));
+    // These two take about as long. The thread escapes Landlock, but ends before any guest runs.
+    let (opened, made) = thread::scope(|scope| {
+        let maker = thread::Builder::new().spawn_scoped(scope, make);
+        let opened = open_worlds(&mut plan, world_keys, is_logical);
+        (opened, maker.ok().and_then(|maker| maker.join().ok()).unwrap_or_else(make))
     });
-    let machine = machine.map_err(machine_error)?;
-    let cores = thread::available_parallelism().map_or(1, Into::into);
-    if plan.policy.confine {
-        crate::confine::apply(&worlds)?;
-    }
+    let ((worlds, cores), (first, machine)) = (opened?, made.map_err(machine_error)?);
+    let files = worlds.iter().map(World::task).collect();
 
     let monitor = Monitor::new(seif_monitor::Config {
         key: u128::from(high) << 64 | u128::from(low),
@@ -72,13 +67,14 @@ pub(super) fn start(mut plan: Plan, observer: Arc<Observer>) -> Result<(Arc<Run>
         memory_limit,
         clock: Clock::new(is_logical),
         totals: Totals::default(),
+        buffers: Buffers::default(),
         pool: Pool::default(),
         poller: Poller::new(plan.policy.polling),
         reactor: Reactor::default(),
         awake: AtomicUsize::new(0),
         cores,
     });
-    let launched = launch(&run, plan, files);
+    let launched = launch(&run, plan, files, first);
     run.with(|core| core.is_started = true);
     if launched.is_err() {
         run.observer.expect_kill();
@@ -89,11 +85,37 @@ pub(super) fn start(mut plan: Plan, observer: Arc<Observer>) -> Result<(Arc<Run>
     Ok((run, launched?))
 }
 
-fn launch(run: &Arc<Run>, plan: Plan, files: Vec<Files>) -> Result<Ids, Error> {
+/// Opens what the tasks will see, counts the cores, and then confines the process if asked to.
+fn open_worlds(
+    plan: &mut Plan,
+    key: [u64; 2],
+    is_logical: bool,
+) -> Result<(Vec<World>, usize), Error> {
+    let open = |task: &mut TaskPlan| {
+        let mut config = std::mem::take(&mut task.world);
+        (config.key, config.logical_start) = (key, is_logical.then_some(LOGICAL_EPOCH));
+        World::new(config).map_err(|error| Error::World(error.into()))
+    };
+    let worlds: Vec<World> = plan.tasks.iter_mut().map(open).collect::<Result<_, _>>()?;
+    let cores = thread::available_parallelism().map_or(1, Into::into);
+    if plan.policy.confine {
+        crate::confine::apply(&worlds)?;
+    }
+    Ok((worlds, cores))
+}
+
+fn launch(
+    run: &Arc<Run>,
+    plan: Plan,
+    files: Vec<Files>,
+    first: (Space, Vcpu),
+) -> Result<Ids, Error> {
+    let mut first = Some(first);
     let budgets = budget::budgets(&plan);
     let (ids, boots) = run.with(|core| enrol(run, core, &plan, budgets)).map_err(host::error)?;
     for ((&id, boot), files) in ids.tasks.iter().zip(boots).zip(files) {
-        let seat = pool::vacant_seat(run, Lineage::Blank).map_err(machine_error)?;
+        let guest = first.take().map_or_else(|| run.machine.guest(), Ok);
+        let seat = guest.and_then(|guest| pool::new_seat(run, guest)).map_err(machine_error)?;
         children::move_in(run, &seat, id, Source::Boot(boot), files, Account::default())
             .map_err(machine_error)?;
     }

@@ -167,6 +167,11 @@ impl Worker<'_> {
             tenant.settle(run, space).then_some(()).ok_or(Stop::Over(Outcome::OutOfMemory))
         })?;
         seat.page.info.now.store(run.now(self.id), Relaxed);
+        if start == Start::Boot && run.scheduler == Scheduler::RoundRobin {
+            let now = run.clock.now();
+            self.pace = Pace::booting(now);
+            run.poller.consider(run, seat, &self.pace, now);
+        }
         let mut exit = Exit::Doorbell;
         loop {
             exit = self.enter_guest(exit)?;
@@ -210,10 +215,10 @@ impl Worker<'_> {
                 None => (seat.request(tenant.sequence), None),
             }
         });
-        let mut answered = withheld;
+        let (mut answered, rung) = (withheld, run.clock.now());
         if let Some((sequence, call)) = request {
             if seat.page.response.polling.load(Relaxed) != 0 && seat.is_polled.load(Relaxed) {
-                run.poller.back_off(run.clock.now());
+                run.poller.back_off(rung);
             }
             answered = Some((sequence, self.call(&call)?));
         }
@@ -226,7 +231,8 @@ impl Worker<'_> {
         });
         let now = run.now(self.id);
         if run.scheduler == Scheduler::RoundRobin {
-            run.poller.consider(run, seat, &mut self.pace, now);
+            self.pace.count(rung, now);
+            run.poller.consider(run, seat, &self.pace, now);
         }
         seat.page.info.now.store(now, Relaxed);
         Ok(())
