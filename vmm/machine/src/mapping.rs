@@ -31,9 +31,8 @@ impl Mapping {
         // SAFETY: the kernel chooses an address that nothing else uses.
         let raw = unsafe { mm::mmap_anonymous(null_mut(), size(len + HUGE), protection, FLAGS) }?;
         let mapping = Self { raw, len, protection };
-        // SAFETY: the advice changes nothing in this process. It covers the slack too, so that
-        // neighbouring mappings merge.
-        unsafe { mm::madvise(raw, size(len + HUGE), Advice::LinuxDontFork) }?;
+        // It covers the slack too, so that neighbouring mappings merge.
+        set_apart(raw, size(len + HUGE))?;
         Ok(mapping)
     }
 
@@ -70,7 +69,7 @@ impl Mapping {
                 None => mm::mmap_anonymous(at, len, self.protection, flags),
             }
         }?;
-        self.advise(range, Advice::LinuxDontFork)
+        set_apart(at, len)
     }
 }
 
@@ -78,6 +77,16 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: this is the whole mapping, and nothing borrows it any more.
         let _ = unsafe { mm::munmap(self.raw, size(self.len + HUGE)) };
+    }
+}
+
+/// Keeps a range from the process's children, and from huge pages until they are asked for.
+fn set_apart(at: *mut c_void, len: usize) -> io::Result<()> {
+    // SAFETY: neither advice changes what this process sees. A kernel without huge pages refuses
+    // the first.
+    unsafe {
+        let _ = mm::madvise(at, len, Advice::LinuxNoHugepage);
+        Ok(mm::madvise(at, len, Advice::LinuxDontFork)?)
     }
 }
 

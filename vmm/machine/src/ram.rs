@@ -112,8 +112,9 @@ impl Ram {
     pub fn rebase(&mut self, base: Option<Arc<Base>>) -> Result<()> {
         const ACTION: &str = "map a guest's memory";
         let memory = &self.vm.memory;
-        memory.replace(offsets(0..self.capacity), None).during(ACTION)?;
-        let _ = memory.advise(offsets(0..BLOCK), Advice::LinuxNoHugepage);
+        if self.base.is_some() || self.wants_huge_pages || self.warm.count() > 0 {
+            memory.replace(offsets(0..self.capacity), None).during(ACTION)?;
+        }
         if let Some(base) = &base {
             memory.replace(offsets(0..base.frames), Some(base.file.as_fd())).during(ACTION)?;
         }

@@ -275,6 +275,7 @@ impl Tables {
             self.vm.attach_memory(start..end)?;
             self.attached *= 2;
         }
+        self.vm.first_use(HostPage(self.made));
         self.made += 1;
         Ok(HostPage(self.made - 1))
     }

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use kvm_bindings::{KVM_MEM_READONLY, kvm_userspace_memory_region};
 use kvm_ioctls::{Kvm, VmFd};
-use rustix::mm::{Advice, ProtFlags};
+use rustix::mm::ProtFlags;
 use seif_abi::page::Page;
 
 use crate::error::During;
@@ -73,8 +73,6 @@ impl Vm {
     pub fn new(kvm: &Kvm, library: Arc<Library>, ram: u64) -> Result<Self> {
         let memory = Mapping::new(HOST_ROOM + ram, ProtFlags::READ | ProtFlags::WRITE)
             .during("reserve a guest's memory")?;
-        // A small task should not cost a huge page. A kernel without them refuses the advice.
-        let _ = memory.advise(0..HOST_ROOM + HUGE, Advice::LinuxNoHugepage);
         let fd = loop {
             match kvm.create_vm() {
                 Err(error) if error.errno() == libc::EINTR => {}
@@ -82,6 +80,7 @@ impl Vm {
             }
         };
         let vm = Self { fd, memory, library, next_slot: AtomicU32::new(1) };
+        (0..=HostPage::ROOT.0).for_each(|page| vm.first_use(HostPage(page)));
         vm.attach_memory(HOST_ROOM - HUGE..HOST_ROOM + FIRST_SLOT)?;
         Ok(vm)
     }
@@ -90,6 +89,12 @@ impl Vm {
         let pointer = self.memory.pointer(&(page.offset()..page.offset() + PAGE));
         // SAFETY: the page is aligned, stays mapped as long as `self`, and any bits are valid.
         unsafe { &*pointer.cast() }
+    }
+
+    /// Writes to a new page before anything reads it. A read would map the kernel's page of zeros,
+    /// and replacing that is told to every VM of the process.
+    pub fn first_use(&self, page: HostPage) {
+        self.page(page)[0].store(0, Relaxed);
     }
 
     pub fn shared(&self) -> &Page {

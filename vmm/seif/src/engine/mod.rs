@@ -24,6 +24,7 @@ mod run;
 mod seat;
 mod shelves;
 mod start;
+mod thread;
 mod worker;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};

@@ -92,7 +92,7 @@ impl Poller {
         }
         lock(&self.arrivals).push(seat.clone());
         self.bell.ring();
-        if !self.is_started.swap(true, AcqRel) && run.spawn("seif-poller", poll).is_err() {
+        if !self.is_started.swap(true, AcqRel) && run.spawn(c"seif-poller", poll).is_err() {
             // The doorbell does everything that the poller does.
             self.close();
         }

@@ -68,7 +68,7 @@ pub(super) fn vacant_seat(run: &Arc<Run>, wanted: Lineage) -> Result<Arc<Seat>, 
 pub(super) fn new_seat(run: &Arc<Run>, (space, vcpu): (Space, Vcpu)) -> Result<Arc<Seat>, Error> {
     let seat = Arc::new(Seat::new(space));
     let own = seat.clone();
-    let started = run.spawn("seif-guest", move |run| worker::work(run, own, vcpu));
+    let started = run.spawn(c"seif-guest", move |run| worker::work(run, own, vcpu));
     started.map_err(|error| Error::Host { action: "start a thread", error }).and(Ok(seat))
 }
 

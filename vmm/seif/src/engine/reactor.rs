@@ -85,7 +85,7 @@ impl Reactor {
         drop(state);
         let started = made.and_then(|queue| {
             let own = queue.clone();
-            run.spawn("seif-reactor", move |run| react(run, &own)).and(Ok(queue))
+            run.spawn(c"seif-reactor", move |run| react(run, &own)).and(Ok(queue))
         });
         started.map_err(|error| run.fail(format!("cannot wait for events: {error}").into())).ok()
     }

@@ -1,11 +1,12 @@
 //! What the threads of a run share, and the carrying out of the monitor's effects.
 
+use std::ffi::CStr;
+use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
-use std::{io, thread};
 
 use seif_machine::Machine;
 use seif_monitor::{Effect, Monitor, Outcome, Scheduler, TaskId};
@@ -14,18 +15,15 @@ use seif_world::World;
 use super::budget::Totals;
 use super::buffers::Buffers;
 use super::clock::Clock;
-use super::lock;
 use super::poller::Poller;
 use super::pool::Pool;
 use super::reactor::Reactor;
 use super::roster::Roster;
 use super::seat::Seat;
 use super::shelves::Shelves;
+use super::{lock, thread};
 use crate::Error;
 use crate::observer::Observer;
-
-/// Nothing here recurses on a guest's input, apart from labels, whose nesting is limited.
-const STACK: usize = 512 << 10;
 
 pub(super) struct Run {
     pub core: Mutex<Core>,
@@ -192,7 +190,7 @@ impl Run {
     /// Starts a thread that [`super::Engine::wait`] waits for.
     pub fn spawn(
         self: &Arc<Self>,
-        name: &str,
+        name: &'static CStr,
         work: impl FnOnce(&Arc<Self>) + Send + 'static,
     ) -> io::Result<()> {
         let leave = |core: &mut Core| {
@@ -201,11 +199,11 @@ impl Run {
         };
         let run = self.clone();
         self.with(|core| core.threads += 1);
-        let thread = thread::Builder::new().name(name.into()).stack_size(STACK).spawn(move || {
+        let started = thread::spawn(name, move || {
             run.survive(|| work(&run));
             run.with(leave);
         });
-        thread.map(drop).inspect_err(|_| self.with(leave))
+        started.inspect_err(|_| self.with(leave))
     }
 
     /// Turns a panic in `work` into the failure of the run.
