@@ -11,6 +11,8 @@ built() {
         echo "$SEIF_BIN_DIR"
         return
     fi
+    PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
+    { command -v cargo && command -v cc; } >/dev/null || "$root/ci/setup" rust >&2 || return
     (cd "$root" && cargo build --release --package "$1" >&2) || return
     (cd "$root" && cd "${CARGO_TARGET_DIR:-target}/release" && pwd)
 }

@@ -19,6 +19,7 @@ mod units;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand, error::ErrorKind};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::error::Error;
 
@@ -64,6 +65,10 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    // Each guest takes descriptors. If this fails, the library fits its budgets to the old limit.
+    let most = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+
     let result = match Cli::try_parse() {
         Ok(cli) => dispatch(cli.command),
         Err(error) => usage(error),

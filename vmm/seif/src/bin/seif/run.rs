@@ -4,7 +4,6 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use seif::{Report, Sandbox, Status};
 
 use crate::error::Error;
@@ -115,10 +114,6 @@ impl Up {
 
 /// `unseen` is the status to give if no task's may be shown.
 fn drive(mut sandbox: Sandbox, records: Records, unseen: Status) -> Result<Status, Error> {
-    // Each guest takes descriptors. If this fails, the library fits its budgets to the old limit.
-    let most = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
-
     let signals = Signals::block();
     let mut result = match sandbox.notices(text::say).spawn() {
         Ok(run) => {

@@ -46,7 +46,7 @@ enum Group {
     Messages,
     /// Clones, fresh boots and templates
     Tasks,
-    /// Many idle tasks, and more busy tasks than cores
+    /// Many idle tasks, more busy tasks than cores, and the schedulers
     Scale,
 }
 

@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::time::Instant;
 
-use seif::{Instance, Label, Outcome, Sandbox, Task, Template};
+use seif::{Instance, Label, Outcome, Sandbox, Scheduler, Task, Template};
 use seif_machine::BareGuest;
 
 use super::Result;
@@ -74,6 +74,13 @@ pub fn scale(session: &mut Session) -> Result<()> {
     ])?;
     session.compare(BUSY[1], BUSY[0], Some(1.));
 
+    const COMPUTE: [&str; 2] = ["2 tasks that compute, seq", "2 tasks that compute, lockstep"];
+    session.measure([
+        (COMPUTE[0], &|it| compute(it, Scheduler::Sequential)),
+        (COMPUTE[1], &|it| compute(it, Scheduler::Lockstep)),
+    ])?;
+    session.compare(COMPUTE[1], COMPUTE[0], Some(0.58));
+
     let count = if session.is_quick { 20 } else { 2000 };
     session::progress("bare guests");
     let (bare, _) = crowd(count / 2, || Ok(BareGuest::new(&session.machine)?))?;
@@ -91,6 +98,13 @@ pub fn scale(session: &mut Session) -> Result<()> {
     session.add(MADE[1], Unit::Nanoseconds, Summary::of(&times[count - count / 20..]));
     session.compare(MADE[1], MADE[0], Some(3.));
     Ok(())
+}
+
+fn compute(session: &Session, scheduler: Scheduler) -> Result<Samples> {
+    let (task, start) = (session.task(Workload::Compute, 500)?, Instant::now());
+    let output = Sandbox::new().task(&task).scheduler(scheduler).output()?;
+    let time = start.elapsed().as_secs_f64() * 1e9;
+    session::read(&output.stdout, &output.stderr).and(Ok(vec![time]))
 }
 
 /// Makes many of something. Gives the host's memory for each, the kernel's included, and the times.

@@ -44,6 +44,8 @@ pub enum Workload {
     /// Freezes. Each clone says that it is there, and then waits for ever.
     IdleTemplate,
     Busy,
+    /// Two tasks that only compute. The host times it, as `lockstep` has no real clock.
+    Compute,
 }
 
 pub fn perform(order: &str) -> Result<String> {
@@ -67,6 +69,7 @@ pub fn perform(order: &str) -> Result<String> {
         Workload::Clone | Workload::Boot => children(Gate::find()?, count, workload),
         Workload::Template | Workload::IdleTemplate => template(Gate::find()?, workload),
         Workload::Busy => busy(Gate::find()?, count),
+        Workload::Compute => compute(Gate::find()?, count),
     };
     Ok(serde_json::to_string(&samples?)?)
 }
@@ -169,6 +172,14 @@ fn template(gate: Gate, workload: Workload) -> Result<Samples> {
         Workload::Template => Ok(()),
         _ => gate.batch(&[gate::send(host, &[]), gate::recv(&mut [])], &mut [Reply::default(); 2]),
     })
+}
+
+fn compute(gate: Gate, millions: u32) -> Result<Samples> {
+    let work = |_| {
+        (0..u64::from(millions) * 1_000_000).fold(0_u64, |sum, n| black_box(sum ^ n));
+        Ok(())
+    };
+    (0..2).try_for_each(|_| gate.sandbox(&[], work).map(drop)).and(Ok(Samples::new()))
 }
 
 /// The time for each call, when more tasks than cores call as fast as they can.
