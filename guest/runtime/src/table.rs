@@ -20,7 +20,7 @@ crate::dispatch::syscalls! {
     supported __NR_lstat => fs::status::lstat;
     supported __NR_poll => io::poll::poll;
     supported __NR_lseek => fs::transfer::lseek;
-    partial __NR_mmap => memory::mmap, "`MAP_SHARED` memory is never shared between tasks; no `MAP_HUGETLB`";
+    partial __NR_mmap => memory::mmap, "`MAP_SHARED` memory is never shared between tasks, though named semaphores work; no `MAP_HUGETLB`";
     supported __NR_mprotect => memory::mprotect;
     supported __NR_munmap => memory::munmap;
     supported __NR_brk => memory::brk;
@@ -213,7 +213,7 @@ crate::dispatch::syscalls! {
     partial __NR_fremovexattr => fs::status::fxattr, "EOPNOTSUPP: no file has extended attributes";
     partial __NR_tkill => signal::send::tkill, "reaches only the first thread of another process";
     supported __NR_time => time::calls::time;
-    partial __NR_futex => thread::futex::futex, "within one task; no `FUTEX_*_REQUEUE_PI`";
+    partial __NR_futex => thread::futex::futex, "within one task, or on a named semaphore; no `FUTEX_*_REQUEUE_PI`";
     supported __NR_sched_setaffinity => thread::attributes::sched_setaffinity;
     supported __NR_sched_getaffinity => thread::attributes::sched_getaffinity;
     absent __NR_set_thread_area;

@@ -1,5 +1,6 @@
 #include "cases.h"
 #include <poll.h>
+#include <semaphore.h>
 #include <spawn.h>
 #include <sys/auxv.h>
 #include <sys/random.h>
@@ -130,6 +131,50 @@ CASE(a_descriptor_names_a_process) {
     FAILS(syscall(SEND_SIGNAL, watch.fd, 0, 0, 0), ESRCH);
     FAILS(syscall(SEND_SIGNAL, 1, 0, 0, 0), EBADF);
     FAILS(syscall(OPEN, child, 0), ESRCH);
+}
+
+CASE(the_parent_always_exists) {
+    CHECK(syscall(SYS_sched_getscheduler, getppid()) >= 0);
+    CHECK(kill(getppid(), 0) == 0 || errno == EPERM);
+    FAILS(syscall(SYS_sched_getaffinity, -1, 1024, (char[1024]){0}), ESRCH);
+}
+
+static sem_t *semaphore(int value) {
+    char name[32];
+    snprintf(name, sizeof name, "/seif-test-%d", getpid());
+    sem_t *made = sem_open(name, O_CREAT | O_EXCL, 0600, value);
+    CHECK(made != SEM_FAILED && sem_unlink(name) == 0);
+    return made;
+}
+
+static void add_in_turn(sem_t *turn, int file) {
+    for (int i = 0, sum; i < 10; i++) {
+        CHECK(sem_wait(turn) == 0 && pread(file, &sum, sizeof sum, 0) == sizeof sum);
+        usleep(200);
+        sum++;
+        CHECK(pwrite(file, &sum, sizeof sum, 0) == sizeof sum && sem_post(turn) == 0);
+    }
+}
+
+CASE(a_named_semaphore_excludes_and_counts_across_processes) {
+    sem_t *turn = semaphore(1), *done = semaphore(0);
+    int file = fileno(tmpfile()), sum;
+    pid_t children[3];
+    CHECK(ftruncate(file, sizeof sum) == 0);
+    for (int i = 0; i < 3; i++) children[i] = FORKED(add_in_turn(turn, file); sem_post(done));
+    for (int i = 0; i < 2; i++) CHECK(sem_wait(done) == 0);
+    for (int i = 0; i < 3; i++) CHECK(outcome(children[i]) == 0);
+    CHECK(pread(file, &sum, sizeof sum, 0) == sizeof sum && sum == 30);
+    CHECK(sem_getvalue(done, &sum) == 0 && sum == 1 && sem_trywait(done) == 0);
+    FAILS(sem_timedwait(done, &(struct timespec){time(0) - 1}), ETIMEDOUT);
+    CHECK(sem_close(turn) == 0 && sem_close(done) == 0);
+}
+
+CASE(a_process_that_computes_lets_go_of_a_named_semaphore) {
+    sem_t *ready = semaphore(0);
+    pid_t child = FORKED(sem_post(ready); for (;;));
+    while (sem_trywait(ready) != 0) CHECK(errno == EAGAIN);
+    CHECK(kill(child, SIGKILL) == 0 && outcome(child) == 128 + SIGKILL);
 }
 
 CASE(a_group_is_signalled_as_one) {

@@ -97,6 +97,16 @@ mod heavy {
     }
 
     #[test]
+    fn python_shares_work_among_processes() {
+        let script = "import concurrent.futures as f, multiprocessing as m
+for method in 'fork', 'spawn':
+    with m.get_context(method).Pool(3) as pool: print(sum(pool.map(abs, range(-99, 1), 1)))
+with f.ProcessPoolExecutor(2) as pool: print(list(pool.map(len, ['a', 'bc'])))
+with m.Manager() as manager: print(manager.dict(kept=1)['kept'])";
+        same_as_host(["/usr/bin/python3", "-c", script]).exits(0).shows("4950\n4950\n[1, 2]\n1");
+    }
+
+    #[test]
     fn python_uses_numpy() {
         let script = "import numpy as np
 a = np.random.default_rng(1).random((200, 200))

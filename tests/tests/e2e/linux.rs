@@ -60,6 +60,9 @@ cases! {
         execve_keeps_the_pid_and_the_alarm
         waiting_can_poll_and_peek
         a_descriptor_names_a_process
+        the_parent_always_exists
+        a_named_semaphore_excludes_and_counts_across_processes
+        a_process_that_computes_lets_go_of_a_named_semaphore
         a_group_is_signalled_as_one
         an_orphan_sees_its_parent_change
         the_auxiliary_vector_and_the_clocks_are_whole;
@@ -143,7 +146,8 @@ fn waiting_works_under_every_scheduler() {
     let cases = [
         "a_thread_that_reads_keeps_no_other_asleep a_timed_wait_ends_no_sooner_than_its_deadline",
         "a_read_is_restarted_only_on_request a_child_stops_and_continues",
-        "waiting_can_poll_and_peek a_spawned_child_inherits_what_execve_keeps",
+        "waiting_can_poll_and_peek a_spawned_child_inherits_what_execve_keeps \
+         a_named_semaphore_excludes_and_counts_across_processes",
     ];
     for scheduler in ["lockstep", "seq"] {
         for (program, cases) in programs.iter().zip(cases) {

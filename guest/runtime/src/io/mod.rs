@@ -3,6 +3,7 @@
 pub mod channel;
 pub mod epoll;
 pub mod eventfd;
+pub mod fifo;
 pub mod pipe;
 pub mod poll;
 pub mod queue;

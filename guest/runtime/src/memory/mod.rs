@@ -4,6 +4,7 @@
 mod advice;
 mod areas;
 mod regions;
+pub mod semaphore;
 mod shared;
 
 use core::ops::Range;
@@ -83,6 +84,9 @@ pub fn mmap(address: u64, len: u64, prot: u32, flags: u32, fd: i32, offset: u64)
         MAP_PRIVATE => false,
         _ => return Err(Errno::EINVAL),
     };
+    let is_semaphore =
+        |file: &&Mappable| is_shared && semaphore::is_wanted(file, len, prot, offset);
+    let semaphore = file.as_ref().filter(is_semaphore);
     let exact = has(MAP_FIXED | MAP_FIXED_NOREPLACE);
     let range = pages(if exact { address } else { 0 }, len, Errno::ENOMEM)?;
     let len = range.end - range.start;
@@ -107,6 +111,9 @@ pub fn mmap(address: u64, len: u64, prot: u32, flags: u32, fd: i32, offset: u64)
     let (prot, replaced) = (prot & ACCESS, if placement == abi::FIXED { range } else { 0..0 });
 
     shared::replacing(&replaced, || {
+        if let Some(file) = semaphore {
+            return semaphore::map(file, |tag| map(address, len, 0, how, tag, None));
+        }
         let tag = match &file {
             _ if is_shared => shared::admit(file.as_ref(), offset..offset + len, prot, &replaced)?,
             Some(file) => Tag::named(&file.path()),
@@ -173,6 +180,9 @@ pub fn mremap(address: u64, len: u64, new_len: u64, flags: u32, target: u64) -> 
     }
     if old.start < USER_START || old.end > USER_END {
         return Err(Errno::EFAULT);
+    }
+    if semaphore::any_in(&old) {
+        return Err(Errno::EINVAL);
     }
     let (len, new_len) = (old.end - old.start, new.end - new.start);
     let replaced = if fixed { new.clone() } else { 0..0 };

@@ -17,7 +17,7 @@ use seif_abi::layout::PAGE;
 use seif_abi::memory::{FIXED, WRITE};
 
 use super::regions::{self, Part, Tag};
-use super::{EVERYTHING, map, protect, unmap};
+use super::{EVERYTHING, map, protect, semaphore, unmap};
 use crate::errno::{Errno, Result};
 use crate::fs::{Cloning, Mappable};
 use crate::global::Global;
@@ -38,7 +38,7 @@ struct Backing {
 /// By the slots in tags. It is empty when no slot is in use.
 static BACKINGS: Global<Vec<Option<Backing>>> = Global::new(Vec::new());
 
-fn stat(handle: u64) -> Result<(Stat, u64)> {
+pub(super) fn stat(handle: u64) -> Result<(Stat, u64)> {
     let mut stat = Stat::default();
     let [traits, ..] = host::call(file::STAT, [handle, 0, 0, host::address_mut(&mut stat)])?;
     Ok((stat, traits))
@@ -196,6 +196,7 @@ pub fn synchronise(range: &Range<u64>, durably: bool) -> Result {
 
 /// Writes back all shared mappings, before the task ends or makes another.
 pub fn write_back() {
+    semaphore::end_lease();
     for view in views(&EVERYTHING) {
         let _ = store(&view).and_then(|()| reload(&view));
     }
@@ -203,6 +204,7 @@ pub fn write_back() {
 
 /// Runs `change`, which may remove or move what is mapped in `range`.
 pub fn replacing<T>(range: &Range<u64>, change: impl FnOnce() -> Result<T>) -> Result<T> {
+    semaphore::forget(range);
     let views = views(range);
     for view in &views {
         // As on Linux, only `msync` tells of a failure to write.
@@ -216,6 +218,9 @@ pub fn replacing<T>(range: &Range<u64>, change: impl FnOnce() -> Result<T>) -> R
 }
 
 pub fn before_protect(range: &Range<u64>, prot: u32) -> Result {
+    if semaphore::any_in(range) {
+        return Err(Errno::EACCES);
+    }
     for part in regions::flagged(range, Tag::SHARED | Tag::SEVERED) {
         let bytes = part.offset..part.offset + part.len();
         let backing = with_backing(&part, |backing| (backing.file.handle(), backing.identity));

@@ -13,9 +13,9 @@ use linux_raw_sys::net::{SHUT_RD, SHUT_WR};
 use seif_abi::boot::Reader;
 use seif_abi::file;
 
-use super::fifo::{self, poll};
 use crate::errno::{Errno, Result};
 use crate::fs::{Export, File, HostFile, How, Source, Tag, Target};
+use crate::io::fifo::{self, poll};
 use crate::io::{READABLE, WRITABLE, events_if};
 use crate::{host, random, thread};
 

@@ -16,11 +16,11 @@ use linux_raw_sys::net::{IPPROTO_IPV6, IPV6_V6ONLY, SO_REUSEPORT, SOL_SOCKET};
 use seif_abi::boot::{Reader, Writer};
 
 use super::bridge::Bridge;
-use super::fifo::poll;
-use super::{Address, Socket, fifo};
+use super::{Address, Socket};
 use crate::errno::{Errno, Result};
 use crate::fs::{self, Export, File, HostFile, How, Readiness, Source, Target};
 use crate::host;
+use crate::io::fifo::{self, poll};
 use crate::io::{READABLE, events_if};
 
 /// The size of a record. It is small enough to be written whole or not at all.

@@ -9,7 +9,6 @@ mod address;
 mod bridge;
 pub mod connection;
 mod door;
-mod fifo;
 pub mod message;
 mod names;
 pub mod options;

@@ -11,10 +11,11 @@ use linux_raw_sys::net::{
     IPPROTO_IPV6, IPV6_V6ONLY, SO_REUSEADDR, SO_REUSEPORT, SOCK_STREAM, SOL_SOCKET,
 };
 
-use super::{Address, Socket, door, fifo};
+use super::{Address, Socket, door};
 use crate::errno::{Errno, Result};
 use crate::fs::{self, Description};
 use crate::global::{Global, GlobalCell};
+use crate::io::fifo;
 use crate::process;
 
 /// The ports that sockets get when they ask for none. They lie above Linux's usual range, where a

@@ -28,6 +28,9 @@ use crate::thread::{self, Thread};
 use crate::time::timer::Timers;
 use crate::{fs, host, memory, signal};
 
+/// The parent of a process that has no other. No task has this pid.
+pub const INIT: i32 = 1;
+
 /// The process that the host knows as this task.
 static MAIN: Global<Option<Rc<Process>>> = Global::new(None);
 
@@ -104,7 +107,7 @@ pub fn pid() -> i32 {
 }
 
 pub fn parent_pid() -> i32 {
-    identity::getppid().unwrap_or(1)
+    identity::getppid().unwrap_or(INIT)
 }
 
 /// The running thread's name, as `/proc/self/comm` gives it.

@@ -31,7 +31,13 @@ pub extern "C" fn upcall() {
     let [vector, error_code, address, rip, rflags] =
         [vector, error_code, address, rip, rflags].map(|word| word.load(Relaxed));
     cpu::with_frame(|frame| (frame.rip, frame.rflags) = (rip, rflags));
-    if vector != Upcall::INTERRUPT && !(vector == PROTECTION && emulate_counter(rip)) {
+    let is_answered = match vector {
+        Upcall::INTERRUPT => true,
+        Upcall::FORBIDDEN => memory::semaphore::lend(address),
+        PROTECTION => emulate_counter(rip),
+        _ => false,
+    };
+    if !is_answered {
         let (signal, code, at) = classify(vector, address, rip);
         let is_paging =
             matches!(vector, Upcall::UNMAPPED | Upcall::FORBIDDEN | Upcall::BEYOND_FILE);

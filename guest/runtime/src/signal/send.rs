@@ -70,6 +70,9 @@ fn send(pid: i32, tid: Option<i32>, info: Info) -> Result {
     if info.signal > LAST {
         return Err(Errno::EINVAL);
     }
+    if pid == process::INIT {
+        return Err(Errno::EPERM);
+    }
     let process = process::current();
     if pid != process.pid() {
         // Of another process's threads, only the first has an id that others know.

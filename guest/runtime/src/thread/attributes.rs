@@ -31,7 +31,7 @@ pub fn arch_prctl(code: u32, address: u64) -> Result {
 fn exists(id: i32) -> Result {
     match id {
         ..0 => Err(Errno::EINVAL),
-        _ if super::find(id).is_some() => Ok(()),
+        _ if id == process::INIT || super::find(id).is_some() => Ok(()),
         _ => process::identity::getsid(id).map(drop),
     }
 }
@@ -46,13 +46,13 @@ pub fn sched_getaffinity(id: i32, len: u32, mask: Ptr<u64>) -> Result<usize> {
     if len == 0 || !len.is_multiple_of(8) {
         return Err(Errno::EINVAL);
     }
-    exists(id)?;
+    exists(id).map_err(|_| Errno::ESRCH)?;
     mask.write(1).map(|()| size_of::<u64>())
 }
 
 pub fn sched_setaffinity(id: i32, len: u32, mask: Ptr) -> Result {
     let first = if len == 0 { 0 } else { mask.read()? };
-    exists(id)?;
+    exists(id).map_err(|_| Errno::ESRCH)?;
     if first & 1 == 0 { Err(Errno::EINVAL) } else { Ok(()) }
 }
 

@@ -10,6 +10,7 @@ use seif_abi::NEVER;
 use super::{THREADS, Thread, current, sleep_until, tid};
 use crate::errno::{Errno, Result};
 use crate::global::GlobalCell;
+use crate::memory::semaphore;
 use crate::num::Narrow;
 use crate::time::{self, Clock};
 use crate::user::Ptr;
@@ -46,6 +47,9 @@ fn release(thread: &Rc<Thread>) {
 }
 
 fn wake(word: Ptr<u32>, bits: u32, count: u32) -> usize {
+    if let Some(semaphore) = semaphore::at(word.address()) {
+        semaphore.wake();
+    }
     // Linux wakes one waiter even when asked for none.
     let woken = waiters(word, bits, count.cast_signed().max(1).unsigned_abs() as usize);
     woken.iter().for_each(release);
@@ -74,9 +78,11 @@ fn expect(word: Ptr<u32>, value: u32) -> Result {
 }
 
 fn wait(word: Ptr<u32>, value: u32, bits: u32, deadline: u64) -> Result<usize> {
-    expect(word, value)?;
-    let result = queue(word, bits, deadline).map(|()| 0);
-    if deadline == NEVER { result } else { result.map_err(Errno::never_restart) }
+    let result = match semaphore::at(word.address()) {
+        Some(semaphore) => semaphore.wait(word.address(), value, deadline),
+        None => expect(word, value).and_then(|()| queue(word, bits, deadline)),
+    };
+    if deadline == NEVER { result } else { result.map_err(Errno::never_restart) }.map(|()| 0)
 }
 
 fn requeue(from: Ptr<u32>, to: Ptr<u32>, woken: u32, moved: u32) -> Result<usize> {

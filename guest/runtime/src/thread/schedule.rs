@@ -13,6 +13,7 @@ use seif_abi::{Call, Error, NEVER, Reply, flag, task};
 use super::{CURRENT, THREADS, Thread, current, life};
 use crate::errno::Result;
 use crate::global::{Global, GlobalCell};
+use crate::memory::semaphore;
 use crate::time::{self, clock, timer};
 use crate::{cpu, host, signal};
 
@@ -109,6 +110,7 @@ pub(super) fn run_next() {
 
 /// Makes a call with the whole guest asleep, until its deadline or the next one in the guest.
 pub(super) fn wait_in_host(call: &Call) -> Reply {
+    semaphore::end_lease();
     let deadline = call.deadline.min(next_deadline());
     let reply = time::cpu::idly(|| {
         let reply = host::request(&Call { deadline, ..call.with(flag::WAIT) });
@@ -132,7 +134,7 @@ pub fn pause_guest(holds: impl Fn() -> bool) {
 }
 
 fn next_deadline() -> u64 {
-    EARLIEST.get().min(timer::next_deadline())
+    EARLIEST.get().min(timer::next_deadline()).min(semaphore::deadline())
 }
 
 fn find_earliest() {
@@ -150,6 +152,9 @@ fn expire() {
     if EARLIEST.get() <= now {
         unpark_where(|parked| parked.deadline <= now);
         find_earliest();
+    }
+    if semaphore::deadline() <= now {
+        semaphore::end_lease();
     }
     timer::expire(now);
 }

@@ -1,4 +1,4 @@
-//! The FIFOs behind sockets that join two processes.
+//! FIFOs that the runtimes of a family of processes keep for themselves, in `/dev/shm`.
 
 use alloc::format;
 
@@ -12,7 +12,7 @@ use crate::errno::{Errno, Result};
 use crate::fs::HostFile;
 use crate::host;
 
-const FOLDER: &str = "/dev/shm/.sockets";
+const FOLDER: &str = "/dev/shm/.seif";
 
 fn call(op: u32, name: &str, argument: u32) -> Result<Values> {
     let path = format!("{FOLDER}/{name}");
