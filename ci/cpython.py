@@ -20,43 +20,56 @@ from suites import in_seif, on_host, run_logged
 PYTHON = "/usr/bin/python3"
 TARGET = 95.0
 
-# Runs one module under regrtest. Each case is recorded as it passes, so that a module that hangs
-# or crashes loses only the cases after that point.
+# Runs one module under regrtest, and records each case as it starts and as it passes.
 DRIVER = """
-from os import O_APPEND, O_CREAT, O_WRONLY, close, open as os_open, write
+from os import O_APPEND, O_WRONLY, close, open as os_open, write
 from test.libregrtest import main
 from test.support.testresult import RegressionTestResult as Result
 
-def recording(method):
+def recording(method, path, spell):
     def record(result, case, *rest):
-        fd = os_open("/results/passed", O_WRONLY | O_CREAT | O_APPEND, 0o644)
-        write(fd, ascii(case.id()).encode() + b"\\n")
+        fd = os_open(path, O_WRONLY | O_APPEND)
+        write(fd, spell(case.id()).encode(errors="replace") + b"\\n")
         close(fd)
         method(result, case, *rest)
     return record
 
-Result.addSuccess = recording(Result.addSuccess)
-Result.addExpectedFailure = recording(Result.addExpectedFailure)
+Result.startTest = recording(Result.startTest, "/results/started", str)
+Result.addSuccess = recording(Result.addSuccess, "/results/passed", ascii)
+Result.addExpectedFailure = recording(Result.addExpectedFailure, "/results/passed", ascii)
 main()
 """
 
 
 def run(module: str, folder: Path, seif: str | None, timeout: float) -> None:
-    start = time.monotonic()
+    """After a case that hangs, the module starts again with the cases that it has not tried."""
+    start, log, hangs = time.monotonic(), folder / f"{module}.log", 0
+    log.unlink(missing_ok=True)
     with tempfile.TemporaryDirectory() as results:
         os.chmod(results, 0o777)
+        started, passed = Path(results, "started"), Path(results, "passed")
+        for record in started, passed:
+            record.touch()
+            record.chmod(0o666)
         if seif:
             sandbox = in_seif(seif, f"--mount={results}:/results:rw")
         else:
             sandbox = on_host("--bind", results, "/results")
-        command = [*sandbox, PYTHON, "-c", DRIVER, "-v", module]
-        status = run_logged(command, folder / f"{module}.log", timeout)
-        passed = Path(results, "passed")
-        (folder / f"{module}.passed").write_text(
-            passed.read_text() if passed.exists() else ""
-        )
-    ending = "timed out" if status is None else f"status {status}"
-    print(f"{module}: {ending}, {time.monotonic() - start:.1f} s", flush=True)
+
+        def progress() -> int:
+            return started.stat().st_size
+
+        while True:
+            before = progress()
+            resume = ["--ignorefile=/results/started"] if hangs else []
+            command = [*sandbox, PYTHON, "-c", DRIVER, "-v", *resume, module]
+            status = run_logged(command, log, timeout, progress)
+            hangs += status is None
+            if status is not None or progress() == before:
+                break
+        shutil.copyfile(passed, folder / f"{module}.passed")
+    seconds = time.monotonic() - start
+    print(f"{module}: status {status}, {hangs} hung, {seconds:.1f} s", flush=True)
 
 
 def cases(folder: Path, module: str) -> set[str]:
@@ -99,7 +112,7 @@ def main() -> int:
     )
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument(
-        "--timeout", type=float, default=900, help="seconds for each module"
+        "--timeout", type=float, default=120, help="seconds for each case"
     )
     parser.add_argument(
         "--verbose", action="store_true", help="name the cases that do not pass"

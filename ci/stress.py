@@ -69,6 +69,7 @@ def verdict(sandbox: list[str], name: str, log: Path) -> str:
         f"--{name}-ops={OPERATIONS}",
         *SIZES.get(name, "").split(),
     ]
+    log.unlink(missing_ok=True)
     status = run_logged([*sandbox, *command], log, PATIENCE)
     lines = log.read_text(errors="replace").splitlines()
     if status is None:

@@ -4,6 +4,8 @@ import contextlib
 import os
 import signal
 import subprocess
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 ENVIRONMENT = {"PATH": "/usr/bin:/bin", "HOME": "/tmp", "LANG": "C.UTF-8"}
@@ -33,9 +35,14 @@ def in_seif(seif: str, *options: str) -> list[str]:
     return [seif, "run", *variables, "--cwd=/tmp", *options, "--"]
 
 
-def run_logged(command: list[str], log: Path, timeout: float) -> int | None:
-    """The command's status, or None if it ran out of time."""
-    with log.open("wb") as output:
+def run_logged(
+    command: list[str],
+    log: Path,
+    timeout: float,
+    progress: Callable[[], int] = lambda: 0,
+) -> int | None:
+    """The command's status, or None if `progress` stood still for `timeout` seconds."""
+    with log.open("ab") as output:
         child = subprocess.Popen(
             command,
             stdin=subprocess.DEVNULL,
@@ -45,8 +52,12 @@ def run_logged(command: list[str], log: Path, timeout: float) -> int | None:
             start_new_session=True,
         )
     try:
-        return child.wait(timeout)
-    except subprocess.TimeoutExpired:
+        done, since = progress(), time.monotonic()
+        while time.monotonic() - since < timeout:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                return child.wait(1)
+            if progress() != done:
+                done, since = progress(), time.monotonic()
         return None
     finally:
         if child.returncode is None:
