@@ -19,6 +19,8 @@ from suites import in_seif, on_host, run_logged
 
 PYTHON = "/usr/bin/python3"
 TARGET = 95.0
+# The statuses of a regrtest that has come to its end.
+FINISHED = (0, 2, 3, 4)
 
 # Runs one module under regrtest, and records each case as it starts and as it passes.
 DRIVER = """
@@ -42,7 +44,7 @@ main()
 
 
 def run(module: str, folder: Path, seif: str | None, timeout: float) -> None:
-    """After a case that hangs, the module starts again with the cases that it has not tried."""
+    """After a case that hangs or crashes, the module goes on with the rest."""
     start, log, hangs = time.monotonic(), folder / f"{module}.log", 0
     log.unlink(missing_ok=True)
     with tempfile.TemporaryDirectory() as results:
@@ -64,12 +66,15 @@ def run(module: str, folder: Path, seif: str | None, timeout: float) -> None:
             resume = ["--ignorefile=/results/started"] if hangs else []
             command = [*sandbox, PYTHON, "-c", DRIVER, "-v", *resume, module]
             status = run_logged(command, log, timeout, progress)
-            hangs += status is None
-            if status is not None or progress() == before:
+            hangs += status not in FINISHED
+            if status in FINISHED or progress() == before:
                 break
         shutil.copyfile(passed, folder / f"{module}.passed")
     seconds = time.monotonic() - start
-    print(f"{module}: status {status}, {hangs} hung, {seconds:.1f} s", flush=True)
+    print(
+        f"{module}: status {status}, {hangs} hung or crashed, {seconds:.1f} s",
+        flush=True,
+    )
 
 
 def cases(folder: Path, module: str) -> set[str]:

@@ -35,6 +35,7 @@ mod memory;
 mod net;
 mod num;
 mod process;
+mod pty;
 mod random;
 mod signal;
 mod system;

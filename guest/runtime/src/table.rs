@@ -27,7 +27,7 @@ crate::dispatch::syscalls! {
     supported __NR_rt_sigaction => signal::action::rt_sigaction;
     supported __NR_rt_sigprocmask => signal::mask::rt_sigprocmask;
     supported __NR_rt_sigreturn => signal::frame::rt_sigreturn;
-    partial __NR_ioctl => fs::control::ioctl, "FIONREAD, FIONBIO, FIOCLEX, FIONCLEX, and a terminal's settings, size and process group";
+    partial __NR_ioctl => fs::control::ioctl, "FIONREAD, FIONBIO, FIOCLEX, FIONCLEX, a terminal's settings, size and process group, and the making of pseudo-terminals";
     supported __NR_pread64 => fs::transfer::pread;
     supported __NR_pwrite64 => fs::transfer::pwrite;
     supported __NR_readv => fs::transfer::readv;
@@ -171,7 +171,7 @@ crate::dispatch::syscalls! {
     partial __NR_prctl => process::control::prctl, "names, dumpability, no-new-privileges and timer slack";
     supported __NR_arch_prctl => thread::attributes::arch_prctl;
     absent __NR_adjtimex;
-    partial __NR_setrlimit => process::limits::setrlimit, "for the calling process; the limits on memory and processes are not enforced";
+    partial __NR_setrlimit => process::limits::setrlimit, "for the calling process; limits on memory, and on processes above one, are not enforced";
     absent __NR_chroot;
     partial __NR_sync => fs::control::sync, "only the files that the process has open";
     absent __NR_acct;
@@ -313,7 +313,7 @@ crate::dispatch::syscalls! {
     supported __NR_recvmmsg => net::message::recvmmsg;
     absent __NR_fanotify_init;
     absent __NR_fanotify_mark;
-    partial __NR_prlimit64 => process::limits::prlimit64, "for the calling process; the limits on memory and processes are not enforced";
+    partial __NR_prlimit64 => process::limits::prlimit64, "for the calling process; limits on memory, and on processes above one, are not enforced";
     absent __NR_name_to_handle_at;
     absent __NR_open_by_handle_at;
     absent __NR_clock_adjtime;

@@ -177,6 +177,16 @@ def check_a_listener_that_closes_resets_and_then_refuses():
         dial(AF_INET, address)
 
 
+def check_tcp_takes_one_write_after_its_peer_has_closed():
+    server = socket.create_server(("127.0.0.1", 0))
+    client = dial(AF_INET, server.getsockname())
+    server.accept()[0].close()
+    same((client.recv(1), client.send(b"lost")), (b"", 4))
+    with fails(errno.EPIPE):
+        while True:
+            client.send(b"x", socket.MSG_NOSIGNAL)
+
+
 def check_an_edge_comes_with_all_that_holds():
     (near, far), watcher = socket.socketpair(), select.epoll()
     watcher.register(near, select.EPOLLIN | select.EPOLLOUT | select.EPOLLET)

@@ -1,4 +1,5 @@
 #include "cases.h"
+#include <dirent.h>
 #include <poll.h>
 #include <semaphore.h>
 #include <spawn.h>
@@ -137,6 +138,22 @@ CASE(the_parent_always_exists) {
     CHECK(syscall(SYS_sched_getscheduler, getppid()) >= 0);
     CHECK(kill(getppid(), 0) == 0 || errno == EPERM);
     FAILS(syscall(SYS_sched_getaffinity, -1, 1024, (char[1024]){0}), ESRCH);
+}
+
+CASE(descriptors_can_be_closed_while_they_are_listed) {
+    struct dirent entry;
+    int folder = open("/proc/self/fd", O_RDONLY), first = fcntl(1, F_DUPFD, 100);
+    for (int i = 1; i < 9; i++) CHECK(dup2(first, first + i) == first + i);
+    while (syscall(SYS_getdents64, folder, &entry, 32) > 0)
+        if (atoi(entry.d_name) >= first) close(atoi(entry.d_name));
+    for (int i = 0; i < 9; i++) FAILS(close(first + i), EBADF);
+}
+
+CASE(a_process_tells_which_signals_it_ignores) {
+    char text[4096] = {0};
+    signal(SIGUSR1, SIG_IGN);
+    CHECK(read(open("/proc/self/status", O_RDONLY), text, sizeof text - 1) > 0);
+    CHECK(strtoull(strstr(text, "SigIgn:") + 7, 0, 16) >> (SIGUSR1 - 1) & 1);
 }
 
 static sem_t *semaphore(int value) {

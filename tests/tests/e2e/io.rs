@@ -37,6 +37,11 @@ fn sockets_behave_as_on_linux() {
 }
 
 #[test]
+fn pseudo_terminals_behave_as_on_linux() {
+    behaves_as_linux("terminals.py");
+}
+
+#[test]
 fn bad_addresses_and_numbers_get_linuxs_errors() {
     let program = Program::file("io/mistakes.c").musl().build();
     host([&program]).same_in_seif(&[]).exits(0).shows("read: Bad address");

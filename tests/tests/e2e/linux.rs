@@ -60,6 +60,8 @@ cases! {
         execve_keeps_the_pid_and_the_alarm
         waiting_can_poll_and_peek
         a_descriptor_names_a_process
+        descriptors_can_be_closed_while_they_are_listed
+        a_process_tells_which_signals_it_ignores
         the_parent_always_exists
         a_named_semaphore_excludes_and_counts_across_processes
         a_process_that_computes_lets_go_of_a_named_semaphore
@@ -155,6 +157,14 @@ fn waiting_works_under_every_scheduler() {
         }
     }
     run(["--scheduler", "lockstep", &programs[0], "a_thread_that_reads_blocks_no_other"]).exits(0);
+}
+
+#[test]
+fn a_limit_of_no_processes_stops_a_fork() {
+    // The host would exempt root.
+    let script = "$! = 0; defined fork or print $!";
+    run(["--", "prlimit", "--nproc=0", "perl", "-e", script])
+        .prints("Resource temporarily unavailable");
 }
 
 #[test]

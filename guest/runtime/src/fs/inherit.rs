@@ -11,8 +11,8 @@ use crate::device::Device;
 use crate::errno::{Errno, Result};
 use crate::io::channel::End;
 use crate::io::pipe::Pipe;
-use crate::net;
 use crate::num::Narrow;
+use crate::{net, pty};
 
 /// Why the guest is being cloned.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,6 +59,7 @@ impl Tag {
     pub const DEVICE: u64 = 4;
     pub const BRIDGE: u64 = 5;
     pub const DOOR: u64 = 6;
+    pub const PTY: u64 = 7;
 }
 
 /// Descriptions on their way to a fresh guest.
@@ -148,6 +149,7 @@ impl Import<'_> {
             Tag::HOST => Description::new(HostFile::import(input)?, flags),
             Tag::PIPE => Description::new(Pipe(End::import(input)?), flags),
             Tag::DEVICE => Description::new(Device::import(input, flags)?, flags),
+            Tag::PTY => pty::import(input, flags)?,
             Tag::SOCKET => Description::new(net::Socket::import(input)?, flags),
             _ => {
                 let path = input.bytes()?;

@@ -28,4 +28,4 @@ pub use hosted::HostFile;
 pub use inherit::{Cloning, Export, Tag, after_clone, before_clone, before_exit};
 pub use mapped::{Executable, Mappable};
 pub use place::only;
-pub use tree::find_static;
+pub use tree::{find_static, pty_stat};

@@ -5,8 +5,8 @@ use alloc::rc::Rc;
 use linux_raw_sys::general::{
     __O_TMPFILE, AT_FDCWD, AT_SYMLINK_NOFOLLOW, FASYNC, MFD_ALLOW_SEALING, MFD_CLOEXEC, MFD_EXEC,
     MFD_NOEXEC_SEAL, O_ACCMODE, O_APPEND, O_CLOEXEC, O_CREAT, O_DIRECT, O_DIRECTORY, O_EXCL,
-    O_LARGEFILE, O_NOATIME, O_NOFOLLOW, O_NONBLOCK, O_PATH, O_RDWR, O_SYNC, O_TMPFILE, O_TRUNC,
-    O_WRONLY, S_IFIFO, S_IFMT,
+    O_LARGEFILE, O_NOATIME, O_NOCTTY, O_NOFOLLOW, O_NONBLOCK, O_PATH, O_RDWR, O_SYNC, O_TMPFILE,
+    O_TRUNC, O_WRONLY, S_IFIFO, S_IFMT,
 };
 use seif_abi::Call;
 use seif_abi::file::{self, Stat};
@@ -16,6 +16,7 @@ use super::{Description, HostFile, How, context, install};
 use crate::errno::{Errno, Result};
 use crate::host;
 use crate::io::pipe::Pipe;
+use crate::pty::Slave;
 use crate::user::Ptr;
 
 /// The flags that `F_SETFL` changes.
@@ -42,7 +43,11 @@ pub fn openat(folder: i32, path: Ptr, mut flags: u32, mode: u32) -> Result<usize
     // Nothing may be created or truncated for a descriptor that cannot be had.
     let umask = context::with(|context| context.vacancy(0).map(|_| context.umask))?;
     let creates = flags & (O_CREAT | __O_TMPFILE) != 0;
-    install(place.open(flags, if creates { mode & 0o7777 & !umask } else { 0 })?, flags)
+    let description = place.open(flags, if creates { mode & 0o7777 & !umask } else { 0 })?;
+    if let Some(slave) = description.get::<Slave>().filter(|_| flags & O_NOCTTY == 0) {
+        slave.claim_if_free();
+    }
+    install(description, flags)
 }
 
 /// Opens a path from the root, before there is a process.
@@ -79,6 +84,9 @@ impl Place {
 
 /// Opens `/proc/self/fd/N` for a file that has no name.
 fn reopen(old: Rc<Description>, flags: u32) -> Result<Rc<Description>> {
+    if let Some(slave) = old.get::<Slave>() {
+        return Slave::open(slave.number(), flags);
+    }
     match old.get::<Pipe>() {
         Some(Pipe(end)) => Ok(Description::new(Pipe(end.clone()), flags)),
         None if old.file.path()?.starts_with(b"/dev/") => made_up(&old.file.path()?, flags),

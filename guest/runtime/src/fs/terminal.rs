@@ -16,6 +16,7 @@ use super::{Description, File, HostFile, How, Readiness, Source, Target, get, tr
 use crate::errno::{Errno, Result};
 use crate::global::GlobalCell;
 use crate::num::Narrow;
+use crate::pty::Slave;
 use crate::user::Ptr;
 use crate::{host, process};
 
@@ -61,6 +62,10 @@ pub struct Terminal {
 
 impl Terminal {
     pub fn open(flags: u32) -> Result<Rc<Description>> {
+        let pty = |fd| get(fd).ok()?.get().map(Slave::number);
+        if let Some(number) = [2, 1, 0].into_iter().find_map(pty) {
+            return Slave::open(number, flags);
+        }
         let terminal = |fd| {
             let description = get(fd).ok()?;
             description.get::<HostFile>()?.is(traits::TERMINAL).then_some(description)

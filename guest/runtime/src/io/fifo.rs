@@ -2,7 +2,9 @@
 
 use alloc::format;
 
-use linux_raw_sys::general::{O_NONBLOCK, O_RDWR, O_WRONLY, POLLIN, POLLOUT, S_IFDIR, S_IFIFO};
+use linux_raw_sys::general::{
+    O_NONBLOCK, O_RDWR, O_WRONLY, POLLIN, POLLOUT, S_IFDIR, S_IFIFO, S_IFREG,
+};
 use seif_abi::Values;
 use seif_abi::boot::kind;
 use seif_abi::file::{self, ROOT};
@@ -20,7 +22,16 @@ fn call(op: u32, name: &str, argument: u32) -> Result<Values> {
 }
 
 pub fn create(name: &str) -> Result {
-    let attempt = || call(file::CREATE, name, S_IFIFO | 0o600).map(drop);
+    create_as(name, S_IFIFO)
+}
+
+/// Makes a regular file among them.
+pub fn create_plain(name: &str) -> Result {
+    create_as(name, S_IFREG)
+}
+
+fn create_as(name: &str, kind: u32) -> Result {
+    let attempt = || call(file::CREATE, name, kind | 0o600).map(drop);
     match attempt() {
         Err(Errno::ENOENT) => {
             // Another process may get there first.

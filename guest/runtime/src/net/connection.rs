@@ -4,7 +4,7 @@ use alloc::rc::Rc;
 
 use linux_raw_sys::general::{O_NONBLOCK, O_RDWR};
 use linux_raw_sys::net::{
-    AF_INET, AF_INET6, AF_UNIX, AF_UNSPEC, IPPROTO_TCP, IPPROTO_UDP, SHUT_RDWR, SHUT_WR,
+    AF_INET, AF_INET6, AF_UNIX, AF_UNSPEC, IPPROTO_TCP, IPPROTO_UDP, SHUT_RD, SHUT_RDWR, SHUT_WR,
     SO_RCVTIMEO, SO_SNDTIMEO, SOCK_DGRAM, SOCK_RAW, SOCK_SEQPACKET, SOCK_STREAM,
 };
 use seif_abi::file;
@@ -263,9 +263,13 @@ impl Socket {
 pub fn shutdown(fd: i32, how: u32) -> Result {
     with(fd, |_, socket| match socket.link() {
         _ if how > SHUT_RDWR => Err(Errno::EINVAL),
-        Link::Channel(end) => end.shutdown(how),
+        Link::Channel(end) => {
+            socket.is_mute.update(|mute| mute || how != SHUT_RD);
+            end.shutdown(how)
+        }
         Link::Remote(file, _) => host::call(file::SHUTDOWN, [file.handle(), how.into()]).map(drop),
         Link::Bridge(bridge) => {
+            socket.is_mute.update(|mute| mute || how != SHUT_RD);
             bridge.shutdown(how);
             Ok(())
         }

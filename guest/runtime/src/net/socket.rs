@@ -47,6 +47,8 @@ pub struct Socket {
     pub(super) options: Options,
     /// What `SO_ERROR` or the next transfer will report.
     pub(super) error: Cell<Option<Errno>>,
+    /// Whether writes are known to fail: it was shut, or its peer has answered one with a reset.
+    pub(super) is_mute: Cell<bool>,
     /// The datagrams sent to its address.
     pub(super) inbox: RefCell<Queue>,
     /// The connections that wait for `accept`, and how many may.
@@ -82,6 +84,7 @@ impl Socket {
             door_name: RefCell::new(None),
             options: Options::default(),
             error: Cell::new(None),
+            is_mute: Cell::new(false),
             inbox: RefCell::new(Queue::new(SOCKET_CAPACITY, true)),
             backlog: RefCell::default(),
         }
@@ -207,14 +210,23 @@ impl Socket {
         self.establish(how)?;
         match self.link() {
             Link::Channel(end) if to.is_none() || self.kind != SOCK_DGRAM => {
-                end.write(from, how, extras)
+                self.as_tcp_would(from, end.write(from, how, extras))
             }
             Link::Remote(file, _) => file.write(from, how),
             Link::Bridge(_) if !extras.rights.is_empty() => Err(Errno::EOPNOTSUPP),
-            Link::Bridge(bridge) => bridge.write(from, how),
+            Link::Bridge(bridge) => self.as_tcp_would(from, bridge.write(from, how)),
             _ if self.kind == SOCK_DGRAM => self.send_datagram(from, how, to, extras),
             _ => Err(if self.family == AF_UNIX { Errno::ENOTCONN } else { Errno::EPIPE }),
         }
+    }
+
+    /// TCP learns that its peer has closed only by writing, so the first such write succeeds.
+    fn as_tcp_would(&self, from: Source<'_>, written: Result<usize>) -> Result<usize> {
+        if written != Err(Errno::EPIPE) || self.family == AF_UNIX || self.is_mute.get() {
+            return written;
+        }
+        self.is_mute.set(from.len() > 0);
+        Ok(from.len().min(SOCKET_CAPACITY))
     }
 
     fn send_datagram(

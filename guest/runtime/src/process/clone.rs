@@ -54,6 +54,10 @@ impl Request {
         if self.has(NAMESPACES) || (self.has(CLONE_SETTLS) && !cpu::is_canonical(self.tls)) {
             return Err(Errno::EPERM);
         }
+        // The caller itself counts. How many more there are is not for it to know.
+        if super::limit(RLIMIT_NPROC) <= 1 {
+            return Err(Errno::EAGAIN);
+        }
         match (self.has(CLONE_PIDFD), self.has(CLONE_THREAD)) {
             (true, true) => Err(Errno::EINVAL),
             (true, false) => pidfd::for_child(self.pidfd, || self.make()),

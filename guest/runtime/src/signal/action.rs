@@ -78,6 +78,11 @@ impl PerProcess {
         (1..=LAST).filter(|&signal| self.action(signal).handler == IGNORE).map(bit).sum()
     }
 
+    /// The signals that have handlers.
+    pub fn caught(&self) -> u64 {
+        (1..=LAST).filter(|&it| matches!(self.effect(it), Effect::Handle(_))).map(bit).sum()
+    }
+
     /// Ignores these signals, and gives all others their default.
     pub fn ignore_only(&self, ignored: u64) {
         for (action, signal) in self.actions.borrow_mut().iter_mut().zip(1..) {

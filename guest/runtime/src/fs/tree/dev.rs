@@ -4,17 +4,19 @@ use alloc::vec::Vec;
 
 use seif_abi::file::Stat;
 
-use super::Entry::{self, Device, Folder, Host, Link};
+use super::Entry::{self, Device, Folder, Host, Link, Numbered, Pty};
 use super::find_static;
 use crate::errno::{Errno, Result};
 use crate::fs::terminal::Terminal;
 use crate::fs::{Description, File, How, Source, Target};
-use crate::{device, random};
+use crate::{device, pty, random};
 
 pub(super) const ROOT: Entry = Folder(&[
     ("fd", Link(|| b"/proc/self/fd".into())),
     ("full", Device(1, 7, |flags| Ok(Description::new(Simple::<FULL>, flags)))),
     ("null", Device(1, 3, |flags| Ok(Description::new(Simple::<NULL>, flags)))),
+    ("ptmx", Device(5, 2, pty::Master::open)),
+    ("pts", Numbered(&[], pty::numbers, Pty)),
     ("random", Device(1, 8, |flags| Ok(Description::new(Simple::<RANDOM>, flags)))),
     ("seif", Device(10, 240, |flags| Ok(Description::new(device::Device::open(flags), flags)))),
     ("shm", Host),

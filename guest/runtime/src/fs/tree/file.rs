@@ -13,7 +13,7 @@ use crate::num::Narrow;
 
 pub struct TreeFile {
     pub node: Node,
-    /// In bytes of a text, or entries of a folder.
+    /// In bytes of a text, or as the place of a folder's next entry.
     position: Cell<u64>,
     /// The text as it was when last read from its start.
     text: RefCell<Option<Vec<u8>>>,
@@ -27,13 +27,12 @@ impl TreeFile {
     /// As `getdents64`.
     pub fn list(&self, mut into: Target<'_>) -> Result<usize> {
         let Node { path, entry } = &self.node;
-        let dots = [".", ".."].map(|name| (name.into(), *entry));
-        let mut done = 0;
-        for (name, entry) in
-            dots.into_iter().chain(entry.children()?).skip(self.position.get().usize())
-        {
+        let dots = [(0, "."), (1, "..")].map(|(at, name)| (at, name.into(), *entry));
+        let children = entry.children()?.into_iter().map(|(at, name, it)| (at + 2, name, it));
+        let (mut done, start) = (0, self.position.get());
+        for (at, name, entry) in dots.into_iter().chain(children).filter(|row| row.0 >= start) {
             let stat = Node { path: [path, &b"/"[..], name.as_bytes()].concat(), entry }.stat();
-            let next = self.position.get() + 1;
+            let next = at + 1;
             let record = names::record(stat.inode, next, stat.mode, name.as_bytes());
             if record.len() > into.len() - done {
                 return if done == 0 { Err(Errno::EINVAL) } else { Ok(done) };

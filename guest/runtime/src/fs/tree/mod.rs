@@ -19,6 +19,8 @@ pub use self::dev::Zero;
 pub use self::file::TreeFile;
 use super::{Description, context, device, made_up_stat};
 use crate::errno::{Errno, Result};
+use crate::num::word;
+use crate::pty::Slave;
 use crate::time;
 
 type Table = &'static [(&'static str, Entry)];
@@ -37,6 +39,8 @@ enum Entry {
     Open(Option<i32>),
     /// A character device: its major and minor numbers, and how to open it.
     Device(u64, u64, fn(u32) -> Result<Rc<Description>>),
+    /// The slave of a pseudo-terminal.
+    Pty(i32),
     /// `/dev/shm`, which the host keeps beside `/tmp`.
     Host,
 }
@@ -55,13 +59,16 @@ impl Entry {
         named.or_else(numbered).ok_or(Errno::ENOENT)
     }
 
-    fn children(self) -> Result<Vec<(String, Self)>> {
-        let named = |table: Table| table.iter().map(|&(name, entry)| (name.into(), entry));
+    /// Its entries in order, each with a place that stays the same while others come and go.
+    fn children(self) -> Result<Vec<(u64, String, Self)>> {
+        let named = |table: Table| (0..).zip(table).map(|(at, &(name, it))| (at, name.into(), it));
         match self {
             Self::Folder(table) => Ok(named(table).collect()),
             Self::Numbered(table, numbers, entry) => {
-                let numbered = numbers().into_iter().map(|it| (it.to_string(), entry(it)));
-                Ok(named(table).chain(numbered).collect())
+                let mut numbers = numbers();
+                numbers.sort_unstable();
+                let row = |it| (table.len() as u64 + word(it), it.to_string(), entry(it));
+                Ok(named(table).chain(numbers.into_iter().map(row)).collect())
             }
             _ => Err(Errno::ENOTDIR),
         }
@@ -87,6 +94,7 @@ impl Node {
             Entry::Fixed(_) | Entry::Text(_) => (S_IFREG | 0o444, 0),
             Entry::Link(_) | Entry::Open(_) => (S_IFLNK | 0o777, 0),
             Entry::Device(major, minor, _) => (S_IFCHR | 0o666, major << 8 | minor),
+            Entry::Pty(number) => (S_IFCHR | 0o620, 136 << 8 | word(number)),
         };
         let device = match self.path.get(1) {
             Some(b'd') => device::DEV,
@@ -115,6 +123,7 @@ impl Node {
             entry if flags & O_DIRECTORY != 0 && !entry.is_folder() => Err(Errno::ENOTDIR),
             _ if flags & O_PATH != 0 => Ok(Description::new(TreeFile::new(self), flags)),
             Entry::Device(.., open) => open(flags),
+            Entry::Pty(number) => Slave::open(number, flags),
             Entry::Link(_) | Entry::Open(_) => Err(Errno::ELOOP),
             entry if writes => Err(if entry.is_folder() { Errno::EISDIR } else { Errno::EACCES }),
             _ => Ok(Description::new(TreeFile::new(self), flags)),
@@ -198,7 +207,11 @@ pub fn find_static(path: &[u8]) -> Result<Node> {
     Ok(Node { path: path.into(), entry })
 }
 
-/// Every terminal looks like `/dev/tty`, so that `ttyname` finds it.
+pub fn pty_stat(number: i32) -> Stat {
+    Node { path: alloc::format!("/dev/pts/{number}").into(), entry: Entry::Pty(number) }.stat()
+}
+
+/// Every terminal of the host's looks like `/dev/tty`, so that `ttyname` finds it.
 pub fn terminal_stat() -> Result<Stat> {
     Ok(find_static(b"/dev/tty")?.stat())
 }

@@ -139,11 +139,14 @@ fn status() -> Result<Vec<u8>> {
     let Usage { used, peak, .. } = usage()?;
     let (pid, parent, threads) = (process::pid(), process::parent_pid(), thread::tids().len());
     let (name, umask) = (name(), context::with(|context| context.umask));
+    let (blocked, signals) = (thread::current().signals.mask.get(), &process::current().signals);
+    let (ignored, caught) = (signals.ignored(), signals.caught());
     Ok(format!(
         "Name:\t{name}\nUmask:\t{umask:04o}\nState:\tR (running)\nTgid:\t{pid}\nPid:\t{pid}\n\
          PPid:\t{parent}\nTracerPid:\t0\nUid:\t{UID}\t{UID}\t{UID}\t{UID}\n\
          Gid:\t{GID}\t{GID}\t{GID}\t{GID}\nGroups:\t\nVmPeak:\t{peak:8} kB\nVmSize:\t{used:8} kB\n\
-         VmHWM:\t{peak:8} kB\nVmRSS:\t{used:8} kB\nThreads:\t{threads}\nCpus_allowed:\t1\n\
+         VmHWM:\t{peak:8} kB\nVmRSS:\t{used:8} kB\nThreads:\t{threads}\n\
+         SigBlk:\t{blocked:016x}\nSigIgn:\t{ignored:016x}\nSigCgt:\t{caught:016x}\nCpus_allowed:\t1\n\
          Cpus_allowed_list:\t0\n"
     )
     .into())
