@@ -6,10 +6,11 @@ import tempfile
 import threading
 import time
 import traceback
+from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def fails(number):
+def fails(number: int) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -18,18 +19,18 @@ def fails(number):
         raise AssertionError(f"no error {os.strerror(number)!r}")
 
 
-def same(found, expected):
+def same(found: object, expected: object) -> None:
     assert found == expected, f"{found!r} is not {expected!r}"
 
 
-def soon(action, *arguments):
+def soon(action: Callable[..., object], *arguments: object) -> threading.Thread:
     """Has another thread act, once the caller has had time to block."""
     thread = threading.Thread(target=lambda: (time.sleep(0.02), action(*arguments)))
     thread.start()
     return thread
 
 
-def in_child(action):
+def in_child(action: Callable[[], object]) -> Callable[[], None]:
     """Forks. Returns a function that waits for the child and checks that it succeeded."""
     pid = os.fork()
     if pid == 0:
@@ -44,7 +45,7 @@ def in_child(action):
     return lambda: same(os.waitpid(pid, 0)[1], 0)
 
 
-def main(scope):
+def main(scope: dict[str, Callable[[], None]]) -> None:
     """Runs each `check_*` function in an empty folder."""
     for name, check in list(scope.items()):
         if name.startswith("check_"):

@@ -12,13 +12,13 @@ from checks import fails, in_child, main, same, soon
 STABLE = os.path.realpath(sys.executable)
 
 
-def new(name, data=b"", flags=0):
+def new(name: str, data: bytes = b"", flags: int = 0) -> int:
     fd = os.open(name, os.O_RDWR | os.O_CREAT | flags, 0o666)
     os.pwrite(fd, data, 0)
     return fd
 
 
-def check_descriptors_take_the_lowest_number_and_share_an_offset():
+def check_descriptors_take_the_lowest_number_and_share_an_offset() -> None:
     a, b = new("a", b"0123456789"), new("b")
     os.close(b)
     same(os.dup(a), b)
@@ -34,8 +34,8 @@ def check_descriptors_take_the_lowest_number_and_share_an_offset():
         os.read(os.open("a", os.O_PATH), 1)
 
 
-def check_a_full_table_creates_no_file():
-    def child():
+def check_a_full_table_creates_no_file() -> None:
+    def child() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (3, 3))
         with fails(errno.EMFILE):
             new("never")
@@ -44,7 +44,7 @@ def check_a_full_table_creates_no_file():
     same(os.listdir(), [])
 
 
-def check_reading_ahead_gives_the_files_bytes():
+def check_reading_ahead_gives_the_files_bytes() -> None:
     with open(STABLE, "rb", buffering=0) as file:
         whole = file.readall()
     fd, at, chance = os.open(STABLE, os.O_RDONLY), 0, random.Random(1)
@@ -64,7 +64,7 @@ def check_reading_ahead_gives_the_files_bytes():
         same(os.lseek(fd, 0, os.SEEK_CUR), at)
 
 
-def check_children_share_offsets():
+def check_children_share_offsets() -> None:
     for fd in os.open(STABLE, os.O_RDONLY), new("a", bytes(100)):
         os.read(fd, 10)
         in_child(lambda fd=fd: os.read(fd, 5))()
@@ -75,7 +75,7 @@ def check_children_share_offsets():
     same(os.lseek(fd, 0, os.SEEK_CUR), 4)
 
 
-def check_a_new_program_inherits_the_folder_umask_and_open_descriptors():
+def check_a_new_program_inherits_the_folder_umask_and_open_descriptors() -> None:
     os.umask(0o027)
     kept, closed = new("a", b"kept"), new("b")
     script = f"umask; pwd -P; cat /dev/fd/{kept}; test ! -e /dev/fd/{closed}"
@@ -84,7 +84,7 @@ def check_a_new_program_inherits_the_folder_umask_and_open_descriptors():
     same(stat.S_IMODE(os.stat("a").st_mode), 0o640)
 
 
-def check_vectors_appending_and_sizes():
+def check_vectors_appending_and_sizes() -> None:
     fd = new("a", flags=os.O_APPEND)
     same(os.writev(fd, [b"ab", b"", b"cde"]), 5)
     os.lseek(fd, 0, os.SEEK_SET)
@@ -99,7 +99,7 @@ def check_vectors_appending_and_sizes():
     same(os.pread(fd, 99, 0), b"ab" + bytes(8))
 
 
-def check_names_links_and_attributes():
+def check_names_links_and_attributes() -> None:
     os.makedirs("d/e")
     new("d/a", b"x")
     os.link("d/a", "b")
@@ -122,7 +122,7 @@ def check_names_links_and_attributes():
     same((os.path.basename(os.getcwd()), os.listdir()), ("d", []))
 
 
-def check_copies_between_descriptors():
+def check_copies_between_descriptors() -> None:
     data = random.randbytes(700_000)
     source, target = new("a", data), new("b")
     same(os.sendfile(target, source, 5, 600_000), 600_000)
@@ -135,14 +135,14 @@ def check_copies_between_descriptors():
     same((os.pread(target, 4, 0), os.read(reader, 99)), (data[:4], data[4:10]))
 
 
-def check_memfd():
+def check_memfd() -> None:
     fd = os.memfd_create("name")
     os.write(fd, b"text")
     same(os.readlink(f"/proc/self/fd/{fd}"), "/memfd:name (deleted)")
     same(os.read(os.open(f"/proc/self/fd/{fd}", os.O_RDONLY), 9), b"text")
 
 
-def check_locks_exclude_and_wait():
+def check_locks_exclude_and_wait() -> None:
     first, second = new("a"), new("a")
     fcntl.flock(first, fcntl.LOCK_EX)
     with fails(errno.EAGAIN):
@@ -151,7 +151,7 @@ def check_locks_exclude_and_wait():
     fcntl.flock(second, fcntl.LOCK_EX)
     fcntl.lockf(second, fcntl.LOCK_EX, 10)
 
-    def child():
+    def child() -> None:
         fcntl.lockf(second, fcntl.LOCK_EX | fcntl.LOCK_NB, 10, 10)
         with fails(errno.EAGAIN):
             fcntl.lockf(second, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, 9)
@@ -159,7 +159,7 @@ def check_locks_exclude_and_wait():
     in_child(child)()
 
 
-def check_devices():
+def check_devices() -> None:
     same(os.read(os.open("/dev/null", os.O_RDWR), 9), b"")
     same(os.read(os.open("/dev/./zero", os.O_RDWR), 9000), bytes(9000))
     assert len(set(os.read(os.open("/dev/urandom", os.O_RDONLY), 9000))) > 200
@@ -172,7 +172,7 @@ def check_devices():
     same(os.stat("/dev/../usr"), os.stat("/usr"))
 
 
-def check_proc():
+def check_proc() -> None:
     same(os.readlink("/proc/self"), str(os.getpid()))
     same(os.readlink("/proc/self/exe"), STABLE)
     same(os.readlink("/proc/self/cwd"), os.getcwd())

@@ -5,11 +5,12 @@ import random
 import signal
 import subprocess
 import termios
+from collections.abc import Iterator
 
 from checks import fails, in_child, main, same, soon
 
 
-def pipes():
+def pipes() -> Iterator[tuple[int, int]]:
     """A new pipe, and one that a child has shared."""
     yield os.pipe()
     ends = os.pipe()
@@ -17,7 +18,7 @@ def pipes():
     yield ends
 
 
-def check_the_end_comes_with_the_last_writer():
+def check_the_end_comes_with_the_last_writer() -> None:
     for reader, writer in pipes():
         copy = os.dup(writer)
         os.write(writer, b"abc")
@@ -30,7 +31,7 @@ def check_the_end_comes_with_the_last_writer():
             os.lseek(reader, 0, os.SEEK_CUR)
 
 
-def check_a_full_pipe_splits_only_large_writes():
+def check_a_full_pipe_splits_only_large_writes() -> None:
     for reader, writer in pipes():
         os.set_blocking(writer, False)
         same(os.write(writer, bytes(100_000)), 65_536)
@@ -43,7 +44,7 @@ def check_a_full_pipe_splits_only_large_writes():
         same(os.write(writer, bytes(4096)), 4096)
 
 
-def check_a_blocked_thread_holds_up_no_other():
+def check_a_blocked_thread_holds_up_no_other() -> None:
     data = random.randbytes(300_000)
     for reader, writer in pipes():
         soon(lambda fd: (os.write(fd, data), os.close(fd)), writer)
@@ -51,7 +52,7 @@ def check_a_blocked_thread_holds_up_no_other():
             assert file.read() == data
 
 
-def check_what_was_written_before_a_fork_is_read_once():
+def check_what_was_written_before_a_fork_is_read_once() -> None:
     reader, writer = os.pipe()
     os.write(writer, b"abcd")
     os.close(writer)
@@ -59,14 +60,14 @@ def check_what_was_written_before_a_fork_is_read_once():
     same((os.read(reader, 9), os.read(reader, 9)), (b"cd", b""))
 
 
-def check_a_waiting_reader_hears_a_child_forked_meanwhile():
+def check_a_waiting_reader_hears_a_child_forked_meanwhile() -> None:
     reader, writer = os.pipe()
     thread = soon(lambda: in_child(lambda: os.write(writer, b"x"))())
     same(os.read(reader, 1), b"x")
     thread.join()
 
 
-def check_a_write_with_no_reader_raises_sigpipe():
+def check_a_write_with_no_reader_raises_sigpipe() -> None:
     caught = []
     signal.signal(signal.SIGPIPE, lambda *_: caught.append(1))
     for reader, writer in pipes():
@@ -79,8 +80,8 @@ def check_a_write_with_no_reader_raises_sigpipe():
     same(child.returncode, -signal.SIGPIPE)
 
 
-def check_a_signal_ends_a_wait():
-    def interrupt(*_):
+def check_a_signal_ends_a_wait() -> None:
+    def interrupt(*_: object) -> None:
         raise OSError(errno.ETIME, "")
 
     signal.signal(signal.SIGALRM, interrupt)
@@ -90,8 +91,8 @@ def check_a_signal_ends_a_wait():
             os.read(reader, 1)
 
 
-def check_a_fifo_opens_when_its_other_end_does():
-    def write():
+def check_a_fifo_opens_when_its_other_end_does() -> None:
+    def write() -> None:
         with open("fifo", "w") as file:
             file.write("text")
 

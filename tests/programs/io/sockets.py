@@ -5,6 +5,7 @@ import socket
 import struct
 import subprocess
 import sys
+from collections.abc import Iterator
 from functools import partial
 from socket import (
     AF_INET,
@@ -19,14 +20,14 @@ from socket import (
 from checks import fails, in_child, main, same, soon
 
 
-def pairs(kind):
+def pairs(kind: int) -> Iterator[tuple[socket.socket, socket.socket]]:
     yield socket.socketpair(AF_UNIX, kind)
     pair = socket.socketpair(AF_UNIX, kind)
     in_child(lambda: None)()
     yield pair
 
 
-def check_streams():
+def check_streams() -> None:
     for near, far in pairs(SOCK_STREAM):
         near.sendmsg([b"ab", b"cd"])
         same((far.recv(3, socket.MSG_PEEK), far.recv(1)), (b"abc", b"a"))
@@ -42,7 +43,7 @@ def check_streams():
             near.send(b"x", socket.MSG_NOSIGNAL)
 
 
-def check_packets_keep_their_bounds():
+def check_packets_keep_their_bounds() -> None:
     for near, far in [*pairs(SOCK_DGRAM), *pairs(SOCK_SEQPACKET)]:
         for packet in b"first", b"", b"third":
             near.send(packet)
@@ -55,7 +56,7 @@ def check_packets_keep_their_bounds():
             near.send(bytes(16 << 20))
 
 
-def check_a_new_program_inherits_a_socket():
+def check_a_new_program_inherits_a_socket() -> None:
     near, far = socket.socketpair()
     near.send(b"echo")
     near.shutdown(socket.SHUT_WR)
@@ -63,7 +64,7 @@ def check_a_new_program_inherits_a_socket():
     same(near.recv(9), b"echo")
 
 
-def check_descriptors_travel():
+def check_descriptors_travel() -> None:
     (near, far), (reader, writer) = socket.socketpair(), os.pipe()
     socket.send_fds(near, [b"x"], [writer])
     os.close(writer)
@@ -73,7 +74,7 @@ def check_descriptors_travel():
     same((os.read(reader, 9), os.read(reader, 9)), (b"x", b""))
 
 
-def check_listeners():
+def check_listeners() -> None:
     addresses = [(AF_UNIX, "name"), (AF_UNIX, ""), (AF_INET, ("127.0.0.1", 0))]
     for family, address in addresses:
         server, client = socket.socket(family), socket.socket(family)
@@ -93,7 +94,7 @@ def check_listeners():
         same((accepted.recv(9), accepted.recv(9)), (b"hello", b""))
 
 
-def listeners():
+def listeners() -> Iterator[socket.socket]:
     addresses = [
         (AF_UNIX, "name"),
         (AF_UNIX, ""),
@@ -107,13 +108,13 @@ def listeners():
             yield server
 
 
-def dial(family, address):
+def dial(family: int, address: str | bytes | tuple[str, int]) -> socket.socket:
     client = socket.socket(family)
     client.connect(address)
     return client
 
 
-def visit(server, bulk):
+def visit(server: socket.socket, bulk: bytes) -> None:
     family, address = server.family, server.getsockname()
     server.close()
     with fails(errno.EADDRINUSE):
@@ -126,7 +127,7 @@ def visit(server, bulk):
     dial(family, address).close()
 
 
-def check_another_process_connects():
+def check_another_process_connects() -> None:
     bulk = bytes(range(256)) * 1000
     for server in listeners():
         wait = in_child(partial(visit, server, bulk))
@@ -144,12 +145,12 @@ def check_another_process_connects():
         )
 
 
-def shout(server):
+def shout(server: socket.socket) -> None:
     accepted, _ = server.accept()
     accepted.send(accepted.recv(9).upper())
 
 
-def check_a_child_accepts_and_a_new_program_talks():
+def check_a_child_accepts_and_a_new_program_talks() -> None:
     for server in listeners():
         wait = in_child(partial(shout, server))
         client = dial(server.family, server.getsockname())
@@ -158,14 +159,14 @@ def check_a_child_accepts_and_a_new_program_talks():
         wait()
 
 
-def check_a_new_program_inherits_a_listener():
+def check_a_new_program_inherits_a_listener() -> None:
     server = socket.create_server(("127.0.0.1", 0))
     serve = "import socket; socket.socket(fileno=0).accept()[0].send(b'served')"
     with subprocess.Popen([sys.executable, "-Sc", serve], stdin=server):
         same(dial(AF_INET, server.getsockname()).recv(9), b"served")
 
 
-def check_a_listener_that_closes_resets_and_then_refuses():
+def check_a_listener_that_closes_resets_and_then_refuses() -> None:
     server = socket.create_server(("127.0.0.1", 0))
     in_child(lambda: None)()
     address = server.getsockname()
@@ -177,7 +178,7 @@ def check_a_listener_that_closes_resets_and_then_refuses():
         dial(AF_INET, address)
 
 
-def check_tcp_takes_one_write_after_its_peer_has_closed():
+def check_tcp_takes_one_write_after_its_peer_has_closed() -> None:
     server = socket.create_server(("127.0.0.1", 0))
     client = dial(AF_INET, server.getsockname())
     server.accept()[0].close()
@@ -187,7 +188,7 @@ def check_tcp_takes_one_write_after_its_peer_has_closed():
             client.send(b"x", socket.MSG_NOSIGNAL)
 
 
-def check_an_edge_comes_with_all_that_holds():
+def check_an_edge_comes_with_all_that_holds() -> None:
     (near, far), watcher = socket.socketpair(), select.epoll()
     watcher.register(near, select.EPOLLIN | select.EPOLLOUT | select.EPOLLET)
     same(watcher.poll(0), [(near.fileno(), select.EPOLLOUT)])
@@ -195,7 +196,7 @@ def check_an_edge_comes_with_all_that_holds():
     same(watcher.poll(0), [(near.fileno(), select.EPOLLIN | select.EPOLLOUT)])
 
 
-def check_a_refusal_reaches_a_socket_that_did_not_wait():
+def check_a_refusal_reaches_a_socket_that_did_not_wait() -> None:
     unheard, client = socket.socket(), socket.socket()
     unheard.bind(("127.0.0.1", 0))
     client.setblocking(False)
@@ -206,7 +207,7 @@ def check_a_refusal_reaches_a_socket_that_did_not_wait():
     )
 
 
-def check_datagrams_between_addresses():
+def check_datagrams_between_addresses() -> None:
     for family, addresses in (AF_UNIX, ["a", "b"]), (AF_INET, [("127.0.0.1", 0)] * 2):
         first, second = (socket.socket(family, SOCK_DGRAM) for _ in addresses)
         first.bind(addresses[0])

@@ -12,14 +12,14 @@ import tty
 from checks import fails, main, same, soon
 
 
-def read(fd, count):
+def read(fd: int, count: int) -> bytes:
     data = b""
     while len(data) < count:
         data += os.read(fd, count - len(data))
     return data
 
 
-def check_lines_are_edited():
+def check_lines_are_edited() -> None:
     master, slave = os.openpty()
     same(os.ttyname(slave)[:9], "/dev/pts/")
     os.write(master, b"gone\x15one two\x17ab\x7fc")
@@ -29,7 +29,7 @@ def check_lines_are_edited():
     same(reads, [b"one a", b"c\n", b"part", b""])
 
 
-def check_echo_and_output():
+def check_echo_and_output() -> None:
     master, slave = os.openpty()
     os.write(master, b"ab\x7f\x01\r")
     same(read(master, 9), b"ab\b \b^A\r\n")
@@ -40,7 +40,7 @@ def check_echo_and_output():
         os.read(master, 1)
 
 
-def check_raw_mode():
+def check_raw_mode() -> None:
     master, slave = os.openpty()
     tty.setraw(slave)
     os.write(master, b"\x03\r\x7f")
@@ -55,14 +55,14 @@ def check_raw_mode():
         os.write(slave, b"x")
 
 
-def check_a_new_program_sees_the_size():
+def check_a_new_program_sees_the_size() -> None:
     master, slave = os.openpty()
     fcntl.ioctl(master, termios.TIOCSWINSZ, struct.pack("4H", 30, 100, 0, 0))
     subprocess.run(["stty", "size"], stdin=slave, stdout=slave, check=True)
     same(read(master, 8), b"30 100\r\n")
 
 
-def check_a_key_signals_the_foreground():
+def check_a_key_signals_the_foreground() -> None:
     child, master = pty.fork()
     if child == 0:
         signal.signal(signal.SIGINT, signal.SIG_DFL)

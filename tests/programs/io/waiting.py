@@ -6,6 +6,7 @@ import signal
 import socket
 import struct
 import time
+from collections.abc import Callable, Iterator
 from select import EPOLLET, EPOLLHUP, EPOLLIN, EPOLLONESHOT, EPOLLOUT
 
 from checks import fails, in_child, main, same, soon
@@ -13,20 +14,20 @@ from checks import fails, in_child, main, same, soon
 libc = ctypes.CDLL(None)
 
 
-def poll(fd, events, timeout=0):
+def poll(fd: int, events: int, timeout: int | None = 0) -> int:
     poller = select.poll()
     poller.register(fd, events)
     return dict(poller.poll(timeout)).get(fd, 0)
 
 
-def shared_or_not(make):
+def shared_or_not(make: Callable[[], tuple]) -> Iterator[tuple]:
     yield make()
     made = make()
     in_child(lambda: None)()
     yield made
 
 
-def check_poll_and_select():
+def check_poll_and_select() -> None:
     for reader, writer in shared_or_not(os.pipe):
         same(select.select([reader], [writer], [reader], 0), ([], [writer], []))
         start = time.monotonic()
@@ -41,7 +42,7 @@ def check_poll_and_select():
             select.select([writer], [], [], 0)
 
 
-def check_a_hang_up_that_select_ignores_hides_nothing_else():
+def check_a_hang_up_that_select_ignores_hides_nothing_else() -> None:
     (dead, gone), (reader, writer) = os.pipe(), os.pipe()
     os.close(gone)
     wait = in_child(lambda: (time.sleep(0.05), os.write(writer, b"x")))
@@ -49,7 +50,7 @@ def check_a_hang_up_that_select_ignores_hides_nothing_else():
     wait()
 
 
-def check_levels_edges_and_single_shots():
+def check_levels_edges_and_single_shots() -> None:
     for reader, writer in shared_or_not(os.pipe):
         level, edge, once = select.epoll(), select.epoll(), select.epoll()
         level.register(reader, EPOLLIN)
@@ -70,7 +71,7 @@ def check_levels_edges_and_single_shots():
         same(level.poll(0), [])
 
 
-def check_room_to_write_is_an_edge_after_a_full_buffer():
+def check_room_to_write_is_an_edge_after_a_full_buffer() -> None:
     for near, far in shared_or_not(socket.socketpair):
         near.setblocking(False)
         edge = select.epoll()
@@ -82,7 +83,7 @@ def check_room_to_write_is_an_edge_after_a_full_buffer():
         same(edge.poll(0), [(near.fileno(), EPOLLOUT)])
 
 
-def check_epoll_nests_and_refuses_what_linux_does():
+def check_epoll_nests_and_refuses_what_linux_does() -> None:
     inner, outer, counter = select.epoll(), select.epoll(), os.eventfd(0)
     inner.register(counter, EPOLLIN)
     outer.register(inner, EPOLLIN)
@@ -96,14 +97,14 @@ def check_epoll_nests_and_refuses_what_linux_does():
         inner.register(os.open("a", os.O_CREAT), EPOLLIN)
 
 
-def check_no_ready_member_starves():
+def check_no_ready_member_starves() -> None:
     epoll, counters = select.epoll(), [os.eventfd(1) for _ in range(3)]
     for counter in counters:
         epoll.register(counter, EPOLLIN)
     same(sorted(epoll.poll(0, 1)[0][0] for _ in counters), counters)
 
 
-def check_eventfd():
+def check_eventfd() -> None:
     counter, semaphore = os.eventfd(2, os.EFD_NONBLOCK), os.eventfd(2, os.EFD_SEMAPHORE)
     edge = select.epoll()
     edge.register(counter, EPOLLIN | EPOLLET)
@@ -115,8 +116,8 @@ def check_eventfd():
         os.eventfd_read(counter)
 
 
-def check_timerfd():
-    def arm(first, interval):
+def check_timerfd() -> None:
+    def arm(first: int, interval: int) -> None:
         same(
             libc.timerfd_settime(
                 timer, 0, struct.pack("4q", 0, interval, 0, first), None
@@ -134,7 +135,7 @@ def check_timerfd():
     assert os.eventfd_read(timer) >= 1
 
 
-def check_signalfd():
+def check_signalfd() -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
     mask = (1 << signal.SIGUSR1 - 1).to_bytes(128, "little")
     fd, parent = libc.signalfd(-1, mask, 0), os.getpid()

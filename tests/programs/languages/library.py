@@ -53,7 +53,7 @@ if (child := os.fork()) == 0:
 print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
 
 
-async def main():
+async def main() -> None:
     echo = await asyncio.create_subprocess_exec("echo", "async", stdout=subprocess.PIPE)
     work = [
         asyncio.sleep(0.01, "slept"),
