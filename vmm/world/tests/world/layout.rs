@@ -1,7 +1,8 @@
 //! What a configuration shows, and which are refused.
 
 use std::fs;
-use std::os::unix::fs::symlink;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{PermissionsExt, symlink};
 
 use seif_abi::file::{self, REDIRECT, REDIRECTED, ROOT, traits};
 use seif_world::{Config, Mount, World, WorldError};
@@ -88,16 +89,49 @@ fn a_mount_can_be_the_root_or_tmp() {
     assert_eq!(fs::read(host.path("scratch/kept")).unwrap(), b"text");
 }
 
+fn put(host: &Folder, name: &str, text: &str, mode: u32) {
+    fs::write(host.path(name), text).unwrap();
+    fs::set_permissions(host.path(name), fs::Permissions::from_mode(mode)).unwrap();
+}
+
+#[test]
+fn a_script_shows_only_a_program_that_the_task_would_run() {
+    let host = Folder::with(&["home/", "package/", "other/link"]);
+    put(&host, "home/key", "key", 0o700);
+    put(&host, "home/core", "\x7fELF", 0o600);
+    put(&host, "home/tool", "\x7fELF", 0o700);
+    symlink("../home/tool", host.path("package/link")).unwrap();
+    let path = |name: &str| host.path(name).display().to_string();
+    let shows = |interpreter: &str, name: &str, specs: &[&str]| {
+        put(&host, "script", &format!("#!{interpreter}\n"), 0o700);
+        let mut task =
+            Task::new(Config { programs: vec![host.path("script")], ..host.config(specs) });
+        task.cat(&path(name)).is_ok()
+    };
+    assert!(shows(&path("package/link"), "home/tool", &[]));
+    for name in ["home/key", "home/core"] {
+        assert!(!shows(&path(name), name, &[]), "{name}");
+    }
+    let package = fs::File::open(host.path("package")).unwrap();
+    for folder in ["/proc/self/fd", "/dev/fd"] {
+        assert!(!shows(&format!("{folder}/{}/link", package.as_raw_fd()), "home/tool", &[]));
+    }
+    symlink("package/link", host.path("alias")).unwrap();
+    assert!(shows(&path("alias"), "home/tool", &[]));
+    assert!(!shows(&path("alias"), "home/tool", &[&format!("other:{}", path("package"))]));
+}
+
 #[test]
 fn a_program_shows_with_its_symlinks_and_interpreter_but_not_its_neighbours() {
-    let host = Folder::with(&["real/other", "tools/shell"]);
+    let host = Folder::with(&["real/other", "tools/"]);
+    put(&host, "tools/shell", "\x7fELF", 0o700);
     let path = |name| host.path(name).display().to_string();
     fs::write(path("real/script"), format!("#! {} -x\n", path("tools/shell"))).unwrap();
     symlink("real", path("alias")).unwrap();
     let programs = vec![host.path("alias/script"), host.path("missing")];
     let mut task = Task::new(Config { programs, ..Config::default() });
     assert!(task.cat(&path("alias/script")).unwrap().starts_with("#!"));
-    assert_eq!(task.cat(&path("tools/shell")).unwrap(), "tools/shell");
+    assert_eq!(task.cat(&path("tools/shell")).unwrap(), "\x7fELF");
     assert_eq!(task.ls(&path("real")).unwrap(), "script");
     assert_eq!(task.save(&path("real/script"), ""), errno(EROFS));
 }
