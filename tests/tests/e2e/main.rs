@@ -20,6 +20,7 @@ mod limits;
 mod linux;
 mod machine;
 mod main_job;
+mod manifest_leaks;
 mod manifests;
 mod mistakes;
 mod model;

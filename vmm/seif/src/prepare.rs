@@ -33,6 +33,11 @@ pub(crate) fn check(sandbox: &Sandbox) -> Result<(), Error> {
         World::new(file_view(sandbox, task, &program))
             .map_err(|error| Error::World(error.into()))?;
     }
+    let endpoints: Vec<_> = sandbox.tasks.iter().flat_map(|task| &task.endpoints).collect();
+    for (index, later) in endpoints.iter().enumerate() {
+        let checked = endpoints[..index].iter().try_for_each(|it| it.check_against(later));
+        checked.map_err(|error| Error::World(error.into()))?;
+    }
     Ok(())
 }
 
@@ -158,7 +163,10 @@ impl<'a> Planner<'a> {
         }
         let has_terminal = stdio[1].as_ref().is_some_and(|stdout| stdout.fd.is_terminal());
         let endpoints = task.endpoints.clone();
-        let world = Config { endpoints, stdio, ..file_view(self.sandbox, task, &program) };
+        let mut earlier = self.sandbox.tasks.iter().take_while(|&other| !std::ptr::eq(other, task));
+        let stdin_of = earlier.position(|other| self.have_one_stdin(other, task));
+        let world =
+            Config { endpoints, stdio, stdin_of, ..file_view(self.sandbox, task, &program) };
         Ok(TaskPlan {
             name: task.name.clone(),
             program: program.path,
@@ -184,14 +192,18 @@ impl<'a> Planner<'a> {
         task.stdio_label.as_ref().unwrap_or(&self.stdio_label)
     }
 
+    fn have_one_stdin(&self, a: &'a Task, b: &'a Task) -> bool {
+        self.target(a, 0).is_same_input(self.target(b, 0))
+    }
+
     /// One stream of bytes can have only one label, so tasks that share it get the join of theirs.
     fn stdin_label(&self, task: &'a Task) -> Result<Label, Error> {
         let own = |task: &'a Task| {
             let chosen = task.stdin_label.as_ref().or(self.sandbox.stdin_label.as_ref());
             chosen.unwrap_or(self.stdio_label(task))
         };
-        let shares = |other: &&'a Task| self.target(other, 0).is_same_input(self.target(task, 0));
-        let mut sharers = self.sandbox.tasks.iter().filter(shares);
+        let mut sharers =
+            self.sandbox.tasks.iter().filter(|other| self.have_one_stdin(other, task));
         Ok(sharers.try_fold(own(task).clone(), |label, other| label.join(own(other)))?)
     }
 }

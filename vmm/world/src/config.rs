@@ -31,6 +31,9 @@ pub struct Config {
     pub programs: Vec<PathBuf>,
     /// Standard input, output and error. A missing one is like `/dev/null`.
     pub stdio: [Option<Stream>; 3],
+    /// The index of an earlier world of [`World::together`](crate::World::together), whose stdin
+    /// this one shares in place of its own.
+    pub stdin_of: Option<usize>,
     /// The secret from which inode numbers derive.
     pub key: [u64; 2],
     /// Under `lockstep`, the logical time at which the run starts. Host files changed during the
@@ -96,6 +99,9 @@ pub enum WorldError {
     /// Two endpoints are one server under different labels.
     #[error("the endpoints {0} and {1} are both {2}, which can have only one label")]
     SameAddress(Box<Endpoint>, Box<Endpoint>, SocketAddr),
+    /// Two endpoints name one server under different labels.
+    #[error("the endpoints {0} and {1} are one server, which can have only one label")]
+    SameServer(Box<Endpoint>, Box<Endpoint>),
     /// The host's `/proc` is missing.
     #[error("cannot read the host's /proc, which Seif needs to open files safely: {0}")]
     Proc(io::Error),

@@ -1,10 +1,12 @@
 //! What `--net` says.
 
 use std::fmt;
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
 use seif_label::{Label, ParseError};
+
+use crate::WorldError;
 
 /// A TCP server that tasks may connect to.
 ///
@@ -46,6 +48,18 @@ impl Endpoint {
     /// The server at `host`, a name or an IP address.
     pub fn new(host: impl Into<String>, port: u16, label: Label) -> Self {
         Self { host: host.into(), port, label }
+    }
+
+    /// Fails if `other` gives the same host and port another label. No name is looked up.
+    pub fn check_against(&self, other: &Self) -> Result<(), WorldError> {
+        let place = |Self { host, port, .. }: &Self| match host.parse::<IpAddr>() {
+            Ok(address) => (address.to_canonical().to_string(), *port),
+            Err(_) => (host.trim_end_matches('.').to_ascii_lowercase(), *port),
+        };
+        if self.label != other.label && place(self) == place(other) {
+            return Err(WorldError::SameServer(self.clone().into(), other.clone().into()));
+        }
+        Ok(())
     }
 
     pub(crate) fn fmt_address(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

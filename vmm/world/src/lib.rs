@@ -4,7 +4,8 @@
 //!
 //! # How to drive it
 //!
-//! 1. `World::new(Config) -> Result<World, WorldError>` once per run; a `World` is a cheap handle.
+//! 1. `World::new(Config) -> Result<World, WorldError>` once per run, or `World::together` if its
+//!    first tasks each have their own. A `World` is a cheap handle.
 //!    `world.task() -> Files` gives a first task its handles 0, 1 and 2 and an empty `/tmp`.
 //! 2. Pass each call of the file group to `files.call(&call, &mut memory, &mut guard) -> Reply`.
 //!    After `WOULD_BLOCK` the guard has been told what to wake the task on.

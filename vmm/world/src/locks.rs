@@ -22,7 +22,8 @@ pub(crate) enum File {
     Host(Identity),
     /// Which `/tmp`, and the inode in it.
     Tmp(u64, u64),
-    Node(NodeId),
+    /// Which world, and the node in its tree.
+    Node(u64, NodeId),
     /// By the id of its description.
     Stream(u64),
 }

@@ -14,14 +14,18 @@ use crate::stdio::{or_wait, ready, send, watch, watch_blindly};
 use crate::{Endpoint, Guard, WorldError};
 
 /// An endpoint, and the addresses that its name had when the run began.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Server {
     pub endpoint: Endpoint,
     pub addresses: Vec<SocketAddr>,
 }
 
-pub(crate) fn resolve(endpoints: &[Endpoint]) -> std::result::Result<Vec<Server>, WorldError> {
-    let mut servers: Vec<Server> = Vec::new();
+/// `servers` are those of the whole run so far, and these are added to them.
+pub(crate) fn resolve(
+    endpoints: &[Endpoint],
+    servers: &mut Vec<Server>,
+) -> std::result::Result<Vec<Server>, WorldError> {
+    let known = servers.len();
     for endpoint in endpoints {
         let found = (endpoint.host.as_str(), endpoint.port).to_socket_addrs();
         let failed = |error| WorldError::Resolve { host: endpoint.host.clone(), error };
@@ -29,6 +33,7 @@ pub(crate) fn resolve(endpoints: &[Endpoint]) -> std::result::Result<Vec<Server>
         let mut addresses: Vec<SocketAddr> = found.map_err(failed)?.map(canonical).collect();
         addresses.dedup();
         for other in servers.iter().filter(|other| other.endpoint.label != endpoint.label) {
+            other.endpoint.check_against(endpoint)?;
             if let Some(&same) = addresses.iter().find(|address| other.addresses.contains(address))
             {
                 let (first, second) = (other.endpoint.clone().into(), endpoint.clone().into());
@@ -37,7 +42,7 @@ pub(crate) fn resolve(endpoints: &[Endpoint]) -> std::result::Result<Vec<Server>
         }
         servers.push(Server { endpoint: endpoint.clone(), addresses });
     }
-    Ok(servers)
+    Ok(servers[known..].to_vec())
 }
 
 /// The text of `/etc/hosts`, which is all that a task's look-ups can find.

@@ -1,12 +1,15 @@
 //! What all tasks of a run have in common.
 
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use rustix::time::{ClockId, clock_gettime};
 use seif_abi::file::{MAX_TRANSFER, Time};
+use seif_label::Label;
 
+use crate::description::unique;
 use crate::failure::locked;
-use crate::host::{Proc, Volume};
+use crate::host::{Numbers, Proc, Volume};
 use crate::layout::Layout;
 use crate::layout::tree::Tree;
 use crate::locks::Locks;
@@ -24,14 +27,16 @@ pub struct World(pub(crate) Arc<Common>);
 
 #[derive(Debug)]
 pub(crate) struct Common {
+    /// Never shown to a task.
+    pub id: u64,
     pub tree: Tree,
     pub volumes: Vec<Volume>,
     pub proc: Proc,
     pub servers: Vec<Server>,
-    pub stdin: Option<Input>,
+    pub stdin: Option<Arc<Input>>,
     /// Stdout and stderr.
     pub outputs: [Option<Channel>; 2],
-    pub locks: Mutex<Locks>,
+    pub locks: Arc<Mutex<Locks>>,
     pub empty_tmp: Tmp,
     /// When the run began, by the clock that stamps the host's files.
     pub started: Time,
@@ -39,28 +44,29 @@ pub(crate) struct Common {
     buffers: Mutex<Vec<Vec<u8>>>,
 }
 
+/// What the worlds of one run have in common, since it is one thing on the host.
+#[derive(Default)]
+struct Kin {
+    numbers: HashMap<Label, Arc<Numbers>>,
+    locks: Arc<Mutex<Locks>>,
+    servers: Vec<Server>,
+    /// The stdin of each world so far.
+    inputs: Vec<Option<Arc<Input>>>,
+}
+
 impl World {
     /// Opens the mounts and resolves the endpoints' names. No name is looked up afterwards.
-    pub fn new(mut config: Config) -> Result<Self, WorldError> {
-        let servers = net::resolve(&config.endpoints)?;
-        let Layout { tree, volumes, proc, .. } = Layout::new(&mut config, net::hosts(&servers))?;
-        let [stdin, stdout, stderr] = config.stdio.map(|s| Some(Channel::new(s?, &proc)));
-        let clock = clock_gettime(ClockId::RealtimeCoarse);
-        let started = Time { seconds: clock.tv_sec, nanoseconds: clock.tv_nsec };
-        let logical_start = config.logical_start.map(crate::time);
-        Ok(Self(Arc::new(Common {
-            empty_tmp: Tmp::new(&tree, logical_start.unwrap_or(started)),
-            stdin: stdin.map(Input::new),
-            outputs: [stdout, stderr],
-            locks: Mutex::default(),
-            buffers: Mutex::default(),
-            tree,
-            volumes,
-            proc,
-            servers,
-            started,
-            logical_start,
-        })))
+    pub fn new(config: Config) -> Result<Self, WorldError> {
+        Ok(Self(Arc::new(Common::new(config, &mut Kin::default())?)))
+    }
+
+    /// The same for the worlds of one run. They share locks and inode numbers, and must agree on
+    /// the label of a server.
+    pub fn together(configs: impl IntoIterator<Item = Config>) -> Result<Vec<Self>, WorldError> {
+        let mut kin = Kin::default();
+        let worlds = configs.into_iter().map(|config| Common::new(config, &mut kin));
+        let worlds: Vec<_> = worlds.collect::<Result<_, _>>()?;
+        Ok(worlds.into_iter().map(|world| Self(Arc::new(world))).collect())
     }
 
     /// The files of a first task: the three standard streams and an empty `/tmp`.
@@ -75,6 +81,36 @@ impl World {
 }
 
 impl Common {
+    fn new(mut config: Config, kin: &mut Kin) -> Result<Self, WorldError> {
+        let servers = net::resolve(&config.endpoints, &mut kin.servers)?;
+        let layout = Layout::new(&mut config, net::hosts(&servers), &mut kin.numbers)?;
+        let Layout { tree, volumes, proc, .. } = layout;
+        let [stdin, stdout, stderr] = config.stdio;
+        let open = |stream: Option<_>| Some(Channel::new(stream?, &proc));
+        let stdin = match config.stdin_of.and_then(|index| kin.inputs.get(index)) {
+            Some(shared) => shared.clone(),
+            None => open(stdin).map(|channel| Arc::new(Input::new(channel))),
+        };
+        kin.inputs.push(stdin.clone());
+        let clock = clock_gettime(ClockId::RealtimeCoarse);
+        let started = Time { seconds: clock.tv_sec, nanoseconds: clock.tv_nsec };
+        let logical_start = config.logical_start.map(crate::time);
+        Ok(Self {
+            id: unique(),
+            empty_tmp: Tmp::new(&tree, logical_start.unwrap_or(started)),
+            outputs: [stdout, stderr].map(open),
+            locks: kin.locks.clone(),
+            buffers: Mutex::default(),
+            stdin,
+            tree,
+            volumes,
+            proc,
+            servers,
+            started,
+            logical_start,
+        })
+    }
+
     pub fn channels(&self) -> impl Iterator<Item = &Channel> {
         self.stdin.iter().map(|input| &input.channel).chain(self.outputs.iter().flatten())
     }

@@ -91,12 +91,13 @@ fn open_worlds(
     key: [u64; 2],
     is_logical: bool,
 ) -> Result<(Vec<World>, usize), Error> {
-    let open = |task: &mut TaskPlan| {
+    let config = |task: &mut TaskPlan| {
         let mut config = std::mem::take(&mut task.world);
         (config.key, config.logical_start) = (key, is_logical.then_some(LOGICAL_EPOCH));
-        World::new(config).map_err(|error| Error::World(error.into()))
+        config
     };
-    let worlds: Vec<World> = plan.tasks.iter_mut().map(open).collect::<Result<_, _>>()?;
+    let worlds = World::together(plan.tasks.iter_mut().map(config));
+    let worlds = worlds.map_err(|error| Error::World(error.into()))?;
     let cores = thread::available_parallelism().map_or(1, Into::into);
     if plan.policy.confine {
         crate::confine::apply(&worlds)?;

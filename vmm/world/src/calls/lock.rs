@@ -105,8 +105,11 @@ impl Caller<'_> {
             Object::Tmp(number) => (File::Tmp(self.own.scratch.id, number), None),
             Object::Node(id) => match self.world.tree[id].backing {
                 Backing::Tmp => (File::Tmp(self.own.scratch.id, id as u64), None),
-                Backing::Host { volume, .. } => (File::Node(id), Some(volume)),
-                _ => (File::Node(id), None),
+                Backing::Host { volume, ref below, .. } if below.is_empty() => {
+                    (File::Host(self.world.volumes[volume].root.identity()), Some(volume))
+                }
+                Backing::Host { volume, .. } => (File::Node(self.world.id, id), Some(volume)),
+                _ => (File::Node(self.world.id, id), None),
             },
             _ => (File::Stream(description.id), None),
         }

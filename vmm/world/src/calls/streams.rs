@@ -41,7 +41,7 @@ impl<'a> Caller<'a> {
     }
 
     pub(super) fn look_at_stdin(&mut self) -> Result<&'a Input> {
-        let input = self.world.stdin.as_ref().ok_or(Errno::BADF)?;
+        let input = self.world.stdin.as_deref().ok_or(Errno::BADF)?;
         self.look(Subject::Named(&input.channel.label, &"stdin")).map(|()| input)
     }
 

@@ -5,6 +5,7 @@ mod programs;
 mod system;
 pub(crate) mod tree;
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -19,11 +20,13 @@ pub(crate) use system::shown_in;
 use tree::{Backing, Tree};
 
 #[derive(Debug)]
-pub(crate) struct Layout {
+pub(crate) struct Layout<'a> {
     pub tree: Tree,
     pub volumes: Vec<Volume>,
     pub proc: Proc,
     key: [u64; 2],
+    /// Those of all the run's worlds.
+    numbers: &'a mut HashMap<Label, Arc<Numbers>>,
     host_mounts: HostMounts,
     /// Those of the mounts, then those of the neighbours' mounts.
     sources: Vec<Source>,
@@ -44,9 +47,13 @@ impl Source {
     }
 }
 
-impl Layout {
+impl<'a> Layout<'a> {
     /// `hosts` is the text of `/etc/hosts`.
-    pub fn new(config: &mut Config, hosts: String) -> Result<Self, WorldError> {
+    pub fn new(
+        config: &mut Config,
+        hosts: String,
+        numbers: &'a mut HashMap<Label, Arc<Numbers>>,
+    ) -> Result<Self, WorldError> {
         let has_mounts = !(config.mounts.is_empty() && config.neighbours.is_empty());
         let host_mounts = if has_mounts { HostMounts::read() } else { Ok(HostMounts::default()) };
         let mut layout = Self {
@@ -54,6 +61,7 @@ impl Layout {
             volumes: Vec::new(),
             proc: Proc::open().map_err(|error| WorldError::Proc(error.into()))?,
             key: config.key,
+            numbers,
             host_mounts: host_mounts.map_err(WorldError::Proc)?,
             sources: Vec::new(),
         };
@@ -178,10 +186,8 @@ impl Layout {
     }
 
     fn add_volume(&mut self, root: HostFile, target: &Path, label: Label) -> &mut Volume {
-        let numbers = match self.volumes.iter().find(|volume| volume.label == label) {
-            Some(peer) => peer.numbers.clone(),
-            None => Arc::new(Numbers::new(self.key, &label)),
-        };
+        let numbers = self.numbers.entry(label.clone());
+        let numbers = numbers.or_insert_with(|| Arc::new(Numbers::new(self.key, &label))).clone();
         self.volumes.push_mut(Volume {
             root: Arc::new(root),
             target: target.components().collect(),

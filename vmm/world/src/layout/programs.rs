@@ -22,7 +22,7 @@ use crate::host::HostFile;
 const MAX_INTERPRETERS: usize = 5;
 const MAX_SYMLINKS: usize = 40;
 
-impl Layout {
+impl Layout<'_> {
     pub(super) fn add_program(&mut self, program: &Path) -> Result<(), WorldError> {
         let mut next = Some(program.to_owned());
         for depth in 0..MAX_INTERPRETERS {

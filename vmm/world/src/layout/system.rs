@@ -49,7 +49,7 @@ const SETTINGS: [(&str, &[&str]); 4] = [
     ("/etc/pki/tls", &["cert.pem", "certs", "openssl.cnf"]),
 ];
 
-impl Layout {
+impl Layout<'_> {
     /// Adds the host's program and library folders, and its harmless settings.
     pub(super) fn add_system(&mut self) -> Result<(), WorldError> {
         for folder in FOLDERS {

@@ -74,3 +74,21 @@ fn a_rise_drops_locks_and_later_ones_hold_nobody_below_up() {
     low.fcntl(file, F_SETLK, (F_WRLCK, 0, 0)).unwrap();
     assert_eq!(high.fcntl(file, F_SETLK, (F_RDLCK, 0, 0)), Err(Error::WOULD_BLOCK));
 }
+
+#[test]
+fn the_worlds_of_a_run_share_locks_and_inode_numbers() {
+    let host = Folder::with(&["open/"]);
+    let [mut one, mut two] =
+        Task::together(["open:/a:rw", "open:/b:rw"].map(|m| host.config(&[m])));
+    one.save("/a/db", "").unwrap();
+    assert_eq!(one.stat("/a/db").unwrap().inode, two.stat("/b/db").unwrap().inode);
+    for (first, second) in [("/a/db", "/b/db"), ("/a", "/b")] {
+        let (first, second) =
+            (one.open(first, O_RDONLY).unwrap(), two.open(second, O_RDONLY).unwrap());
+        one.flock(first, LOCK_EX).unwrap();
+        assert_eq!(two.flock(second, LOCK_EX), Err(Error::WOULD_BLOCK));
+        one.close(first);
+        assert!(two.was_woken());
+        two.flock(second, LOCK_EX).unwrap();
+    }
+}

@@ -109,4 +109,6 @@ fn one_address_cannot_have_two_labels() {
     let (_server, port) = server();
     let endpoints = [format!("localhost:{port}"), format!("127.0.0.1:{port}=alice")];
     assert!(matches!(World::new(config(&endpoints)), Err(WorldError::SameAddress(..))));
+    let apart = World::together(endpoints.map(|endpoint| config(&[endpoint])));
+    assert!(matches!(apart, Err(WorldError::SameAddress(..))));
 }

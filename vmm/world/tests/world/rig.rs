@@ -152,6 +152,12 @@ impl Task {
         Self::with(World::new(config).unwrap().task(), Label::public(), Rc::default())
     }
 
+    /// The first tasks of one run.
+    pub fn together<const N: usize>(configs: [Config; N]) -> [Self; N] {
+        let (worlds, books) = (World::together(configs).unwrap(), Rc::default());
+        std::array::from_fn(|at| Self::with(worlds[at].task(), Label::public(), Rc::clone(&books)))
+    }
+
     fn with(files: Files, label: Label, books: Rc<RefCell<Books>>) -> Self {
         static IDS: AtomicU32 = AtomicU32::new(2);
         let guard = Monitor {
