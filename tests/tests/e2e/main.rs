@@ -1,6 +1,7 @@
 //! End-to-end tests, in one binary so that they link once and share the cores. The harness is
 //! described in `tests/src/lib.rs`.
 
+mod back_pressure;
 mod bench;
 mod bindings;
 mod budgets;

@@ -190,7 +190,8 @@ impl Sandbox {
     }
 
     /// Writes the [trace](crate::trace) of the next run here. It holds events at every label, so
-    /// keep it where no task can read it. It is flushed once, at the end.
+    /// keep it where no task can read it. Tasks wait while it is written to, so it must not
+    /// block. It is flushed once, at the end.
     pub fn trace(&mut self, sink: impl Write + Send + 'static) -> &mut Self {
         self.trace = Some(Mutex::new(Box::new(sink)));
         self
@@ -199,7 +200,8 @@ impl Sandbox {
     /// Receives the lines that the command prints after `seif:`, about rises, denials, crashes and
     /// limits. They tell only what the stdio label allows. Without this they are dropped.
     ///
-    /// It is called on Seif's threads while tasks wait, and must not call back into the run.
+    /// It is called on a thread of Seif's, one line at a time, and must not call back into the run.
+    /// Tasks wait up to half a second for it, and the end of the run one second.
     pub fn notices(&mut self, sink: impl Fn(&str) + Send + Sync + 'static) -> &mut Self {
         self.notices = Some(Arc::new(sink));
         self

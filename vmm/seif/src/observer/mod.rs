@@ -3,6 +3,7 @@
 //! The report and the trace are the operator's, and hold everything. A notice or a status is given
 //! only while its task's label flows to that task's stdio label.
 
+mod courier;
 mod notices;
 mod state;
 mod tracer;

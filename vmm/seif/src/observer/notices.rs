@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use seif_label::Label;
 
+use super::courier::Courier;
 use crate::Outcome;
 use crate::trace::escape;
 
@@ -23,28 +24,33 @@ pub(super) enum Kind {
 
 /// Only what may be shown comes here, so the counts tell nothing of hidden tasks.
 pub(super) struct Notices {
-    sink: Option<Sink>,
+    courier: Option<Arc<Courier>>,
     counts: [u32; 3],
     last: Vec<String>,
 }
 
 impl Notices {
     pub fn new(sink: Option<Sink>) -> Self {
-        Self { sink, counts: [0; 3], last: Vec::new() }
+        Self { courier: sink.map(Courier::new), counts: [0; 3], last: Vec::new() }
     }
 
     /// Says something that comes at most once for each task of the plan.
     pub fn say(&self, line: &str) {
-        let Some(sink) = &self.sink else { return };
+        let Some(courier) = &self.courier else { return };
         match line.char_indices().nth(MAX_LENGTH) {
-            Some((end, _)) => sink(&format!("{}…", escape(&line[..end]))),
-            None => sink(&escape(line)),
+            Some((end, _)) => courier.send(format!("{}…", escape(&line[..end]))),
+            None => courier.send(escape(line)),
         }
+    }
+
+    /// Gives what has been said a last moment to arrive.
+    pub fn finish(&self) {
+        self.courier.iter().for_each(|courier| courier.finish());
     }
 
     /// Says something that tasks can cause without end, unless it was just said.
     pub fn say_limited(&mut self, kind: Kind, lines: impl FnOnce() -> Vec<String>) {
-        if self.sink.is_none() || self.counts[kind as usize] > MAX_NOTICES {
+        if self.courier.is_none() || self.counts[kind as usize] > MAX_NOTICES {
             return;
         }
         let lines = lines();

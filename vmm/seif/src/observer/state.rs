@@ -357,6 +357,7 @@ impl State {
 
     pub fn finish(&mut self, total: Usage) -> Result<Report, Error> {
         self.is_finished = true;
+        self.notices.finish();
         self.tracer.take().map_or(Ok(()), Tracer::finish).map_err(Error::Trace)?;
         let tasks = self.planned.iter().map(|planned| self.task_report(planned.id?));
         let tasks: Vec<_> = tasks.collect::<Option<_>>().ok_or(Error::Ended)?;

@@ -1,11 +1,13 @@
 //! The operator's files: the report and the trace.
 
+use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{self, Path, PathBuf};
 
-use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::fs::{Mode, OFlags, ResolveFlags, fcntl_setfl, openat2};
 use rustix::io::Errno;
 use seif::{Mount, Report, Sandbox};
 
@@ -34,7 +36,7 @@ impl Records {
                 // A trace holds secrets of every label, so none is written while a task can look.
                 sandbox.trace(BufWriter::with_capacity(seif::trace::MAX_BYTES, file));
             } else {
-                sandbox.trace(file);
+                sandbox.trace(Spool::new(file).map_err(|error| Error::Write(path.clone(), error))?);
             }
         }
         Ok(Self { report, trace })
@@ -52,6 +54,46 @@ impl Records {
         let Some((path, file)) = &self.report else { return Ok(()) };
         let json = result.as_ref().map_or_else(|e| Report::from(e).to_json(), Report::to_json);
         replace_content(file, &json).map_err(|error| Error::Write(path.clone(), error))
+    }
+}
+
+/// A file that may be a pipe or a terminal. Until it is flushed, what does not fit waits in memory.
+struct Spool {
+    file: File,
+    waiting: VecDeque<u8>,
+}
+
+impl Spool {
+    fn new(file: File) -> io::Result<Self> {
+        fcntl_setfl(&file, OFlags::NONBLOCK)?;
+        Ok(Self { file, waiting: VecDeque::new() })
+    }
+
+    /// Writes what fits, and says whether that was all.
+    fn drain(&mut self) -> io::Result<bool> {
+        while !self.waiting.is_empty() {
+            match self.file.write(self.waiting.as_slices().0) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(count) => drop(self.waiting.drain(..count)),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(false),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(true)
+    }
+}
+
+impl Write for Spool {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.waiting.extend(bytes);
+        self.drain().map(|_| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        while !self.drain()? {
+            poll(&mut [PollFd::new(&self.file, PollFlags::OUT)], None)?;
+        }
+        Ok(())
     }
 }
 

@@ -68,7 +68,7 @@ impl Run {
         let records = Records::open(self.run.report, self.run.trace, &mounts, &mut sandbox)?;
         let status = drive(sandbox, records, Status::Withheld)?;
         if let (Status::Exited(1..), Some(file)) = (status, unseen_file) {
-            text::say(&format!(
+            text::hint(&format!(
                 "{} is a host file, which a task sees only through --mount",
                 file.display()
             ));

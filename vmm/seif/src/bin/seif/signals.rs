@@ -3,12 +3,15 @@
 
 use std::mem::MaybeUninit;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 use std::{io, ptr, thread};
 
 use libc::{c_int, sigset_t};
 use seif::KillHandle;
 
 const ENDING: [c_int; 3] = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP];
+/// How long the report and the trace may take after a signal. Their reader may never read.
+const GRACE: Duration = Duration::from_secs(10);
 
 pub struct Signals {
     blocked: sigset_t,
@@ -24,12 +27,20 @@ impl Signals {
         Self { blocked, caught: Arc::default() }
     }
 
-    /// The first signal kills the run. A second ends the process at once.
+    /// The first signal kills the run. A second ends the process at once, and so does [`GRACE`].
     pub fn watch(&self, run: KillHandle) -> io::Result<()> {
         let (blocked, caught) = (self.blocked, Arc::clone(&self.caught));
         let watcher = move || {
-            caught.get_or_init(|| wait(&blocked));
-            run.kill();
+            let signal = *caught.get_or_init(|| wait(&blocked));
+            let own = run.clone();
+            let ender = thread::Builder::new().name("ender".into()).spawn(move || {
+                own.kill();
+                thread::sleep(GRACE);
+                die_of(signal);
+            });
+            if ender.is_err() {
+                run.kill();
+            }
             die_of(wait(&blocked));
         };
         thread::Builder::new().name("signals".into()).spawn(watcher).map(drop)

@@ -1,0 +1,38 @@
+//! Streams that nobody reads for a while.
+
+use std::io::{PipeReader, PipeWriter, Write, read_to_string};
+use std::path::Path;
+
+use rustix::io::ioctl_fionbio;
+use seif_tests::{Scratch, run};
+
+/// A pipe with no room, which holds only zeros.
+fn full_pipe() -> (PipeReader, PipeWriter) {
+    let (reader, mut writer) = std::io::pipe().unwrap();
+    ioctl_fionbio(&writer, true).unwrap();
+    while writer.write(&[0; 4096]).is_ok() {}
+    ioctl_fionbio(&writer, false).unwrap();
+    (reader, writer)
+}
+
+#[test]
+fn a_notice_on_a_full_stderr_does_not_stop_the_run() {
+    let (dir, (_reader, writer)) = (Scratch::new(), full_pipe());
+    dir.write("secret/bit", "1");
+    run(["--clearance", "public", "--mount", &dir.mount("secret", "/secret:ro:alice")])
+        .args(["sh", "-c", "test -e /secret/bit || echo went on"])
+        .configure(|seif| seif.stderr(writer))
+        .prints("went on\n");
+}
+
+#[test]
+fn a_trace_on_a_full_pipe_does_not_stop_the_run_and_loses_nothing() {
+    let (dir, (reader, writer)) = (Scratch::new(), full_pipe());
+    let command = run(["--trace", "/dev/stderr", "--mount", &dir.mount("out", "/out:rw")]);
+    let command = command.args(["sh", "-c", ": >/out/ran"]).configure(|seif| seif.stderr(writer));
+    let mut running = command.spawn();
+    running.wait_for_state("the task to run", || Path::new(&dir.path("out/ran")).exists());
+    let trace = seif_tests::json_lines(read_to_string(reader).unwrap().trim_start_matches('\0'));
+    assert_eq!([&trace[0]["event"], &trace[trace.len() - 1]["event"]], ["run", "end"]);
+    running.finish().exits(0);
+}
