@@ -3,7 +3,7 @@
 //! A task may write to a stream above its own label. It then learns nothing of the far side: the
 //! write seems to succeed, whatever became of it.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
 use rustix::event::PollFlags;
@@ -299,14 +299,14 @@ impl<'a> Caller<'a> {
                 memory.read(UncheckedAddress(argument), wanted.as_mut_bytes())?;
                 self.change_terminal(sees, || terminal.set(fd, &wanted))?;
                 if request == libc::TCSETSF {
-                    self.change_terminal(sees, || tcflush(fd, QueueSelector::IFlush))?;
+                    self.discard_input(sees, fd)?;
                 }
             }
             // Output is never dropped, since some of it is Seif's own.
             libc::TCFLSH => match i32::try_from(argument) {
                 Ok(libc::TCOFLUSH) => {}
                 Ok(libc::TCIFLUSH | libc::TCIOFLUSH) => {
-                    self.change_terminal(sees, || tcflush(fd, QueueSelector::IFlush))?;
+                    self.discard_input(sees, fd)?;
                 }
                 _ => return fail(Errno::INVAL),
             },
@@ -317,6 +317,12 @@ impl<'a> Caller<'a> {
 
     fn terminals(&self) -> impl Iterator<Item = &'a Channel> + use<'a> {
         self.world.channels().filter(|channel| channel.terminal.is_some())
+    }
+
+    fn discard_input(&mut self, sees: bool, terminal: &OwnedFd) -> Result<()> {
+        self.change_terminal(sees, || Ok(()))?;
+        self.world.stdin.iter().for_each(|input| input.discard_typed(self.guard));
+        self.change_terminal(sees, || tcflush(terminal, QueueSelector::IFlush))
     }
 
     fn change_terminal(

@@ -3,6 +3,9 @@
 //! Taking bytes changes what the next reader gets, so it is a write at the label of stdin. A task
 //! above that label reads with a cursor of its own. On a regular file that is an offset. On a pipe
 //! or a terminal, the bytes near the shared position are kept until the others have had them.
+//!
+//! A follower's reading ahead must not show. So once there is one, nobody is told of more bytes at
+//! a time than the host's stream could have held.
 
 use std::collections::VecDeque;
 use std::os::fd::AsFd;
@@ -11,6 +14,7 @@ use std::sync::Mutex;
 use rustix::event::PollFlags;
 use rustix::fs::{self, FileType};
 use rustix::io::{Errno, ioctl_fionread};
+use seif_abi::process::ATOMIC;
 
 use super::{Channel, watch};
 use crate::Guard;
@@ -93,6 +97,35 @@ impl Input {
         (Cursor::Follower, position)
     }
 
+    /// The most bytes that a reader learns of at once. A terminal gives a line at a time.
+    fn most(&self, backlog: &Backlog) -> usize {
+        match self.channel.terminal {
+            _ if !backlog.has_followers => crate::STREAM_TRANSFER,
+            Some(_) => 1,
+            None => ATOMIC,
+        }
+    }
+
+    /// Moves the shared position past all that has been typed, whether or not a follower read it.
+    pub fn discard_typed(&self, guard: &mut dyn Guard) {
+        let mut backlog = locked(&self.backlog);
+        if self.channel.terminal.is_none() || !backlog.has_followers || backlog.has_heir {
+            return;
+        }
+        let mut line = [0; ATOMIC];
+        // A terminal holds no more bytes than that, so no more lines.
+        for _ in 0..ATOMIC {
+            let skipped = at_most(backlog.taken - backlog.shared, usize::MAX);
+            backlog.advance(Cursor::Shared, &mut 0, skipped);
+            match self.channel.read(&mut line, guard) {
+                Ok(count) => backlog.keep(&line[..count]),
+                Err(_) => break,
+            }
+        }
+        backlog.ended = false;
+        backlog.waiters.wake(guard);
+    }
+
     /// Reads a stream, and moves `own` unless the cursor is the shared one.
     pub fn read(
         &self,
@@ -102,7 +135,8 @@ impl Input {
         guard: &mut dyn Guard,
     ) -> Result<usize> {
         let mut backlog = locked(&self.backlog);
-        let at = backlog.position(cursor, *own);
+        let (at, len) = (backlog.position(cursor, *own), into.len().min(self.most(&backlog)));
+        into = &mut into[..len];
         if cursor == Cursor::Follower {
             require(backlog.is_in_window(at), Errno::NOBUFS)?;
             let len = at_most(backlog.shared + WINDOW - at, into.len());
@@ -133,7 +167,7 @@ impl Input {
         let at = backlog.position(cursor, own);
         require(cursor != Cursor::Follower || backlog.is_in_window(at), Errno::NOBUFS)?;
         let waiting = backlog.taken - at + ioctl_fionread(&self.channel.fd)?;
-        Ok(waiting.min(crate::STREAM_TRANSFER as u64))
+        Ok(waiting.min(self.most(&backlog) as u64))
     }
 
     pub fn poll(
@@ -146,11 +180,21 @@ impl Input {
         let mut backlog = locked(&self.backlog);
         let at = backlog.position(cursor, own);
         let is_lost = cursor == Cursor::Follower && !backlog.is_in_window(at);
-        if at < backlog.taken || is_lost || (backlog.ended && self.channel.terminal.is_some()) {
-            return events | super::ready(self.channel.fd.as_fd(), PollFlags::empty());
+        // The writer leaves sooner if a follower reads ahead, so a hang-up shows only at the end.
+        if at < backlog.taken || is_lost {
+            return events;
+        }
+        let fd = self.channel.fd.as_fd();
+        if backlog.ended && self.channel.terminal.is_some() {
+            return events | super::ready(fd, PollFlags::empty());
         }
         backlog.waiters.add(guard);
-        watch(self.channel.fd.as_fd(), events, guard)
+        let found = watch(fd, events, guard);
+        let has_more = || ioctl_fionread(fd).is_ok_and(|count| count > 0);
+        if backlog.has_followers && found.contains(PollFlags::HUP) && has_more() {
+            return events;
+        }
+        found
     }
 }
 

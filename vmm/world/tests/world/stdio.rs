@@ -90,11 +90,53 @@ fn only_the_last_to_leave_stdin_reads_it_without_limit() {
     let mut follower = heir.fork_at("bob");
     heir.rise("alice");
     let total = |task: &mut Task| {
-        let counts = (0..200).map(|_| task.ask(file::READ, [STDIN, OUT, 1 << 17, file::CURRENT]));
+        let counts = (0..6400).map(|_| task.ask(file::READ, [STDIN, OUT, 1 << 17, file::CURRENT]));
         counts.map_while(Result::ok).sum::<u64>()
     };
     assert_eq!([total(&mut heir), total(&mut follower)], [25 << 20, 16 << 20]);
     assert_eq!(follower.read(STDIN, 1), errno(ENOBUFS));
+}
+
+#[test]
+fn reading_ahead_does_not_show_below() {
+    let seen = |reads_ahead: bool| {
+        let (reader, mut writer) = pipe().unwrap();
+        let mut low = Task::new(config(0, reader, "public"));
+        let mut high = low.fork_at("alice");
+        writer.write_all(&[b'x'; 8192]).unwrap();
+        // The writer of more than a pipe holds gets further, and ends, only if somebody reads.
+        let _writer = (!reads_ahead).then(|| writer.try_clone().unwrap());
+        if reads_ahead {
+            while high.read(STDIN, 1 << 16).is_ok() {}
+            writer.write_all(&[b'x'; 8192]).unwrap();
+        }
+        drop(writer);
+        low.ask(file::CONTROL, [STDIN, FIONREAD, OUT]).unwrap();
+        (low.out(4).to_vec(), low.poll(STDIN, POLLIN), low.read(STDIN, 1 << 17).unwrap().len())
+    };
+    assert_eq!(seen(false), seen(true));
+}
+
+#[test]
+fn reading_ahead_on_a_terminal_does_not_show_below() {
+    let seen = |reads_ahead: bool| {
+        let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY;
+        let mut master = File::from(openpt(flags).unwrap());
+        unlockpt(&master).unwrap();
+        let mut low = Task::new(config(0, ioctl_tiocgptpeer(&master, flags).unwrap(), "public"));
+        let mut high = low.fork_at("alice");
+        let next = |task: &mut Task| task.patiently(|task| task.read(STDIN, 99)).unwrap();
+        master.write_all(b"a\nb\n").unwrap();
+        let mut ahead = String::new();
+        while reads_ahead && ahead.len() < 4 {
+            ahead += &next(&mut high);
+        }
+        let first = next(&mut low);
+        low.ask(file::CONTROL, [STDIN, TCFLSH, word(TCIFLUSH)]).unwrap();
+        master.write_all(b"c\n").unwrap();
+        [first, next(&mut low)]
+    };
+    assert_eq!([seen(false), seen(true)], [["a", "c"]; 2]);
 }
 
 #[test]
