@@ -36,3 +36,40 @@ fn a_trace_on_a_full_pipe_does_not_stop_the_run_and_loses_nothing() {
     assert_eq!([&trace[0]["event"], &trace[trace.len() - 1]["event"]], ["run", "end"]);
     running.finish().exits(0);
 }
+
+/// Writes without blocking, and leaves the status in `/out`.
+const WRITER: &str =
+    "dd if=/dev/zero bs=4096 count=100 oflag=nonblock status=none; echo $? >/out/status";
+
+#[test]
+fn a_task_below_stdout_waits_for_a_slow_reader_without_knowing() {
+    let (dir, (reader, writer)) = (Scratch::new(), full_pipe());
+    let held = rustix::io::ioctl_fionread(&reader).unwrap();
+    let command = run(["--stdio-label", "alice", "--mount", &dir.mount("out", "/out:rw")]);
+    let command = command.args(["sh", "-c", &format!(": >/out/began; {WRITER}")]);
+    let mut running = command.configure(|seif| seif.stdout(writer)).spawn();
+    running.wait_for_state("the task to begin", || Path::new(&dir.path("out/began")).exists());
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    assert_eq!(read_to_string(reader).unwrap().len() as u64, held + 409_600);
+    running.finish().exits(0);
+    assert_eq!(dir.read("out/status"), "0\n");
+}
+
+#[test]
+fn a_task_at_stdouts_label_is_told_that_it_is_full() {
+    let (dir, (_reader, writer)) = (Scratch::new(), full_pipe());
+    run(["--mount", &dir.mount("out", "/out:rw"), "sh", "-c", WRITER])
+        .configure(|seif| seif.stdout(writer))
+        .exits(0);
+    assert_eq!(dir.read("out/status"), "1\n");
+}
+
+#[test]
+fn the_time_limit_ends_a_task_that_waits_below_stdout() {
+    for scheduler in ["rr", "seq", "lockstep"] {
+        let (_reader, writer) = full_pipe();
+        run(["--stdio-label", "alice", "--timeout", "500ms", "--scheduler", scheduler, "yes"])
+            .configure(|seif| seif.stdout(writer))
+            .exits(124);
+    }
+}

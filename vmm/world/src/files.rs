@@ -227,6 +227,18 @@ impl Files {
         Caller::new(&self.world, &mut self.own, guard).release();
     }
 
+    /// Whether `call` writes to a stream whose state the task may not know. Under any scheduler
+    /// it must then be treated as [`Sharing::Outside`] is, however long the stream is full.
+    pub fn is_blind(&self, call: &Call, guard: &dyn Guard) -> bool {
+        let description = (call.op == file::WRITE).then(|| self.own.handles.get(&call.args[0]));
+        let state = match description.flatten().map(|description| &description.object) {
+            Some(&Object::Output(index)) => self.world.outputs[index].as_ref().map(|it| &it.state),
+            Some(Object::Connection(to)) => Some(&self.world.servers[to.server].endpoint.label),
+            _ => None,
+        };
+        state.is_some_and(|state| !guard.can_read(state))
+    }
+
     /// How to order `call` under `lockstep`.
     pub fn sharing(&self, call: &Call) -> Sharing {
         let [handle, _, path_len, offset, ..] = call.args;

@@ -23,7 +23,8 @@
 //!
 //! Under `lockstep`, `files.sharing(&call) -> Sharing` says how to order a call: `Private` needs no
 //! turn, `Shared` takes one, and `Outside` takes one and is repeated, unseen by the guest, until
-//! its answer is not `WOULD_BLOCK`.
+//! its answer is not `WOULD_BLOCK`. Under every scheduler, so is a call for which
+//! `files.is_blind(&call, &guard)`.
 
 mod calls;
 mod config;

@@ -10,7 +10,7 @@ use rustix::io::{self, Errno};
 use rustix::net::{self, AddressFamily, RecvFlags, Shutdown, SocketFlags, SocketType, sockopt};
 
 use crate::failure::{Result, WOULD_BLOCK, fail, locked, require};
-use crate::stdio::{or_wait, ready, send, watch, watch_blindly};
+use crate::stdio::{or_wait, ready, send, watch};
 use crate::{Endpoint, Guard, WorldError};
 
 /// An endpoint, and the addresses that its name had when the run began.
@@ -162,11 +162,9 @@ impl Connection {
         Ok(net::shutdown(&link.socket, how)?)
     }
 
-    /// `sees` says whether the task may know the server's state.
-    pub fn poll(&self, events: PollFlags, sees: bool, guard: &mut dyn Guard) -> PollFlags {
+    pub fn poll(&self, events: PollFlags, guard: &mut dyn Guard) -> PollFlags {
         let link = self.link();
         match link.outcome {
-            _ if !sees => watch_blindly(link.socket.as_fd(), events, guard),
             Ok(()) => watch(link.socket.as_fd(), events, guard),
             Err(Errno::INPROGRESS) => {
                 guard.wake_on(link.socket.as_fd(), PollFlags::OUT.bits());

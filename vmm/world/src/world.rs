@@ -57,7 +57,7 @@ struct Kin {
 impl World {
     /// Opens the mounts and resolves the endpoints' names. No name is looked up afterwards.
     pub fn new(config: Config) -> Result<Self, WorldError> {
-        Ok(Self(Arc::new(Common::new(config, &mut Kin::default())?)))
+        Ok(Self::together([config])?.remove(0))
     }
 
     /// The same for the worlds of one run. They share locks and inode numbers, and must agree on
@@ -65,7 +65,8 @@ impl World {
     pub fn together(configs: impl IntoIterator<Item = Config>) -> Result<Vec<Self>, WorldError> {
         let mut kin = Kin::default();
         let worlds = configs.into_iter().map(|config| Common::new(config, &mut kin));
-        let worlds: Vec<_> = worlds.collect::<Result<_, _>>()?;
+        let mut worlds: Vec<_> = worlds.collect::<Result<_, _>>()?;
+        Channel::join_states(worlds.iter_mut().flat_map(|it| it.outputs.iter_mut().flatten()));
         Ok(worlds.into_iter().map(|world| Self(Arc::new(world))).collect())
     }
 

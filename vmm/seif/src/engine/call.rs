@@ -162,14 +162,17 @@ impl Worker<'_> {
             _ => {}
         }
         loop {
-            let (reply, is_waiting) = self.in_room(|space, tenant| {
+            let (reply, waits_unseen) = self.in_room(|space, tenant| {
                 let mut guard = tenant.guard(self.run, self.seat);
-                guard.keeps_turn = keeps_turn;
-                (answer::answer(&mut guard, space, tenant, call), guard.is_waiting)
+                guard.keeps_turn = keeps_turn || tenant.files.is_blind(call, &guard);
+                (
+                    answer::answer(&mut guard, space, tenant, call),
+                    guard.keeps_turn && guard.is_waiting,
+                )
             });
             if self.seat.has_ended.load(Acquire) {
                 return Err(Stop::Ended);
-            } else if !(keeps_turn && is_waiting && reply.result() == Err(Error::WOULD_BLOCK)) {
+            } else if !(waits_unseen && reply.result() == Err(Error::WOULD_BLOCK)) {
                 return Ok(reply);
             }
             self.sleep(None);

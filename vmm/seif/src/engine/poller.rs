@@ -181,7 +181,11 @@ impl Watch {
             is_message(&call) && run.monitor(sees)
         };
         self.waiter.is_none_or(may_serve).then_some(())?;
-        let reply = answer::answer(&mut tenant.guard(run, &self.seat), space, tenant, &call);
+        let mut guard = tenant.guard(run, &self.seat);
+        if tenant.files.is_blind(&call, &guard) {
+            return None;
+        }
+        let reply = answer::answer(&mut guard, space, tenant, &call);
         if reply.result() == Err(Error::WOULD_BLOCK) && call.flags & flag::WAIT != 0 {
             return None;
         }

@@ -1,7 +1,8 @@
 //! Stdio, connections and FIFOs.
 //!
 //! A task may write to a stream above its own label. It then learns nothing of the far side: the
-//! write seems to succeed, whatever became of it.
+//! write seems to succeed, whatever became of it. The stream always seems ready, and while it is
+//! full the engine repeats the write, unseen by the task.
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use rustix::net::Shutdown;
 use rustix::termios::{QueueSelector, tcflush};
 use seif_abi::file::{GID, Stat, UID, traits};
 use seif_abi::host::{GuestMemory, UncheckedAddress};
+use seif_label::Label;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::stat::{blocks, plain};
@@ -20,7 +22,7 @@ use super::{Caller, Subject, put};
 use crate::description::{Access, Object};
 use crate::failure::{Result, WOULD_BLOCK, at_most, fail, locked, require};
 use crate::net::{Connection, parse_address};
-use crate::stdio::{Channel, Input, Settings, Terminal, watch, watch_blindly};
+use crate::stdio::{Channel, Input, Settings, Terminal, watch};
 use crate::{Guard, READABLE, STREAM_TRANSFER, WRITABLE, device};
 
 /// The size of a `sockaddr_storage`.
@@ -153,12 +155,14 @@ impl<'a> Caller<'a> {
             (Object::Output(index), Some(channel)) if self.guard.can_write(&channel.label) => {
                 let subject = Subject::Named(&channel.label, &["stdout", "stderr"][*index]);
                 self.send(subject)?;
-                self.write_out(subject, bytes, call, |rest, guard| channel.write(rest, guard))?
+                self.write_out(&channel.state, bytes, call, |rest, guard| {
+                    channel.write(rest, guard)
+                })?
             }
             (Object::Output(_) | Object::Null, _) => bytes.len(),
             _ => {
                 let to = self.connection(object)?;
-                self.write_out(self.server(to.server), bytes, call, |rest, guard| {
+                self.write_out(self.server(to.server).label(), bytes, call, |rest, guard| {
                     to.write(rest, guard)
                 })?
             }
@@ -166,9 +170,10 @@ impl<'a> Caller<'a> {
         Ok(count as u64)
     }
 
+    /// `state` is the label of the far side's errors and of whether it is full.
     fn write_out(
         &mut self,
-        subject: Subject<'_>,
+        state: &Label,
         bytes: &[u8],
         call: [u64; 3],
         write: impl Fn(&[u8], &mut dyn Guard) -> Result<usize>,
@@ -177,17 +182,16 @@ impl<'a> Caller<'a> {
         let mut done = earlier.map_or(0, |(_, done)| done);
         while done < bytes.len() {
             match write(&bytes[done..], self.guard) {
-                Ok(0) => break,
-                Ok(count) => done += count,
-                Err(WOULD_BLOCK) if self.world.logical_start.is_some() => {
+                Ok(count @ 1..) => done += count,
+                Err(WOULD_BLOCK)
+                    if self.world.logical_start.is_some() || !self.guard.can_read(state) =>
+                {
                     self.own.unfinished = Some((call, done));
                     return Err(WOULD_BLOCK);
                 }
-                Err(WOULD_BLOCK) if done == 0 => return Err(WOULD_BLOCK),
-                Err(WOULD_BLOCK) => break,
-                Err(_) if !self.guard.can_read(subject.label()) => return Ok(bytes.len()),
+                _ if !self.guard.can_read(state) => return Ok(bytes.len()),
                 Err(failure) if done == 0 => return Err(failure),
-                Err(_) => break,
+                _ => break,
             }
         }
         Ok(done)
@@ -207,17 +211,17 @@ impl<'a> Caller<'a> {
             (&Object::Stdin(cursor), _, Some(input)) => {
                 input.poll(cursor, offset, events & READABLE, self.guard)
             }
-            (_, Some(Channel { fd, label, .. }), _) => {
-                let events = events & WRITABLE;
-                match (self.guard.can_write(label), self.guard.can_read(label)) {
-                    (false, _) => events,
-                    (true, true) => watch(fd.as_fd(), events, self.guard),
-                    (true, false) => watch_blindly(fd.as_fd(), events, self.guard),
+            (_, Some(Channel { fd, label, state, .. }), _) => {
+                let sees = self.guard.can_write(label) && self.guard.can_read(state);
+                if sees {
+                    watch(fd.as_fd(), events & WRITABLE, self.guard)
+                } else {
+                    events & WRITABLE
                 }
             }
             (Object::Connection(to), ..) => {
                 let sees = self.guard.can_read(self.server(to.server).label());
-                to.poll(events, sees, self.guard)
+                if sees { to.poll(events, self.guard) } else { events & (READABLE | WRITABLE) }
             }
             _ => PollFlags::ERR | PollFlags::HUP,
         })

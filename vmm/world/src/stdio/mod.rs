@@ -4,6 +4,7 @@
 mod input;
 mod terminal;
 
+use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Mutex;
 
@@ -15,7 +16,7 @@ use seif_abi::process::ATOMIC;
 use seif_label::Label;
 
 use crate::failure::{Result, WOULD_BLOCK, locked};
-use crate::host::Proc;
+use crate::host::{Identity, Proc};
 use crate::{Guard, Stream};
 pub(crate) use input::{Cursor, Input};
 pub(crate) use terminal::{Settings, Terminal};
@@ -29,6 +30,10 @@ const TERMINAL_ALIASES: u32 = 5;
 pub(crate) struct Channel {
     pub fd: OwnedFd,
     pub label: Label,
+    /// The label of its errors and of whether it is full: the join of all that is written to it.
+    pub state: Label,
+    /// Which file of the host it is.
+    pub identity: Identity,
     pub kind: FileType,
     pub terminal: Option<Terminal>,
     way: Way,
@@ -49,8 +54,9 @@ enum Way {
 
 impl Channel {
     pub fn new(Stream { fd, label }: Stream, proc: &Proc) -> Self {
-        let facts = fs::fstat(&fd).map(|s| (FileType::from_raw_mode(s.st_mode), s.st_rdev));
-        let (kind, device) = facts.unwrap_or((FileType::Unknown, 0));
+        let facts = fs::fstat(&fd)
+            .map(|s| (FileType::from_raw_mode(s.st_mode), s.st_rdev, (s.st_dev, s.st_ino)));
+        let (kind, device, identity) = facts.unwrap_or((FileType::Unknown, 0, (0, 0)));
         let terminal = (kind == FileType::CharacterDevice).then(|| Terminal::new(&fd)).flatten();
         let reopened = || {
             let own = proc.reopen(&fd, fs::fcntl_getfl(&fd).ok()? & OFlags::ACCMODE).ok()?;
@@ -65,7 +71,20 @@ impl Channel {
             (_, major) if terminal.is_some() && major != TERMINAL_ALIASES => reopened(),
             _ => None,
         };
-        Self { way: way.unwrap_or(Way::Polled(Mutex::new(()))), fd, label, kind, terminal }
+        let way = way.unwrap_or(Way::Polled(Mutex::new(())));
+        Self { state: label.clone(), way, fd, label, identity, kind, terminal }
+    }
+
+    /// Notes which of a run's outputs are one file under several labels.
+    pub fn join_states<'a>(outputs: impl Iterator<Item = &'a mut Self>) {
+        let (outputs, mut states) = (outputs.collect::<Vec<_>>(), HashMap::new());
+        for Self { identity, label, .. } in outputs.iter().map(|output| &**output) {
+            let state = states.entry(*identity).or_insert_with(|| label.clone());
+            if state != label {
+                *state = state.join(label).unwrap_or_else(|_| Label::top());
+            }
+        }
+        outputs.into_iter().for_each(|output| output.state = states[&output.identity].clone());
     }
 
     pub fn read(&self, into: &mut [u8], guard: &mut dyn Guard) -> Result<usize> {
@@ -137,16 +156,4 @@ pub(crate) fn watch(fd: BorrowedFd<'_>, events: PollFlags, guard: &mut dyn Guard
         guard.wake_on(fd, events.bits());
     }
     found
-}
-
-/// [`watch`] for a task below the stream's label. It learns only that there is room to write,
-/// which an error also looks like. Input always seems ready, since reading it raises the task.
-pub(crate) fn watch_blindly(
-    fd: BorrowedFd<'_>,
-    events: PollFlags,
-    guard: &mut dyn Guard,
-) -> PollFlags {
-    let output = events & crate::WRITABLE;
-    let has_room = !output.is_empty() && !watch(fd, output, guard).is_empty();
-    events & crate::READABLE | if has_room { output } else { PollFlags::empty() }
 }

@@ -66,6 +66,22 @@ fn sending_does_not_raise_and_reading_does() {
 }
 
 #[test]
+fn a_task_is_not_told_that_a_server_above_it_does_not_read() {
+    let (_server, port) = server();
+    let mut low = task(port, "alice");
+    let socket = low.connect(port).unwrap();
+    let (mut high, text) = (low.fork_at("alice"), "x".repeat(1 << 20));
+    while high
+        .patiently(|task| task.ask(ESTABLISHED, [socket]))
+        .and(high.write(socket, &text))
+        .is_ok()
+    {}
+    assert_eq!(low.poll(socket, POLLOUT), POLLOUT);
+    let write = seif_abi::Call::new(seif_abi::file::WRITE, [socket]);
+    assert_eq!([&low, &high].map(|task| task.files.is_blind(&write, &task.guard)), [true, false]);
+}
+
+#[test]
 fn a_rise_closes_the_connection_at_once() {
     let (server, port) = server();
     let mut task = task(port, "public");

@@ -64,6 +64,29 @@ fn output_from_above_is_dropped_and_errors_do_not_come_down() {
 }
 
 #[test]
+fn a_task_is_not_told_that_a_stream_with_secrets_in_it_is_full() {
+    let write = seif_abi::Call::new(file::WRITE, [STDOUT]);
+    for own in ["alice", "public"] {
+        let (reader, writer) = pipe().unwrap();
+        let configs = [own, "alice"].map(|at| config(1, writer.try_clone().unwrap(), at));
+        let [mut low, mut high] = Task::together(configs);
+        high.rise("alice");
+        while high.write(STDOUT, &"s".repeat(4096)).is_ok() {}
+        assert_eq!([&mut low, &mut high].map(|task| task.poll(STDOUT, POLLOUT)), [POLLOUT, 0]);
+        assert_eq!(
+            [&low, &high].map(|task| task.files.is_blind(&write, &task.guard)),
+            [true, false]
+        );
+
+        let drain = std::thread::spawn(move || std::io::read_to_string(reader).unwrap());
+        let text = "p".repeat(1 << 18);
+        assert_eq!(low.patiently(|task| task.write(STDOUT, &text)), Ok(1 << 18));
+        drop((low, high, writer));
+        assert!(drain.join().unwrap().trim_start_matches('s') == text);
+    }
+}
+
+#[test]
 fn a_task_above_stdin_takes_nothing_from_those_at_it() {
     let (reader, mut writer) = pipe().unwrap();
     let mut low = Task::new(config(0, reader, "public"));
