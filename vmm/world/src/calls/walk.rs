@@ -189,7 +189,9 @@ impl Caller<'_> {
         }
         match self.behind(from)? {
             Object::Host(folder) => {
-                if names.len() > 1 && !*one_by_one {
+                let count = if *one_by_one { 1 } else { names.len() };
+                self.world.volumes[folder.volume].check_way(&folder, &names[..count - 1])?;
+                if count > 1 {
                     match folder.descendant(&names.join(&b'/'))? {
                         Some(file) => return Ok((Object::Host(file.into()), names.len())),
                         None => *one_by_one = true,
@@ -246,6 +248,9 @@ impl Caller<'_> {
         };
         let mut file = self.look_in(volume)?.root.clone();
         for name in below {
+            if world.volumes[volume].check_way(&file, &[]).is_err() {
+                return Ok(object.clone());
+            }
             match file.child(name) {
                 Ok(next) if next.kind() == FileType::Directory => file = Arc::new(next),
                 Ok(_) | Err(Errno::NOENT) => return Ok(object.clone()),

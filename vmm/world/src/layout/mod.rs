@@ -195,6 +195,7 @@ impl<'a> Layout<'a> {
             writable: false,
             stable: true,
             system: false,
+            open_ways: Default::default(),
             numbers,
         })
     }
