@@ -62,6 +62,8 @@ pub(crate) struct Own {
     /// How many of the handles and loans hold a host descriptor, and how many are paid for.
     pub descriptors: u64,
     pub paid: u64,
+    /// The bytes paid for its handles, loans and listing.
+    pub paid_memory: u64,
     pub loans: Vec<Loan>,
     /// Where it has taken `F_SETLK` locks.
     pub locked: HashSet<(Label, locks::File)>,
@@ -80,6 +82,7 @@ impl Own {
             scratch,
             descriptors: 0,
             paid: 0,
+            paid_memory: 0,
             loans: Vec::new(),
             locked: HashSet::new(),
             listing: None,
@@ -163,7 +166,7 @@ impl Files {
         caller.end_loans(false);
         let mut attempts = std::iter::repeat_with(|| act(&mut caller)).take(MAX_RISES);
         let result = attempts.find(|result| !matches!(result, Err(Failure::Rose)));
-        caller.return_descriptors();
+        caller.return_excess();
         result.unwrap_or(Err(Failure::Rose))
     }
 
@@ -179,8 +182,9 @@ impl Files {
     /// For a child that keeps every handle.
     #[must_use]
     pub fn fork(&self) -> Self {
-        self.own.loans.iter().for_each(Loan::pass_on);
-        self.child(self.own.handles.keys())
+        let mut child = self.child(self.own.handles.keys());
+        child.own.loans = self.own.loans.iter().map(Loan::pass_on).collect();
+        child
     }
 
     /// For a child that keeps these handles. Unknown ones are left out.
@@ -218,6 +222,7 @@ impl Files {
     }
 
     /// Parts the task from all that it may no longer change, and pays for what it has inherited.
+    /// A task that cannot pay is [evicted](Guard::evict).
     pub fn rose(&mut self, guard: &mut dyn Guard) {
         Caller::new(&self.world, &mut self.own, guard).rose();
     }

@@ -42,6 +42,9 @@ pub trait Guard {
     /// Gives back to the task's budget.
     fn refund(&mut self, resource: Resource, amount: u64);
 
+    /// Ends the task as out of memory: it has inherited more than its budget can pay for.
+    fn evict(&mut self);
+
     /// Raises the task's ready event, once, when `fd` shows one of the `POLL*` bits in `events`,
     /// an error or a hang-up. Several tasks may wait on one descriptor, it may be ready already,
     /// and it may be closed at any time afterwards. Waking for no reason is harmless.
@@ -61,11 +64,15 @@ pub trait Guard {
 }
 
 /// What the world spends on a task's behalf.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Resource {
     /// Bytes in `/tmp`, which are host memory. They outlive the task that paid, and the refund
     /// comes from whichever task at the same label frees them.
     Disk,
     /// Host descriptors. The task that paid gives them back, perhaps after it has risen.
     Descriptors,
+    /// Host descriptors behind mappings that tasks share. They are refunded as `Disk` is.
+    SharedDescriptors,
+    /// Bytes of the host's records about one task. They are refunded as `Descriptors` are.
+    Memory,
 }

@@ -16,7 +16,7 @@
 //!    the parent. A template's clones use `files.fork_apart()`, which shares nothing writable.
 //! 6. Call `files.rose(&mut guard)` whenever the task's label or privileges have changed, and on
 //!    every child whose label or privileges differ from its parent's, before either task runs
-//!    again. Call it on other children too, so that they pay for the descriptors they hold. It is
+//!    again. Call it on other children too, so that they pay for what they inherit. It is
 //!    idempotent. A rise inside `call` or `mapped` is handled there.
 //! 7. When the task ends: `files.release(&mut guard)`. When the run ends:
 //!    `world.restore_terminal()`, which dropping the last `World` and `Files` does too.

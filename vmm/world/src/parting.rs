@@ -95,9 +95,11 @@ impl Caller<'_> {
         if moved {
             self.move_into(tmp);
         }
-        // A task that cannot pay keeps its handles, but opens no more.
-        let _ = self.afford_descriptors(0);
-        self.return_descriptors();
+        let paid = [self.renew_loans(moved), self.afford_descriptors(0), self.afford_memory(0)];
+        if paid.iter().any(Result::is_err) {
+            self.guard.evict();
+        }
+        self.return_excess();
     }
 
     fn is_in_touch(&self, description: &Description) -> bool {
@@ -120,7 +122,6 @@ impl Caller<'_> {
     /// or each rise could pin a whole `/tmp` of the host's memory for nothing.
     fn move_into(&mut self, mut tmp: Tmp) {
         tmp.sweep();
-        self.own.loans.iter_mut().for_each(|loan| loan.write_off());
         if Arc::strong_count(&self.own.scratch) == 1 {
             tmp.waive();
         } else if tmp.grow(0, self.guard).is_err() {
@@ -140,7 +141,8 @@ impl Caller<'_> {
         }
         self.own.locked.clone().into_iter().for_each(|place| self.drop_task_locks(place));
         self.end_loans(true);
-        self.return_descriptors();
+        self.own.listing = None;
+        self.return_excess();
         locked(&self.own.scratch.tmp).settle(self.guard);
         let scratch = std::mem::replace(&mut self.own.scratch, Scratch::new(Tmp::default()));
         if let Some(last) = Arc::into_inner(scratch) {

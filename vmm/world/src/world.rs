@@ -7,6 +7,7 @@ use rustix::time::{ClockId, clock_gettime};
 use seif_abi::file::{MAX_TRANSFER, Time};
 use seif_label::Label;
 
+use crate::calls::Refunds;
 use crate::description::unique;
 use crate::failure::locked;
 use crate::host::{Numbers, Proc, Volume};
@@ -37,6 +38,7 @@ pub(crate) struct Common {
     /// Stdout and stderr.
     pub outputs: [Option<Channel>; 2],
     pub locks: Arc<Mutex<Locks>>,
+    pub refunds: Refunds,
     pub empty_tmp: Tmp,
     /// When the run began, by the clock that stamps the host's files.
     pub started: Time,
@@ -100,6 +102,7 @@ impl Common {
             id: unique(),
             empty_tmp: Tmp::new(&tree, logical_start.unwrap_or(started)),
             outputs: [stdout, stderr].map(open),
+            refunds: Refunds::default(),
             locks: kin.locks.clone(),
             buffers: Mutex::default(),
             stdin,

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use seif_abi::Error;
-use seif_monitor::{Resource, TaskId};
+use seif_monitor::{Outcome, Resource, TaskId};
 use seif_world::{Guard, Resource as Spent};
 
 use super::reactor::Wake;
@@ -63,6 +63,8 @@ impl Guard for TaskGuard<'_> {
     fn charge(&mut self, resource: Spent, amount: u64) -> bool {
         let charged = self.run.monitor(|monitor| match resource {
             Spent::Disk => monitor.spend(self.id, Resource::Disk, amount),
+            Spent::SharedDescriptors => monitor.spend(self.id, Resource::Descriptors, amount),
+            Spent::Memory => monitor.charge(self.id, Resource::Memory, amount),
             Spent::Descriptors => monitor.charge(self.id, Resource::Descriptors, amount),
         });
         charged.is_ok()
@@ -71,8 +73,14 @@ impl Guard for TaskGuard<'_> {
     fn refund(&mut self, resource: Spent, amount: u64) {
         self.run.monitor(|monitor| match resource {
             Spent::Disk => monitor.recover(self.id, Resource::Disk, amount),
+            Spent::SharedDescriptors => monitor.recover(self.id, Resource::Descriptors, amount),
+            Spent::Memory => monitor.refund(self.id, Resource::Memory, amount),
             Spent::Descriptors => monitor.refund(self.id, Resource::Descriptors, amount),
         });
+    }
+
+    fn evict(&mut self) {
+        self.run.monitor(|monitor| monitor.end(self.id, Outcome::OutOfMemory));
     }
 
     fn wake_on(&mut self, fd: BorrowedFd<'_>, events: u16) {

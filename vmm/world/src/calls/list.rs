@@ -17,6 +17,8 @@ use crate::layout::tree::{Backing, matches};
 
 /// The bytes of a `linux_dirent64` before its name.
 const HEADER: usize = 19;
+/// What an entry is charged, besides its name.
+const ENTRY: u64 = 160;
 
 /// Inode numbers and types, by name.
 type Entries = BTreeMap<Vec<u8>, (u64, FileType)>;
@@ -24,7 +26,9 @@ type Entries = BTreeMap<Vec<u8>, (u64, FileType)>;
 /// The folder that a task listed last, kept for its next call.
 #[derive(Debug)]
 pub(crate) struct Listing {
-    description: u64,
+    pub description: u64,
+    /// In bytes.
+    pub price: u64,
     /// `.` and `..` come first.
     entries: Vec<(Vec<u8>, (u64, FileType))>,
 }
@@ -50,9 +54,14 @@ impl Caller<'_> {
         let behind = self.behind(&object)?;
         let description = self.description(handle)?.clone();
         let mut position = locked(&description.position);
-        let listing = match self.own.listing.take() {
-            Some(kept) if kept.description == description.id && position.offset > 0 => kept,
-            _ => self.listing(description.id, &object, &behind)?,
+        let listing = match self
+            .own
+            .listing
+            .take()
+            .filter(|it| it.description == description.id && position.offset > 0)
+        {
+            Some(kept) => kept,
+            None => self.listing(description.id, &object, &behind)?,
         };
         let (room, first) = (at_most(len, MAX_TRANSFER), listing.index(&position));
         let (mut bytes, mut next) = (Vec::new(), position.clone());
@@ -83,12 +92,18 @@ impl Caller<'_> {
     }
 
     fn listing(&mut self, description: u64, folder: &Object, behind: &Object) -> Result<Listing> {
+        let mut price = 0;
         let mut entries = match behind {
-            Object::Host(folder) => self.host_entries(folder)?,
-            &Object::Tmp(folder) => self.in_tmp(|tmp, _| {
-                let entries = tmp.entries(folder)?.iter();
-                entries.map(|(name, &n)| Ok((name.clone(), (n, tmp.get(n)?.kind())))).collect()
-            })?,
+            Object::Host(folder) => self.host_entries(folder, &mut price)?,
+            &Object::Tmp(folder) => {
+                let scratch = self.own.scratch.clone();
+                let (tmp, mut entries) = (locked(&scratch.tmp), Entries::new());
+                for (name, &number) in tmp.entries(folder)? {
+                    self.afford_entry(name, &mut price)?;
+                    entries.insert(name.clone(), (number, tmp.get(number)?.kind()));
+                }
+                entries
+            }
             _ => Entries::new(),
         };
         if let &Object::Node(id) = folder {
@@ -103,10 +118,16 @@ impl Caller<'_> {
         }
         let own = (self.facts(folder)?.0.inode, FileType::Directory);
         let dots = [(b".".to_vec(), own), (b"..".to_vec(), own)];
-        Ok(Listing { description, entries: dots.into_iter().chain(entries).collect() })
+        Ok(Listing { description, price, entries: dots.into_iter().chain(entries).collect() })
     }
 
-    fn host_entries(&self, folder: &HostFile) -> Result<Entries> {
+    /// Adds an entry to the `price` of a listing that is being made.
+    fn afford_entry(&mut self, name: &[u8], price: &mut u64) -> Result<()> {
+        *price += ENTRY + name.len() as u64;
+        self.afford_memory(*price)
+    }
+
+    fn host_entries(&mut self, folder: &HostFile, price: &mut u64) -> Result<Entries> {
         let numbers = &self.world.volumes[folder.volume].numbers;
         let opened = self.world.proc.open_held(folder, OFlags::RDONLY)?;
         let mut buffer = vec![MaybeUninit::uninit(); 32 << 10];
@@ -116,6 +137,7 @@ impl Caller<'_> {
             let entry = entry?;
             let name = entry.file_name().to_bytes();
             if !is_dots(name) {
+                self.afford_entry(name, price)?;
                 let inode = numbers.of((folder.stat.st_dev, entry.ino()));
                 entries.push((name.to_vec(), (inode, entry.file_type())));
             }

@@ -1,23 +1,26 @@
 //! Files for mappings. A mapping outlives its handle, so the task pays for what it keeps alive.
 
 use std::borrow::Cow;
+use std::collections::HashMap;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use rustix::fs::FileType;
 use rustix::io::Errno;
 use seif_abi::Error;
 use seif_abi::host::MappedFile;
+use seif_label::Label;
 
 use super::Caller;
+use super::payment::LOAN;
 use super::transfer::read_slice;
-use crate::Resource;
 use crate::description::Object;
-use crate::failure::{Result, fail, require};
+use crate::failure::{Result, fail, locked, require};
 use crate::host::HostFile;
 use crate::layout::tree::Backing;
 use crate::tmp::Pages;
+use crate::{Guard, Resource};
 
 #[derive(Debug)]
 enum View {
@@ -61,28 +64,83 @@ impl MappedFile for View {
     }
 }
 
-/// What a task has paid for a mapped file.
+/// A mapped file that a task keeps alive.
 #[derive(Debug)]
 pub(crate) struct Loan {
     view: Weak<View>,
-    descriptors: u64,
-    disk: u64,
-    /// A child has the mapping too. It may rise, so when it lets go is not the payer's to know.
-    passed_on: AtomicBool,
+    deposit: Arc<Deposit>,
+    stake: Stake,
+}
+
+/// How one task pays for a mapped file.
+#[derive(Debug)]
+enum Stake {
+    /// It mapped a host file, which counts among its own descriptors.
+    Descriptor,
+    /// It shares the deposit at this label.
+    Deposit(Label),
+    /// It has just inherited the mapping.
+    Due,
+    /// It rose as the only holder, and what it had paid stays spent.
+    Prepaid,
+}
+
+/// The price of a mapped file. The first holder at each label pays it, and the last gets it back.
+#[derive(Debug)]
+struct Deposit {
+    resource: Resource,
+    amount: u64,
+    holders: Mutex<HashMap<Label, u64>>,
+    /// A child has the mapping too. It may rise, so when it lets go is not for the others to know.
+    is_passed_on: AtomicBool,
+}
+
+/// Deposits that wait for a task at their label, since their last holder rose or was killed.
+#[derive(Debug, Default)]
+pub(crate) struct Refunds(Mutex<HashMap<(Label, Resource), u64>>);
+
+impl Deposit {
+    fn join(&self, refunds: &Refunds, guard: &mut dyn Guard) -> Option<Stake> {
+        let (label, mut holders) = (guard.label(), locked(&self.holders));
+        if !holders.contains_key(&label) {
+            refunds.collect(label.clone(), self.resource, guard);
+            guard.charge(self.resource, self.amount).then_some(())?;
+        }
+        *holders.entry(label.clone()).or_default() += 1;
+        Some(Stake::Deposit(label))
+    }
+
+    fn leave(&self, label: &Label, refunds: &Refunds) {
+        let mut holders = locked(&self.holders);
+        let Some(count) = holders.get_mut(label) else { return };
+        *count -= 1;
+        if *count == 0 {
+            holders.remove(label);
+            if self.amount > 0 {
+                *locked(&refunds.0).entry((label.clone(), self.resource)).or_default() +=
+                    self.amount;
+            }
+        }
+    }
+}
+
+impl Refunds {
+    /// The task is at `label`.
+    fn collect(&self, label: Label, resource: Resource, guard: &mut dyn Guard) {
+        let amount = locked(&self.0).remove(&(label, resource));
+        amount.into_iter().for_each(|amount| guard.refund(resource, amount));
+    }
 }
 
 impl Loan {
-    pub fn pass_on(&self) {
-        self.passed_on.store(true, Ordering::Relaxed);
+    /// The same for a child, which has yet to pay.
+    pub fn pass_on(&self) -> Self {
+        self.deposit.is_passed_on.store(true, Ordering::Relaxed);
+        Self { view: self.view.clone(), deposit: self.deposit.clone(), stake: Stake::Due }
     }
 
     fn is_passed_on(&self) -> bool {
-        self.passed_on.load(Ordering::Relaxed)
-    }
-
-    /// The task has left the label at which it paid for the bytes.
-    pub fn write_off(&mut self) {
-        self.disk = 0;
+        self.deposit.is_passed_on.load(Ordering::Relaxed)
     }
 }
 
@@ -116,25 +174,61 @@ impl Caller<'_> {
         if let Some(lent) = own.filter_map(|loan| loan.view.upgrade()).find(|v| v.is_same(&view)) {
             return Ok(lent);
         }
-        let (descriptors, disk) =
-            if let View::Tmp(pages) = &view { (0, pages.room()) } else { (1, 0) };
-        require(self.afford_descriptors(descriptors).is_ok(), Errno::NOMEM)?;
-        require(disk == 0 || self.guard.charge(Resource::Disk, disk), Errno::NOMEM)?;
-        self.own.descriptors += descriptors;
+        require(self.afford_memory(LOAN).is_ok(), Errno::NOMEM)?;
+        let (resource, amount) = match &view {
+            View::Tmp(pages) => (Resource::Disk, pages.room()),
+            _ => (Resource::SharedDescriptors, 1),
+        };
+        let (holders, is_passed_on) = Default::default();
+        let deposit = Arc::new(Deposit { resource, amount, holders, is_passed_on });
+        let stake = if resource == Resource::Disk {
+            deposit.join(&self.world.refunds, self.guard).ok_or(Errno::NOMEM)?
+        } else {
+            require(self.afford_descriptors(1).is_ok(), Errno::NOMEM)?;
+            self.own.descriptors += 1;
+            Stake::Descriptor
+        };
         let view = Arc::new(view);
-        let loan = Loan { view: Arc::downgrade(&view), descriptors, disk, passed_on: false.into() };
-        self.own.loans.push(loan);
+        self.own.loans.push(Loan { view: Arc::downgrade(&view), deposit, stake });
         Ok(view)
+    }
+
+    /// Pays for the loans that the task has inherited, or brought to a new label.
+    pub fn renew_loans(&mut self, has_moved: bool) -> Result<()> {
+        let refunds = &self.world.refunds;
+        for loan in &mut self.own.loans {
+            match &loan.stake {
+                Stake::Deposit(_) if has_moved && !loan.is_passed_on() => {
+                    loan.stake = Stake::Prepaid
+                }
+                Stake::Deposit(label) if has_moved => {
+                    loan.deposit.leave(label, refunds);
+                    loan.stake = Stake::Due;
+                }
+                _ => {}
+            }
+        }
+        for loan in self.own.loans.iter_mut().filter(|loan| matches!(loan.stake, Stake::Due)) {
+            loan.stake = loan.deposit.join(refunds, self.guard).ok_or(Errno::NOMEM)?;
+        }
+        Ok(())
     }
 
     /// Takes back the loans for what is no longer mapped, or all of them.
     pub fn end_loans(&mut self, all: bool) {
         let is_over =
             |loan: &mut Loan| all || (!loan.is_passed_on() && loan.view.strong_count() == 0);
-        for loan in self.own.loans.extract_if(.., is_over) {
-            self.own.descriptors -= loan.descriptors;
-            if loan.disk > 0 {
-                self.guard.refund(Resource::Disk, loan.disk);
+        for Loan { deposit, stake, .. } in self.own.loans.extract_if(.., is_over) {
+            match stake {
+                Stake::Descriptor => self.own.descriptors -= 1,
+                Stake::Deposit(label) => {
+                    deposit.leave(&label, &self.world.refunds);
+                    // A task that has just been killed can take no refund.
+                    if label == self.guard.label() {
+                        self.world.refunds.collect(label, deposit.resource, self.guard);
+                    }
+                }
+                Stake::Due | Stake::Prepaid => {}
             }
         }
     }

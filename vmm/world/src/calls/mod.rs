@@ -6,6 +6,7 @@ mod lock;
 mod map;
 mod names;
 mod open;
+mod payment;
 mod stat;
 mod streams;
 mod transfer;
@@ -22,15 +23,15 @@ use seif_abi::{Call, Error, Reply};
 use seif_label::Label;
 use zerocopy::{Immutable, IntoBytes};
 
+use crate::Guard;
 use crate::description::{Access, Description, Object, Position};
 use crate::failure::{Failure, Result, locked, require};
 use crate::files::Own;
 use crate::host::Volume;
 use crate::tmp::Tmp;
 use crate::world::Common;
-use crate::{Guard, Resource};
 pub(crate) use list::Listing;
-pub(crate) use map::Loan;
+pub(crate) use map::{Loan, Refunds};
 
 /// A task in the middle of a call.
 pub(crate) struct Caller<'a> {
@@ -241,8 +242,9 @@ impl<'a> Caller<'a> {
         Ok((description.object.clone(), description.access))
     }
 
-    fn check_room_for_handle(&self) -> Result<()> {
-        require(self.own.handles.len() < MAX_HANDLES, Errno::MFILE)
+    fn check_room_for_handle(&mut self) -> Result<()> {
+        require(self.own.handles.len() < MAX_HANDLES, Errno::MFILE)?;
+        self.afford_memory(payment::HANDLE)
     }
 
     fn add_handle(&mut self, object: Object, access: Access, offset: u64) -> u64 {
@@ -255,25 +257,10 @@ impl<'a> Caller<'a> {
     fn close(&mut self, handle: u64) -> Result<()> {
         let description = self.own.remove(handle).ok_or(Errno::BADF)?;
         self.unlock_on_close(&description);
+        self.own.listing.take_if(|listing| listing.description == description.id);
         let is_in_tmp = matches!(description.object, Object::Tmp(_));
         self.drop_description(description);
         if is_in_tmp { self.in_tmp(|_, _| Ok(())) } else { Ok(()) }
-    }
-
-    /// Pays for the host descriptors that the task holds, and for `more`.
-    pub fn afford_descriptors(&mut self, more: u64) -> Result<()> {
-        let due = (self.own.descriptors + more).saturating_sub(self.own.paid);
-        require(due == 0 || self.guard.charge(Resource::Descriptors, due), Errno::MFILE)?;
-        self.own.paid += due;
-        Ok(())
-    }
-
-    /// Gives back what was paid for descriptors that the task does not hold.
-    pub fn return_descriptors(&mut self) {
-        if self.own.paid > self.own.descriptors {
-            self.guard.refund(Resource::Descriptors, self.own.paid - self.own.descriptors);
-            self.own.paid = self.own.descriptors;
-        }
     }
 }
 

@@ -5,6 +5,7 @@ mod layout;
 mod locks;
 mod mounts;
 mod network;
+mod payment;
 mod rig;
 mod stdio;
 mod tmp;

@@ -37,6 +37,7 @@ pub fn word(value: c_int) -> u64 {
 pub struct Books {
     /// Bytes of `/tmp` by label.
     pub disk: BTreeMap<Label, u64>,
+    pub shared_descriptors: BTreeMap<Label, u64>,
     pub woken: Vec<u64>,
 }
 
@@ -47,6 +48,9 @@ pub struct Monitor {
     pub disk_limit: u64,
     pub descriptor_limit: u64,
     pub descriptors: u64,
+    pub memory_limit: u64,
+    pub memory: u64,
+    pub is_evicted: bool,
     /// The causes of its rises and denials.
     pub causes: Vec<String>,
     pub books: Rc<RefCell<Books>>,
@@ -94,6 +98,11 @@ impl Guard for Monitor {
         let (held, limit) = match resource {
             Resource::Disk => (books.disk.entry(self.label.clone()).or_default(), self.disk_limit),
             Resource::Descriptors => (&mut self.descriptors, self.descriptor_limit),
+            Resource::SharedDescriptors => (
+                books.shared_descriptors.entry(self.label.clone()).or_default(),
+                self.descriptor_limit,
+            ),
+            Resource::Memory => (&mut self.memory, self.memory_limit),
         };
         let fits = held.saturating_add(amount) <= limit;
         *held += if fits { amount } else { 0 };
@@ -105,7 +114,15 @@ impl Guard for Monitor {
         match resource {
             Resource::Disk => *self.books.borrow_mut().disk.get_mut(&self.label).unwrap() -= amount,
             Resource::Descriptors => self.descriptors -= amount,
+            Resource::SharedDescriptors => {
+                *self.books.borrow_mut().shared_descriptors.get_mut(&self.label).unwrap() -= amount
+            }
+            Resource::Memory => self.memory -= amount,
         }
+    }
+
+    fn evict(&mut self) {
+        self.is_evicted = true;
     }
 
     fn wake_on(&mut self, fd: BorrowedFd<'_>, events: u16) {
@@ -167,6 +184,9 @@ impl Task {
             disk_limit: 8 << 20,
             descriptor_limit: 100,
             descriptors: 0,
+            memory_limit: 8 << 20,
+            memory: 0,
+            is_evicted: false,
             causes: Vec::new(),
             books,
             watched: None,
@@ -198,7 +218,7 @@ impl Task {
 
     pub fn end(&mut self) {
         self.files.release(&mut self.guard);
-        assert_eq!(self.guard.descriptors, 0);
+        assert_eq!((self.guard.descriptors, self.guard.memory), (0, 0));
     }
 
     pub fn label(&self) -> String {
