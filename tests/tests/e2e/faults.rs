@@ -61,6 +61,41 @@ fn a_full_disk_fails_the_write_and_keeps_the_earlier_ones() {
 }
 
 #[test]
+fn labels_on_one_disk_cannot_take_each_others_room() {
+    let public_status = |label: &str| {
+        let dir = Scratch::new();
+        dir.folder("disk");
+        let manifest = format!(
+            "scheduler = 'lockstep'
+             [task.filler]
+             label = '{label}'
+             mount = 'disk/a:/out:rw:{label}'
+             command = ['dd', 'if=/dev/zero', 'of=/out/file', 'bs=16k']
+             [task.writer]
+             mount = 'disk/b:/out:rw'
+             command = ['sh', '-c', 'sleep 1; head -c 64k /dev/zero >/out/file; echo $?']"
+        );
+        let script = r#"mount -t tmpfs -o size=256k none disk; mkdir disk/a disk/b; exec "$@""#;
+        seif_tests::seif(["up", &dir.write("app.toml", manifest)])
+            .cwd(&dir.root())
+            .under(["unshare", "--map-root-user", "--mount", "sh", "-c", script, "sh"])
+            .output()
+            .text()
+    };
+    assert_eq!(["alice", "public"].map(public_status), ["0\n", "1\n"]);
+}
+
+#[test]
+fn a_mount_grows_no_further_than_the_disk_limit() {
+    let dir = Scratch::new();
+    run(["--disk", "64K", "--mount", &dir.mount("out", "/out:rw")])
+        .args(["dd", "if=/dev/zero", "of=/out/file", "bs=4k", "count=100"])
+        .exits(1)
+        .says("No space left on device");
+    assert_eq!(dir.read("out/file").len(), 60 << 10);
+}
+
+#[test]
 fn a_full_disk_under_the_report_or_trace_is_an_error() {
     for option in ["--report", "--trace"] {
         run([option, "/dev/full", "true"]).exits(125).says("/dev/full").says("No space");

@@ -47,6 +47,7 @@ fn file_view(sandbox: &Sandbox, task: &Task, program: &Program) -> Config {
     Config {
         mounts: task.mounts.clone(),
         neighbours: others.flat_map(|other| other.mounts.clone()).collect(),
+        disk: sandbox.disk,
         no_system: !task.system,
         files: binding_files(),
         programs: program.is_on_host.then(|| program.path.clone()).into_iter().collect(),

@@ -77,6 +77,7 @@ pub struct Sandbox {
     pub(crate) stdio_label: Option<Label>,
     pub(crate) stdin_label: Option<Label>,
     pub(crate) limits: Limits,
+    pub(crate) disk: Option<u64>,
     pub(crate) policy: Policy,
     /// The lock only makes the sandbox `Sync`.
     trace: Option<Mutex<Box<dyn Write + Send>>>,
@@ -148,6 +149,13 @@ impl Sandbox {
     /// Limits how many tasks are alive at once. The default is 4,096.
     pub fn max_tasks(&mut self, count: u64) -> &mut Self {
         self.limits.max_tasks = Some(count);
+        self
+    }
+
+    /// Limits how many bytes the writable mounts at each label grow by, on each file system. Labels
+    /// that share a file system never get more than equal parts of its free space.
+    pub fn disk(&mut self, bytes: u64) -> &mut Self {
+        self.disk = Some(bytes);
         self
     }
 

@@ -19,6 +19,9 @@ pub struct Config {
     /// The mounts of the other worlds of the same application. Tasks here do not see them, but
     /// they must not show the same host files under another label.
     pub neighbours: Vec<Mount>,
+    /// How many bytes the run's writable mounts at one label may grow by, on each file system. The
+    /// least of a run's worlds holds for all.
+    pub disk: Option<u64>,
     /// Leaves out the host's program and library folders.
     pub no_system: bool,
     /// The servers.

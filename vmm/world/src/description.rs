@@ -1,11 +1,11 @@
 //! Open files.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use seif_label::Label;
 
-use crate::host::HostFile;
+use crate::host::{Claim, HostFile};
 use crate::layout::tree::NodeId;
 use crate::locks;
 use crate::net::Connection;
@@ -68,12 +68,22 @@ pub(crate) struct Description {
     pub locked: Mutex<Vec<(Label, locks::File)>>,
     /// More than one task has had it.
     pub inherited: AtomicBool,
+    /// On a host file with a quota, while its holders may modify that.
+    pub claim: OnceLock<Claim>,
 }
 
 impl Description {
     pub fn new(object: Object, access: Access, position: Position) -> Arc<Self> {
         let (position, locked, inherited) = (position.into(), Mutex::default(), false.into());
-        Arc::new(Self { id: unique(), object, access, position, locked, inherited })
+        Arc::new(Self {
+            id: unique(),
+            object,
+            access,
+            position,
+            locked,
+            inherited,
+            claim: OnceLock::new(),
+        })
     }
 }
 

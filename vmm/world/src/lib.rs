@@ -29,6 +29,7 @@
 mod calls;
 mod config;
 mod description;
+mod disks;
 mod endpoint;
 mod failure;
 mod files;

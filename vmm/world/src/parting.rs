@@ -80,6 +80,7 @@ impl Caller<'_> {
             };
             let (in_touch, is_last) = (self.is_in_touch(&old), Arc::strong_count(&old) == 1);
             let new = copy(&old, self.world, &mut tmp, in_touch, is_last);
+            self.claim(&new);
             handles.into_iter().for_each(|handle| self.own.insert(handle, new.clone()));
             self.drop_description(old);
         }
@@ -106,6 +107,9 @@ impl Caller<'_> {
         let label = match (&description.object, &self.world.stdin) {
             (Object::Connection(to), _) => &self.world.servers[to.server].endpoint.label,
             (Object::Stdin(Cursor::Shared), Some(input)) => &input.channel.label,
+            (Object::Host(file), _) if description.claim.get().is_some() => {
+                &self.world.volumes[file.volume].label
+            }
             _ => return true,
         };
         self.guard.can_write(label)

@@ -62,13 +62,15 @@ impl World {
         Ok(Self::together([config])?.remove(0))
     }
 
-    /// The same for the worlds of one run. They share locks and inode numbers, and must agree on
+    /// The same for the worlds of one run. They share locks, inode numbers and disks, and must agree on
     /// the label of a server.
     pub fn together(configs: impl IntoIterator<Item = Config>) -> Result<Vec<Self>, WorldError> {
-        let mut kin = Kin::default();
+        let (mut kin, configs) = (Kin::default(), configs.into_iter().collect::<Vec<_>>());
+        let disk = configs.iter().filter_map(|config| config.disk).min();
         let worlds = configs.into_iter().map(|config| Common::new(config, &mut kin));
         let mut worlds: Vec<_> = worlds.collect::<Result<_, _>>()?;
         Channel::join_states(worlds.iter_mut().flat_map(|it| it.outputs.iter_mut().flatten()));
+        crate::disks::divide(&mut worlds, disk);
         Ok(worlds.into_iter().map(|world| Self(Arc::new(world))).collect())
     }
 

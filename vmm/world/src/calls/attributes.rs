@@ -94,7 +94,7 @@ impl Caller<'_> {
     }
 
     fn change_on_host(&mut self, file: &HostFile, change: Change, is_open: bool) -> Result<()> {
-        self.modify_in(file.volume)?;
+        let quota = &self.modify_in(file.volume)?.quota;
         let kinds = [FileType::RegularFile, FileType::Directory, FileType::Symlink];
         require(kinds.contains(&file.kind()), Errno::PERM)?;
         let (proc, held) = (&self.world.proc, Proc::name(&file.fd));
@@ -116,11 +116,11 @@ impl Caller<'_> {
                 let times = Timestamps { last_access, last_modification };
                 fs::utimensat(&proc.folder, held, &times, AtFlags::empty())
             }
-            Change::Size(size) => fs::ftruncate(&file.fd, size),
+            Change::Size(size) => quota.resize(file, size, || fs::ftruncate(&file.fd, size)),
             Change::Allocate { start, len, keep_size } => {
                 let how =
                     if keep_size { FallocateFlags::KEEP_SIZE } else { FallocateFlags::empty() };
-                fs::fallocate(&file.fd, how, start, len)
+                quota.fill(file, Some(start), len, || fs::fallocate(&file.fd, how, start, len))
             }
         }?)
     }

@@ -250,8 +250,22 @@ impl<'a> Caller<'a> {
     fn add_handle(&mut self, object: Object, access: Access, offset: u64) -> u64 {
         let handle = self.own.next_handle;
         self.own.next_handle += 1;
-        self.own.insert(handle, Description::new(object, access, Position { offset, after: None }));
+        let description = Description::new(object, access, Position { offset, after: None });
+        self.claim(&description);
+        self.own.insert(handle, description);
         handle
+    }
+
+    /// When a task above a mount lets go of a file is not for the mount's quota to show.
+    pub fn claim(&self, description: &Description) {
+        let Object::Host(file) = &description.object else { return };
+        let Volume { quota, label, .. } = &self.world.volumes[file.volume];
+        if quota.is_limited()
+            && self.guard.can_write(label)
+            && let Some(claim) = quota.claim(file)
+        {
+            description.claim.get_or_init(|| claim);
+        }
     }
 
     fn close(&mut self, handle: u64) -> Result<()> {

@@ -83,8 +83,12 @@ impl Caller<'_> {
     ) -> Result<()> {
         let volume = self.modify_in(folder.volume)?;
         match content {
-            Content::Folder(_) => fs::mkdirat(&folder.fd, name, Mode::from_raw_mode(permissions))?,
-            Content::Symlink(target) => fs::symlinkat(target.as_slice(), &folder.fd, name)?,
+            Content::Folder(_) => volume
+                .quota
+                .add_name(|| fs::mkdirat(&folder.fd, name, Mode::from_raw_mode(permissions)))?,
+            Content::Symlink(target) => {
+                volume.quota.add_name(|| fs::symlinkat(target.as_slice(), &folder.fd, name))?
+            }
             Content::File(_) => {
                 return create_on_host(volume, folder, name, OFlags::RDONLY, permissions).map(drop);
             }
@@ -104,11 +108,13 @@ impl Caller<'_> {
                 self.in_tmp(|tmp, guard| tmp.link(number, (folder, &name), guard))
             }
             (Object::Host(file), Object::Host(folder)) if file.volume == folder.volume => {
-                self.modify_in(folder.volume)?;
+                let quota = &self.modify_in(folder.volume)?.quota;
                 let is_plain = matches!(file.kind(), FileType::RegularFile | FileType::Symlink);
                 require(is_plain && file.stat.st_mode & SET_ID == 0, Errno::PERM)?;
                 let (proc, held) = (&self.world.proc.folder, Proc::name(&file.fd));
-                Ok(fs::linkat(proc, held, &folder.fd, name, AtFlags::SYMLINK_FOLLOW)?)
+                Ok(quota.add_name(|| {
+                    fs::linkat(proc, held, &folder.fd, name, AtFlags::SYMLINK_FOLLOW)
+                })?)
             }
             (_, Object::Node(_)) => fail(Errno::ROFS),
             _ => fail(Errno::XDEV),
@@ -128,7 +134,7 @@ impl Caller<'_> {
             (Object::Host(folder), name) => {
                 let volume = self.modify_in(folder.volume)?;
                 let flags = if as_folder { AtFlags::REMOVEDIR } else { AtFlags::empty() };
-                fs::unlinkat(&folder.fd, name, flags)?;
+                volume.quota.drop_name(&folder, name, || fs::unlinkat(&folder.fd, name, flags))?;
                 nameless(&entry).into_iter().for_each(|file| volume.numbers.note_removed(file));
                 Ok(())
             }
@@ -169,7 +175,9 @@ impl Caller<'_> {
             }
             (Object::Host(a), Object::Host(b)) if a.volume == b.volume => {
                 let volume = self.modify_in(a.volume)?;
-                fs::renameat_with(&a.fd, old.name, &b.fd, new.name, flags)?;
+                let rename =
+                    || fs::renameat_with(&a.fd, old.name, &b.fd, new.name.as_slice(), flags);
+                volume.quota.drop_name(&b, &new.name, rename)?;
                 let replaced = new.entry.as_ref().and_then(nameless);
                 replaced.into_iter().for_each(|file| volume.numbers.note_removed(file));
                 Ok(())

@@ -181,9 +181,12 @@ impl Caller<'_> {
         if request.access == Access::NONE {
             return Ok(file);
         }
-        let is_private = self.world.volumes[file.volume].system && file.stat.st_mode & 0o4 == 0;
+        let volume = &self.world.volumes[file.volume];
+        let is_private = volume.system && file.stat.st_mode & 0o4 == 0;
         require(!is_private, Errno::ACCESS)?;
-        let opened = self.world.proc.open_held(&file, request.host_flags())?;
+        let open = || self.world.proc.open_held(&file, request.host_flags());
+        let opened =
+            if request.has(OFlags::TRUNC) { volume.quota.resize(&file, 0, open) } else { open() }?;
         if request.writes() {
             drop_set_id(&opened)?;
         }
@@ -251,7 +254,8 @@ pub(super) fn create_on_host(
     permissions: u32,
 ) -> Result<HostFile> {
     let flags = flags | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC | OFlags::NOATIME;
-    let fd = fs::openat(&folder.fd, name, flags, Mode::from_raw_mode(permissions & PERMISSIONS))?;
+    let mode = Mode::from_raw_mode(permissions & PERMISSIONS);
+    let fd = volume.quota.add_name(|| fs::openat(&folder.fd, name, flags, mode))?;
     let file = HostFile::new(fd, folder.volume)?;
     volume.numbers.note_created(file.identity());
     Ok(file)

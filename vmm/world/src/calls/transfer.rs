@@ -128,17 +128,20 @@ impl Caller<'_> {
 
     /// Writes at an offset or at the end. Returns the count, and the offset after it.
     fn write_at(&mut self, object: &Object, at: Option<u64>, bytes: &[u8]) -> Result<(u64, u64)> {
-        match (object, at) {
-            (Object::Host(file), Some(at)) => {
-                let count = retry_on_intr(|| io::pwrite(&file.fd, bytes, at))? as u64;
-                Ok((count, at + count))
+        match object {
+            Object::Host(file) => {
+                let write = || match at {
+                    Some(at) => io::pwrite(&file.fd, bytes, at),
+                    None => {
+                        io::pwritev2(&file.fd, &[IoSlice::new(bytes)], 0, ReadWriteFlags::APPEND)
+                    }
+                };
+                let quota = &self.world.volumes[file.volume].quota;
+                let count =
+                    quota.fill(file, at, bytes.len() as u64, || retry_on_intr(write))? as u64;
+                Ok((count, at.map_or_else(|| self.size(object), |at| Ok(at + count))?))
             }
-            (Object::Host(file), None) => {
-                let (parts, append) = ([IoSlice::new(bytes)], ReadWriteFlags::APPEND);
-                let count = retry_on_intr(|| io::pwritev2(&file.fd, &parts, 0, append))?;
-                Ok((count as u64, self.size(object)?))
-            }
-            (&Object::Tmp(number), _) => self.in_tmp(|tmp, guard| {
+            &Object::Tmp(number) => self.in_tmp(|tmp, guard| {
                 let start = at.unwrap_or(tmp.pages(number)?.size());
                 let end = start + bytes.len() as u64;
                 tmp.fill(number, start..end, guard, |pages| pages.write(start, bytes))?;

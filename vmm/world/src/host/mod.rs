@@ -5,6 +5,7 @@
 //! nothing, then examined, and only then opened through that same descriptor.
 
 mod numbers;
+mod quota;
 mod volume;
 
 use std::ffi::OsString;
@@ -17,6 +18,7 @@ use rustix::io::{Errno, Result, pread, retry_on_intr};
 use rustix::path::DecInt;
 
 pub(crate) use numbers::Numbers;
+pub(crate) use quota::{Claim, Quota};
 pub(crate) use volume::Volume;
 
 /// The host's device and inode numbers.

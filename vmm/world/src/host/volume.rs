@@ -8,7 +8,7 @@ use rustix::fs::{AtFlags, FileType, statat};
 use rustix::io::Errno;
 use seif_label::Label;
 
-use super::{HostFile, Identity, Numbers};
+use super::{HostFile, Identity, Numbers, Quota};
 use crate::failure::{Result, locked, require};
 
 /// The bit that lets every user look names up in a folder.
@@ -27,6 +27,7 @@ pub(crate) struct Volume {
     /// It is a system folder: only what every user of the host may read is readable.
     pub system: bool,
     pub numbers: Arc<Numbers>,
+    pub quota: Quota,
     /// Ways from a folder that every user is known to be able to go.
     pub open_ways: Mutex<HashSet<(Identity, Vec<u8>)>>,
 }
@@ -86,6 +87,7 @@ mod tests {
                 writable: false,
                 stable: true,
                 system,
+                quota: Quota::default(),
                 open_ways: Mutex::default(),
             };
             assert_eq!(volume.check_way(&root, &[b"open"]), Ok(()));

@@ -195,6 +195,7 @@ impl<'a> Layout<'a> {
             writable: false,
             stable: true,
             system: false,
+            quota: Default::default(),
             open_ways: Default::default(),
             numbers,
         })

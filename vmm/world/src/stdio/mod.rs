@@ -16,7 +16,7 @@ use seif_abi::process::ATOMIC;
 use seif_label::Label;
 
 use crate::failure::{Result, WOULD_BLOCK, locked};
-use crate::host::{Identity, Proc};
+use crate::host::{Identity, Proc, Quota};
 use crate::{Guard, Stream};
 pub(crate) use input::{Cursor, Input};
 pub(crate) use terminal::{Settings, Terminal};
@@ -34,6 +34,7 @@ pub(crate) struct Channel {
     pub state: Label,
     /// Which file of the host it is.
     pub identity: Identity,
+    pub quota: Quota,
     pub kind: FileType,
     pub terminal: Option<Terminal>,
     way: Way,
@@ -72,7 +73,16 @@ impl Channel {
             _ => None,
         };
         let way = way.unwrap_or(Way::Polled(Mutex::new(())));
-        Self { state: label.clone(), way, fd, label, identity, kind, terminal }
+        Self {
+            state: label.clone(),
+            quota: Quota::default(),
+            way,
+            fd,
+            label,
+            identity,
+            kind,
+            terminal,
+        }
     }
 
     /// Notes which of a run's outputs are one file under several labels.
@@ -100,7 +110,7 @@ impl Channel {
     pub fn write(&self, bytes: &[u8], guard: &mut dyn Guard) -> Result<usize> {
         let piece = &bytes[..bytes.len().min(ATOMIC)];
         let result = retry_on_intr(|| match &self.way {
-            Way::Direct => io::write(&self.fd, bytes),
+            Way::Direct => self.quota.stream(bytes.len(), || io::write(&self.fd, bytes)),
             Way::Reopened(own) => io::write(own, bytes),
             Way::Socket => send(&self.fd, bytes),
             Way::Polled(turn) => self.if_ready(turn, PollFlags::OUT, |fd| io::write(fd, piece)),

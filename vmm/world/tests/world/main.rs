@@ -1,5 +1,6 @@
 //! The world, driven in-process through its file calls.
 
+mod disks;
 mod fuzz;
 mod layout;
 mod locks;

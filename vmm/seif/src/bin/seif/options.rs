@@ -84,6 +84,9 @@ pub struct RunOptions {
     /// Derive task ids, and under lockstep clocks and random numbers, from this
     #[arg(long, value_name = "N")]
     pub seed: Option<u64>,
+    /// Limit how much the writable mounts at each label grow [default: a share of the free space]
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    pub disk: Option<u64>,
     /// What a refused operation does to its task [default: error]
     #[arg(long, value_name = "error|kill", hide_possible_values = true)]
     pub on_violation: Option<OnViolation>,
@@ -205,6 +208,6 @@ impl Bounds {
 impl RunOptions {
     /// Applies all but the report and the trace.
     pub fn apply(&self, sandbox: &mut Sandbox) {
-        forward!(self => sandbox; scheduler, seed, on_violation, shared_memory, polling, confine);
+        forward!(self => sandbox; scheduler, seed, disk, on_violation, shared_memory, polling, confine);
     }
 }

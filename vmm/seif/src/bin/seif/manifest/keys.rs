@@ -24,6 +24,7 @@ const RUN_KEYS: &[&str] = &[
     "pipe",
     "scheduler",
     "seed",
+    "disk",
     "on-violation",
     "shared-memory",
     "polling",
@@ -101,6 +102,7 @@ impl Reader<'_> {
         match entry.key() {
             "scheduler" => run.scheduler = Some(entry.choice()?),
             "seed" => run.seed = Some(entry.parse()?),
+            "disk" => run.disk = Some(entry.parse_with(units::size)?),
             "on-violation" => run.on_violation = Some(entry.choice()?),
             "shared-memory" => run.shared_memory = Some(entry.choice()?),
             "polling" => run.polling = Some(switch(entry)?),
