@@ -72,6 +72,7 @@ impl Caller<'_> {
     pub fn rose(&mut self) {
         let label = self.guard.label();
         let moved = self.own.label.as_ref() != Some(&label);
+        self.world.pins.label.get_or_init(|| label.clone());
         self.own.label = Some(label);
         let mut tmp = if moved { locked(&self.own.scratch.tmp).copy() } else { Tmp::default() };
         for handles in self.own.aliases(|description| moved || !self.may_keep(description)) {

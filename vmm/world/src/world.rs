@@ -7,7 +7,7 @@ use rustix::time::{ClockId, clock_gettime};
 use seif_abi::file::{MAX_TRANSFER, Time};
 use seif_label::Label;
 
-use crate::calls::Refunds;
+use crate::calls::{Pins, Refunds};
 use crate::description::unique;
 use crate::failure::locked;
 use crate::host::{Numbers, Proc, Volume};
@@ -38,6 +38,7 @@ pub(crate) struct Common {
     /// Stdout and stderr.
     pub outputs: [Option<Channel>; 2],
     pub locks: Arc<Mutex<Locks>>,
+    pub pins: Pins,
     pub refunds: Refunds,
     pub empty_tmp: Tmp,
     /// When the run began, by the clock that stamps the host's files.
@@ -104,6 +105,7 @@ impl Common {
             id: unique(),
             empty_tmp: Tmp::new(&tree, logical_start.unwrap_or(started)),
             outputs: [stdout, stderr].map(open),
+            pins: Pins::default(),
             refunds: Refunds::default(),
             locks: kin.locks.clone(),
             buffers: Mutex::default(),

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use rustix::fs::FileType;
 use rustix::io::Errno;
@@ -17,10 +17,12 @@ use super::payment::LOAN;
 use super::transfer::read_slice;
 use crate::description::Object;
 use crate::failure::{Result, fail, locked, require};
-use crate::host::HostFile;
+use crate::host::{HostFile, Identity};
 use crate::layout::tree::Backing;
 use crate::tmp::Pages;
 use crate::{Guard, Resource};
+
+const MAX_PINS: usize = 256;
 
 #[derive(Debug)]
 enum View {
@@ -62,6 +64,15 @@ impl MappedFile for View {
             _ => None,
         }
     }
+}
+
+/// The first unchanging files to be mapped, which are mostly programs and their libraries. They stay
+/// open, and are paid for once, so that a child needs no descriptors to rise.
+#[derive(Debug, Default)]
+pub(crate) struct Pins {
+    /// The first task's first label. Only tasks at it add files, so all may know which there are.
+    pub label: OnceLock<Label>,
+    views: Mutex<HashMap<(usize, Identity), Arc<View>>>,
 }
 
 /// A mapped file that a task keeps alive.
@@ -166,7 +177,25 @@ impl Caller<'_> {
             }
             _ => return fail(Errno::NODEV),
         };
-        Ok(self.lend(view)?)
+        match self.pinned(&view) {
+            Some(pinned) => Ok(pinned),
+            None => Ok(self.lend(view)?),
+        }
+    }
+
+    fn pinned(&mut self, view: &View) -> Option<Arc<View>> {
+        let View::Host { file, shareable: true } = view else { return None };
+        let Pins { label, views } = &self.world.pins;
+        let (key, mut views) = ((file.volume, file.identity()), locked(views));
+        let may_add = views.len() < MAX_PINS && label.get() == self.own.label.as_ref();
+        if may_add && !views.contains_key(&key) {
+            // They never take more than a small part of the descriptors that are left.
+            let spare = 8 * (views.len() as u64 + 1);
+            self.guard.charge(Resource::SharedDescriptors, spare + 1).then_some(())?;
+            self.guard.refund(Resource::SharedDescriptors, spare);
+            views.insert(key, Arc::new(View::Host { file: file.clone(), shareable: true }));
+        }
+        views.get(&key).cloned()
     }
 
     fn lend(&mut self, view: View) -> Result<Arc<View>> {

@@ -31,7 +31,7 @@ use crate::host::Volume;
 use crate::tmp::Tmp;
 use crate::world::Common;
 pub(crate) use list::Listing;
-pub(crate) use map::{Loan, Refunds};
+pub(crate) use map::{Loan, Pins, Refunds};
 
 /// A task in the middle of a call.
 pub(crate) struct Caller<'a> {

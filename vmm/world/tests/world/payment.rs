@@ -24,7 +24,7 @@ impl Task {
 
 /// A task that has mapped a host file, and a page of `/tmp` that has no name any more.
 fn mapper(host: &Folder) -> (Task, [Arc<dyn MappedFile>; 2]) {
-    let mut task = host.task(&["file:/file"]);
+    let mut task = host.task(&["file:/file:rw"]);
     task.save("/tmp/file", "text").unwrap();
     let views = ["/file", "/tmp/file"].map(|path| task.map(path));
     task.remove("/tmp/file", 0).unwrap();
@@ -70,6 +70,21 @@ fn a_task_that_cannot_pay_for_what_it_inherits_is_ended() {
     parent.guard.descriptor_limit = 200;
     (0..101).for_each(|_| _ = parent.open("/file", O_RDONLY).unwrap());
     assert!(parent.fork().guard.is_evicted);
+}
+
+#[test]
+fn a_child_needs_no_descriptors_to_rise_with_its_parents_libraries() {
+    let host = Folder::with(&["lib/common", "lib/secret"]);
+    let mut low = host.task(&["lib:/libraries"]);
+    let _view = low.map("/libraries/common");
+    let mut high = low.fork();
+    high.guard.descriptor_limit = 0;
+    high.rise("alice");
+    assert!(!high.guard.is_evicted);
+
+    high.guard.descriptor_limit = 100;
+    let _views = [&mut high, &mut low].map(|task| task.map("/libraries/secret"));
+    assert_eq!(low.deposits(), (0, 2));
 }
 
 #[test]
