@@ -73,7 +73,7 @@ fn free_address(socket: &Socket, from_port: impl Fn(u16) -> Address) -> Result<A
     let next = |_| {
         TRIED.update(|tried| tried + 1);
         let index = process::pid().unsigned_abs() as usize + TRIED.get();
-        PORTS.into_iter().nth(index % PORTS.len()).map(&from_port)
+        PORTS.clone().nth(index % PORTS.len()).map(&from_port)
     };
     let is_free = |address: &Address| {
         Key::of(address).is_ok_and(|key| key.holders().is_empty())

@@ -171,7 +171,9 @@ pub(super) fn take_events() -> bool {
     }
     if events & event::TIMER != 0 {
         attention();
-        Some(ARMED.replace(NEVER)).filter(|&at| at != NEVER).map(clock::advance_to);
+        if let due @ ..NEVER = ARMED.replace(NEVER) {
+            clock::advance_to(due);
+        }
         expire();
     }
     events & event::TIMER != 0

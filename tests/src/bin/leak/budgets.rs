@@ -149,7 +149,8 @@ fn pipe_pool() {
                 let (reader, mut writer) = std::io::pipe()?;
                 rustix::io::ioctl_fionbio(&writer, true)?;
                 // A pipe is the task's own memory until it has a child to share it with.
-                sandbox(&Sandbox::default(), || ()).map_err(|_| std::io::ErrorKind::OutOfMemory)?;
+                crate::processes::fork(|| 0);
+                rustix::process::wait(rustix::process::WaitOptions::empty())?;
                 let written = writer.write_all(&[1; 1 << 16]);
                 forget((reader, writer));
                 written

@@ -60,7 +60,7 @@ fn divide(total: Option<u64>, asked: &[Option<u64>]) -> Vec<u64> {
         total => total - total * silent / all,
     };
     let amount = |asked: &Option<u64>| match *asked {
-        Some(amount) if sum > room => u128::from(amount) * (room << 32).div_euclid(sum) >> 32,
+        Some(amount) if sum > room => (u128::from(amount) * ((room << 32) / sum)) >> 32,
         Some(amount) => amount.into(),
         None => (u128::from(total) - room) / silent,
     };

@@ -98,9 +98,8 @@ impl Reactor {
         let due = waiters.extract_if(|_, wanted| happened.intersects(*wanted | always));
         let due = due.map(|(wake, _)| wake).collect();
         // SAFETY: the number is only passed to the kernel, which refuses it if it has been closed.
-        if waiters.is_empty()
-            || queue.rearm(unsafe { BorrowedFd::borrow_raw(fd) }, waiters).is_err()
-        {
+        let borrowed = unsafe { BorrowedFd::borrow_raw(fd) };
+        if waiters.is_empty() || queue.rearm(borrowed, waiters).is_err() {
             state.waiters.remove(&fd);
         }
         due
