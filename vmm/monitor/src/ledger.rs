@@ -165,8 +165,7 @@ impl Ledger {
     /// The pool's window in the queue of `to`, grown to at least `need`. A new one is `usual`
     /// bytes, or a quarter of what is free if that is less.
     pub fn window(&mut self, share: &Share, to: TaskId, need: u64, usual: u64) -> Option<Window> {
-        self.last += 1;
-        let id = self.last;
+        let id = self.unused_id();
         let pool = self.pool(share.pool);
         let old = pool.history.windows.get(&to).copied();
         let size = need.max(old.map_or(usual.min(pool.free / 4), |old| old.size));
@@ -202,11 +201,16 @@ impl Ledger {
     }
 
     fn open(&mut self, grant: Grant, label: &Label, amount: u64) -> Share {
-        self.last += 1;
-        self.grants.insert(self.last, grant);
-        let pool = self.pool_at(self.last, label);
+        let id = self.unused_id();
+        self.grants.insert(id, grant);
+        let pool = self.pool_at(id, label);
         self.pool(pool).receive(amount);
         self.enter(pool)
+    }
+
+    fn unused_id(&mut self) -> u64 {
+        self.last += 1;
+        self.last
     }
 
     fn pool(&mut self, pool: u64) -> &mut Pool {
@@ -218,8 +222,7 @@ impl Ledger {
     }
 
     fn pool_at(&mut self, grant: u64, label: &Label) -> u64 {
-        self.last += 1;
-        let unused = self.last;
+        let unused = self.unused_id();
         let id = *self.grant_of(grant).pools.entry(label.clone()).or_insert(unused);
         self.pools.entry(id).or_insert_with(|| Pool {
             grant,

@@ -290,3 +290,30 @@ fn a_task_that_cannot_pay_for_a_label_leaves_its_pool_without_waiting_for_that_l
     assert_eq!(run.set_label(child, &l("alice"), None), Err(Ended));
     assert_eq!((run.endings(), run.available(parent, Memory)), (vec![], 1000));
 }
+
+#[test]
+fn the_census_counts_every_record() {
+    // Under `lockstep`: three classes in two tables and on two shelves each, and one privileged.
+    for (scheduler, scheduling) in
+        [(Scheduler::RoundRobin, 0), (Scheduler::Sequential, 3), (Scheduler::Lockstep, 13)]
+    {
+        let mut run = Run::under(scheduler);
+        let (parent, _) = run.privileged("public", "bob");
+        assert_eq!(run.may_run(parent), Turn::Go);
+        for label in ["public", "alice"] {
+            run.child(parent, at(label));
+        }
+        let (grants, pools, pids, groups) = (8, 16, 3, 3);
+        let records = grants + pools + pids + groups + scheduling;
+        assert_eq!(run.census(), Census { tasks: 3, objects: 1, pipes: 0, records });
+    }
+}
+
+#[test]
+fn a_lone_task_leaves_no_pool_behind_when_it_rises() {
+    let mut run = Run::new();
+    let task = run.root("public");
+    let before = run.census();
+    run.rise(task, "alice");
+    assert_eq!(run.census(), before);
+}

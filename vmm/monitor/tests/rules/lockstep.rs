@@ -328,3 +328,16 @@ fn closing_a_pipe_withdraws_a_wake_up_that_was_on_its_way() {
     run.compute(high, 600);
     assert_eq!(run.call(high, |run| run.events(high)), 0);
 }
+
+#[test]
+fn a_lagging_parent_hears_of_its_childs_end_only_at_that_time() {
+    let (mut run, [parent]) = lockstep(["public"]);
+    let (child, pid) = run.call(parent, |run| run.forked(parent));
+    run.call(parent, |run| run.rise(parent, "alice"));
+    run.end(child, DONE);
+    assert_eq!(run.endings(), [(child, DONE)]);
+    let wait = |run: &mut Run| run.wait(parent, pid, WaitFor { ended: true, ..WaitFor::default() });
+    assert_eq!(run.call(parent, wait), Err(WouldBlock));
+    run.compute(parent, 513);
+    assert_eq!(run.call(parent, wait), Ok((pid, News::Ended(DONE, Usage::default()))));
+}

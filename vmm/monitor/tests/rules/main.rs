@@ -7,6 +7,7 @@ mod labels;
 mod lockstep;
 mod messages;
 mod objects;
+mod pids;
 mod pipes;
 mod processes;
 mod run;
