@@ -171,7 +171,8 @@ pub(super) fn take_events() -> bool {
     }
     if events & event::TIMER != 0 {
         attention();
-        if let due @ ..NEVER = ARMED.replace(NEVER) {
+        let due = ARMED.replace(NEVER);
+        if due != NEVER {
             clock::advance_to(due);
         }
         expire();
