@@ -28,6 +28,10 @@ impl Channel {
         Self { capacity, packets, ..Self::default() }
     }
 
+    pub fn records(&self) -> usize {
+        self.chunks.len()
+    }
+
     pub fn used(&self) -> usize {
         self.used
     }

@@ -81,3 +81,20 @@ impl Monitor {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::{Config, Monitor, Root};
+
+    #[test]
+    fn an_id_that_is_in_use_is_not_made_again() {
+        let mut monitor = Monitor::new(Config::default());
+        let task = monitor.add_root(Root::default()).unwrap();
+        let value = monitor.new_value(task, None, vec![], None).unwrap();
+        // Counting anew stands in for a collision of the hash.
+        monitor.made = 0;
+        monitor.task_mut(task).unwrap().made = 0;
+        assert_ne!(monitor.fresh(None).unwrap()[0], task.0);
+        assert_ne!(monitor.fresh(Some(task)).unwrap()[0], value.0);
+    }
+}

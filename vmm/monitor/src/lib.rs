@@ -133,7 +133,7 @@ pub struct Census {
     pub objects: usize,
     /// Pipes and socket pairs.
     pub pipes: usize,
-    /// Entries in the tables of budgets, processes and scheduling.
+    /// Entries in the tables of budgets, processes and scheduling, and runs of bytes in pipes.
     pub records: usize,
 }
 
@@ -164,11 +164,12 @@ impl Monitor {
 
     /// How much the monitor holds.
     pub fn census(&self) -> Census {
+        let runs: usize = self.pipes.values().map(pipe::Pipe::records).sum();
         Census {
             tasks: self.tasks.len(),
             objects: self.objects.len(),
             pipes: self.pipes.len(),
-            records: self.ledger.records() + self.processes.records() + self.sched.records(),
+            records: self.ledger.records() + self.processes.records() + self.sched.records() + runs,
         }
     }
 

@@ -77,11 +77,11 @@ impl Mailbox {
 
     /// Takes the letter that [`Self::first`] gave, which has this label.
     pub fn pop(&mut self, label: &Label) -> Option<Letter> {
-        let letter = match self.hidden.get_mut(label) {
-            Some(queue) if queue.len() > 1 => queue.pop_front(),
-            Some(_) => self.hidden.remove(label)?.pop_front(),
-            None => self.visible.pop_front(),
-        }?;
+        let queue = self.hidden.get_mut(label).unwrap_or(&mut self.visible);
+        let letter = queue.pop_front()?;
+        if queue.is_empty() {
+            self.hidden.remove(label);
+        }
         self.vacate(&letter);
         Some(letter)
     }
@@ -135,9 +135,9 @@ impl Mailbox {
 
     fn vacate(&mut self, letter: &Letter) {
         if let Postage::Lossy { window, price } = letter.postage
-            && let Some(used) = self.windows.remove(&window).filter(|&used| used > price)
+            && let Some(left @ 1..) = self.windows.remove(&window).map(|used| used - price)
         {
-            self.windows.insert(window, used - price);
+            self.windows.insert(window, left);
         }
     }
 }

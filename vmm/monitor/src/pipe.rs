@@ -14,6 +14,8 @@ const POLLERR: u16 = 0x008;
 const POLLHUP: u16 = 0x010;
 const POLLNVAL: u16 = 0x020;
 const POLLRDHUP: u16 = 0x2000;
+/// What `poll` reports whether or not it is asked for.
+const ALWAYS: u16 = POLLERR | POLLHUP;
 
 /// Names a pipe inside the monitor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -95,6 +97,10 @@ impl Pipe {
         let side = || Side { output: Channel::new(capacity, packets), ..Side::default() };
         let paid = if style == Style::Pipe { capacity } else { 2 * capacity };
         Self { label, style, inode, sides: [side(), side()], paid, receipts: Vec::new() }
+    }
+
+    pub fn records(&self) -> usize {
+        self.sides.iter().map(|side| side.output.records()).sum()
     }
 
     fn side(&self, side: PipeEnd) -> &Side {
@@ -318,7 +324,7 @@ impl Monitor {
     pub fn poll_pipe(&mut self, task: TaskId, handle: u64, events: u16) -> u16 {
         let end = match self.task(task).map(|task| task.pipes.get(&handle)) {
             Ok(Some(&Some(end))) => end,
-            Ok(Some(None)) => return POLLERR | POLLHUP,
+            Ok(Some(None)) => return ALWAYS,
             _ => return POLLNVAL,
         };
         let (Some(pipe), Ok(now)) = (self.pipes.get(&end.pipe), self.now(task)) else {
@@ -327,7 +333,7 @@ impl Monitor {
         if !self.sees(task, &pipe.label) {
             return events & if end.side == PipeEnd::Read { POLLIN } else { POLLOUT };
         }
-        let ready = pipe.poll(end.side, now) & (events | POLLERR | POLLHUP);
+        let ready = pipe.poll(end.side, now) & (events | ALWAYS);
         if ready == 0 {
             self.await_pipe(task, end, now);
         }

@@ -223,9 +223,9 @@ impl Monitor {
             let child = process.children.get(&pid).filter(|child| chosen(pid, child))?;
             child.news.filter(|&(_, news)| wanted(news)).map(|(at, news)| (at, pid, news))
         };
-        let (found, any) = match which {
-            1.. => (news_of(which), process.children.contains_key(&which)),
-            _ => (
+        let (found, any) = match which > 0 {
+            true => (news_of(which), process.children.contains_key(&which)),
+            false => (
                 process.news.iter().find_map(|&(_, pid)| news_of(pid)),
                 process.children.iter().any(|(&pid, child)| chosen(pid, child)),
             ),

@@ -341,3 +341,141 @@ fn a_lagging_parent_hears_of_its_childs_end_only_at_that_time() {
     run.compute(parent, 513);
     assert_eq!(run.call(parent, wait), Ok((pid, News::Ended(DONE, Usage::default()))));
 }
+
+#[test]
+fn no_clock_reaches_never() {
+    let (mut run, [task]) = lockstep(["public"]);
+    assert!(run.has_turn(task));
+    run.block(task, Sleep { deadline: NEVER - 1, outside: false });
+    run.expire(task);
+    let (child, _) = run.call(task, |run| run.forked(task));
+    assert_eq!([task, child].map(|it| run.clock(it)), [NEVER - 1; 2]);
+}
+
+#[test]
+fn a_task_that_exits_before_the_time_of_a_kill_keeps_its_outcome() {
+    let (mut run, [low, high]) = lockstep(["public", "alice"]);
+    run.compute(low, 10);
+    run.call(low, |run| run.kill(low, high, None).unwrap());
+    run.end(high, DONE);
+    assert_eq!(run.endings(), [(high, DONE)]);
+}
+
+#[test]
+fn peers_wait_until_the_call_in_which_a_task_rises_is_finished() {
+    let (mut run, [task, peer]) = lockstep(["public"; 2]);
+    run.compute(peer, 5);
+    run.call(task, |run| {
+        run.rise(task, "alice");
+        run.new_principal(task).unwrap();
+        assert!(!run.has_turn(peer));
+    });
+    assert!(run.has_turn(peer));
+}
+
+#[test]
+fn the_host_is_no_relay_but_a_privileged_task_is_one_before_its_launch() {
+    let (mut run, [task, _]) = lockstep(["public", "alice"]);
+    run.add_host(None).unwrap();
+    run.compute(task, 5);
+    run.call(task, |_| ());
+    run.add_root(Root { privilege: "alice".parse().unwrap(), ..Root::default() }).unwrap();
+    assert!(!run.has_turn(task));
+}
+
+#[test]
+fn a_write_that_is_stamped_later_takes_no_room_yet_and_wakes_its_reader_then() {
+    let (mut run, [low, high]) = lockstep(["public", "alice"]);
+    let pipe = run.add_pipe(l("alice"));
+    run.attach(low, pipe, PipeEnd::Write).unwrap();
+    let [read, write] =
+        [PipeEnd::Read, PipeEnd::Write].map(|it| run.attach(high, pipe, it).unwrap());
+    run.compute(low, 10);
+    run.call(low, |run| run.write_pipe(low, 1, vec![0; 1 << 16]).unwrap());
+    run.compute(low, 600);
+    run.compute(high, 1);
+    assert_ne!(run.call(high, |run| run.poll_pipe(high, write, u16::MAX)), 0);
+    assert!(run.has_turn(high));
+    assert_eq!(run.read_pipe(high, read, 1, false), Err(WouldBlock));
+    run.block(high, FOR_EVER);
+    assert_eq!((run.has_turn(high), run.clock(high)), (true, QUANTUM));
+}
+
+#[test]
+fn a_late_letter_is_refunded_as_at_the_first_of_the_last_sixteen_purges() {
+    for (later, repeats, refunded) in [(15, 2, true), (16, 1, false)] {
+        let (mut run, [low]) = lockstep(["public"]);
+        let budget = Budget::default().with(Resource::Queued, 1000);
+        let high = run.start(Root { label: l("alice"), budget, ..Root::default() });
+        let purge = |run: &mut Run| run.mail_with(low, Receive { using: None, drop_hidden: true });
+        run.compute(low, 5);
+        run.call(low, purge);
+        for n in 0..later {
+            run.call(low, |run| {
+                let higher = run.label(low).unwrap().join(&l(&format!("bob{n}"))).unwrap();
+                run.set_label(low, &higher, None).unwrap();
+            });
+            (0..repeats).for_each(|_| _ = run.call(low, purge));
+        }
+        run.call(high, |run| run.post(high, low, "alice", ""));
+        assert_eq!(run.available(high, Resource::Queued) == 1000, refunded);
+    }
+}
+
+#[test]
+fn a_lagging_reader_finds_a_result_to_come_then_there_then_destroyed() {
+    let (mut run, [low, high]) = lockstep(["public", "alice"]);
+    let options = Sandbox { label: Some(l("alice | bob")), ..with_result("alice") };
+    let child = run.call(low, |run| run.child(low, options));
+    let result = Handle(child.0);
+    let attached = Outgoing { handles: vec![result], ..Outgoing::default() };
+    run.call(low, |run| run.send(low, high, attached).unwrap());
+    run.compute(low, 600);
+    run.call(low, |run| run.destroy(low, result, None).unwrap());
+    run.end(low, DONE);
+    run.end(child, DONE);
+    run.compute(high, 5);
+    run.call(high, |run| run.mail(high));
+    let outcomes = [6, 513, 601].map(|ticks| {
+        run.compute(high, ticks);
+        run.call(high, |run| run.unlabel(high, result, None)).map(|it| it.outcome)
+    });
+    assert_eq!(outcomes, [Err(WouldBlock), Ok(Some(DONE)), Ok(None)]);
+}
+
+#[test]
+fn an_event_keeps_the_next_block_from_sleeping_unless_it_ended_a_sleep() {
+    for slept in [false, true] {
+        let (mut run, [task]) = lockstep(["public"]);
+        if slept {
+            assert!(run.has_turn(task));
+            run.block(task, FOR_EVER);
+        }
+        run.wake(task, None);
+        assert_eq!((run.has_turn(task), run.events(task)), (true, READY));
+        run.block(task, FOR_EVER);
+        assert_eq!(run.has_turn(task), !slept);
+    }
+}
+
+#[test]
+fn a_tasks_signal_to_itself_arrives_within_the_call() {
+    let (mut run, [task]) = lockstep(["public"]);
+    let events = run.call(task, |run| {
+        run.signal(task, 0, 10).unwrap();
+        run.events(task)
+    });
+    assert_eq!(events, SIGNAL);
+}
+
+#[test]
+fn a_relay_that_has_ended_holds_nobody_up_and_leaves_no_record() {
+    let (mut run, [task, secret]) = lockstep(["public", "alice"]);
+    run.compute(secret, 1);
+    let before = run.census();
+    let relay = run.add_root(Root { privilege: "alice".parse().unwrap(), ..Root::default() });
+    run.compute(task, 5);
+    assert!(!run.has_turn(task));
+    assert!(!run.cancel(relay.unwrap(), Outcome::Killed));
+    assert_eq!((run.has_turn(task), run.census()), (true, before));
+}

@@ -214,3 +214,34 @@ fn a_writer_below_a_pipe_learns_nothing_and_pays_for_each_byte() {
     assert_eq!(run.write_pipe(writer, 1, vec![0; 99_872]), Ok(99_872));
     assert_eq!(run.write_pipe(writer, 1, vec![0]), Err(Refusal::Budget(Resource::Queued)));
 }
+
+#[test]
+fn a_pipe_takes_the_last_two_handles() {
+    let mut run = Run::new();
+    let task = run.limited(Resource::Handles, 2);
+    run.new_pipe(task, Style::Pipe).unwrap();
+    assert_eq!(run.available(task, Resource::Handles), 0);
+}
+
+#[test]
+fn small_writes_share_a_record_unless_the_reader_may_lag() {
+    use Scheduler::*;
+    let cases = [(RoundRobin, "public", 1), (Lockstep, "alice", 1), (Lockstep, "public", 9)];
+    for (scheduler, label, records) in cases {
+        let mut run = Run::under(scheduler);
+        let (pipe, task) = (run.add_pipe(l("alice")), run.root(label));
+        let [_, write] =
+            [PipeEnd::Read, PipeEnd::Write].map(|it| run.attach(task, pipe, it).unwrap());
+        let before = run.census().records;
+        (0..9).for_each(|byte| _ = run.write_pipe(task, write, vec![byte]).unwrap());
+        assert_eq!(run.census().records, before + records);
+    }
+}
+
+#[test]
+fn a_task_that_was_woken_is_not_woken_again_until_it_asks_again() {
+    let mut pipe = Pair::new(Style::Pipe);
+    assert_eq!(pipe.read(1), Err(WouldBlock));
+    assert_eq!((pipe.write("a"), pipe.woken()), (Ok(1), true));
+    assert_eq!((pipe.write("b"), pipe.woken()), (Ok(1), false));
+}
