@@ -44,6 +44,7 @@ fn every_spelling_prints_in_one_form() {
         ("zoë | 李", "zoë | 李"),
         (r#""top" & "a b" & "OR""#, r#""OR" & "a b" & "top""#),
         ("\"a\n\u{202e}\\\"\\\\\\u{41}\"", r#""a\u{a}\u{202e}\"\\A""#),
+        ("\"\u{1b}\u{a0}\"", r#""\u{1b}\u{a0}""#),
     ] {
         assert_eq!(label(text).to_string(), printed);
         assert_eq!(label(text), label(printed));
@@ -75,6 +76,7 @@ fn mistakes_name_their_cause() {
         ("(a", "expected `&`, `|` or `)`, found the end"),
         ("a %% b %% c", "found `%%`"),
         ("public & a", "`public` is a whole label"),
+        ("a | bottom", "`bottom` is a whole label"),
         ("a,b", "unexpected ','"),
         ("“a”", "unexpected '“'"),
         ("a\u{1b}", r"unexpected '\u{1b}'"),
@@ -127,7 +129,10 @@ fn each_limit_is_exact() {
 
     assert_eq!(label(&format!("a{}", " ".repeat(MAX_TEXT - 1))), label("a"));
     assert_eq!(error(&format!("a{}", " ".repeat(MAX_TEXT))), TooLarge.into());
+}
 
+#[test]
+fn a_formula_holds_so_many_clauses_and_no_more() {
     let full = label(&chain("a", MAX_CLAUSES, "&"));
     assert_eq!(full.join(&label("b")), Err(TooLarge));
     assert_eq!(full.meet(&full).as_ref(), Ok(&full));

@@ -79,6 +79,17 @@ fn privileges_match_their_tables() {
 }
 
 #[test]
+fn two_unrelated_labels_lie_between_their_meet_and_their_join() {
+    let label = |text: &str| text.parse::<Label>().unwrap();
+    let (a, b, privilege) = (label("a %% a"), label("b %% b"), "a".parse().unwrap());
+    let (meet, join) = (a.meet(&b).unwrap(), a.join(&b).unwrap());
+    assert_eq!((&meet, &join), (&label("a | b %% a & b"), &label("a & b %% a | b")));
+    assert!(meet.flows_to(&a) && a.flows_to(&join) && !a.flows_to(&label("b %% a")));
+    assert!(join.flows_to_with(&label("b"), &privilege) && !join.flows_to_with(&a, &privilege));
+    assert_eq!(join.downgrade(&privilege), Ok(label("b %% a")));
+}
+
+#[test]
 fn order_join_and_meet_match_their_tables() {
     let all = labels();
     for ((s1, i1), a) in &all {
