@@ -188,6 +188,16 @@ def check_tcp_takes_one_write_after_its_peer_has_closed() -> None:
             client.send(b"x", socket.MSG_NOSIGNAL)
 
 
+def check_a_long_write_to_a_closed_peer_fails() -> None:
+    server = socket.create_server(("127.0.0.1", 0))
+    client = dial(AF_INET, server.getsockname())
+    client.setsockopt(SOL_SOCKET, socket.SO_SNDBUF, 4096)
+    server.accept()[0].close()
+    with fails(errno.EPIPE):
+        client.recv(1)
+        client.sendall(bytes(200_000), socket.MSG_NOSIGNAL)
+
+
 def check_an_edge_comes_with_all_that_holds() -> None:
     (near, far), watcher = socket.socketpair(), select.epoll()
     watcher.register(near, select.EPOLLIN | select.EPOLLOUT | select.EPOLLET)

@@ -33,6 +33,8 @@ use crate::{thread, time};
 
 /// The largest UDP datagram.
 const MAX_DATAGRAM: usize = 65_507;
+/// What TCP takes before it has heard from its peer: the size that Linux's send buffer starts at.
+const FIRST_FLIGHT: usize = 16 << 10;
 
 pub struct Socket {
     pub(super) family: u32,
@@ -226,7 +228,7 @@ impl Socket {
             return written;
         }
         self.is_mute.set(from.len() > 0);
-        Ok(from.len().min(SOCKET_CAPACITY))
+        Ok(from.len().min(FIRST_FLIGHT))
     }
 
     fn send_datagram(
