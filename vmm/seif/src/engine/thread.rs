@@ -1,23 +1,53 @@
 //! Threads with as few mappings as can be.
 //!
 //! Making a VM takes time for each mapping of the process, and each change of one takes time for
-//! each VM. A thread of `std` has two more, for a stack on which it would report an overflow.
+//! each VM. A thread of `std` has four, for two stacks and their guard pages. These have one where
+//! the kernel can guard a page within a mapping, and otherwise two.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::{CStr, c_int, c_void};
 use std::io;
 use std::mem::MaybeUninit;
 use std::ptr::null_mut;
+use std::sync::LazyLock;
 
 /// Nothing here recurses on a guest's input, apart from labels, whose nesting is limited.
 const STACK: usize = 512 << 10;
+const PAGE: usize = 4096;
+/// Since Linux 6.13.
+const MADV_GUARD_INSTALL: c_int = 102;
+
+/// Whether the kernel knows that advice. If so, a thread guards its own stack.
+// SAFETY: an empty range changes nothing.
+static HAS_GUARDS: LazyLock<bool> =
+    LazyLock::new(|| unsafe { libc::madvise(null_mut(), 0, MADV_GUARD_INSTALL) } == 0);
 
 /// Starts a thread that nobody joins. If `work` panics, the process aborts.
 pub(super) fn spawn(name: &'static CStr, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
     start(move || {
         // A name is only for people who look at the process.
         let _ = rustix::thread::set_name(name);
+        if *HAS_GUARDS {
+            guard_stack();
+        }
         work();
     })
+}
+
+/// Makes the lowest page of this thread's stack fault. The advice is refused for locked memory.
+fn guard_stack() {
+    let (mut options, mut lowest, mut size) = (MaybeUninit::uninit(), null_mut(), 0);
+    let options = options.as_mut_ptr();
+    // SAFETY: the options are used only once they are initialised. The thread has just started, so
+    // nothing is stored that far down.
+    unsafe {
+        if libc::pthread_getattr_np(libc::pthread_self(), options) == 0 {
+            libc::pthread_attr_getstack(options, &mut lowest, &mut size);
+            libc::pthread_attr_destroy(options);
+            if libc::madvise(lowest, PAGE, MADV_GUARD_INSTALL) != 0 {
+                libc::mprotect(lowest, PAGE, libc::PROT_NONE);
+            }
+        }
+    }
 }
 
 fn start<F: FnOnce() + Send + 'static>(work: F) -> io::Result<()> {
@@ -35,6 +65,7 @@ fn start<F: FnOnce() + Send + 'static>(work: F) -> io::Result<()> {
     unsafe {
         libc::pthread_attr_init(options);
         libc::pthread_attr_setstacksize(options, STACK);
+        libc::pthread_attr_setguardsize(options, if *HAS_GUARDS { 0 } else { PAGE });
         libc::pthread_attr_setdetachstate(options, libc::PTHREAD_CREATE_DETACHED);
         let error = libc::pthread_create(thread.as_mut_ptr(), options, enter::<F>, work.cast());
         libc::pthread_attr_destroy(options);
