@@ -1,5 +1,6 @@
 #!/bin/sh
 # Pipelines, subshells, redirection, here-documents, jobs and traps.
+# shellcheck disable=SC2002,SC2030,SC2031 # The lost assignment and the failing cat are tested.
 cd "$(mktemp -d)" || exit 1
 trap 'rm -r "$PWD"' EXIT
 
