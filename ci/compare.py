@@ -69,20 +69,29 @@ def make_runners(seif: Path, data: Path) -> dict[str, list[str]]:
     }
     for name, prefix in list(runners.items()):
         if prefix and not shutil.which(prefix[0]):
-            print(f"{prefix[0]} is not installed, so {name} is left out", file=sys.stderr)
+            print(
+                f"{prefix[0]} is not installed, so {name} is left out", file=sys.stderr
+            )
             del runners[name]
     return runners
 
 
 def run(command: list[str], output: int) -> bytes:
     done = subprocess.run(
-        command, stdin=subprocess.DEVNULL, stdout=output, env=ENVIRONMENT, cwd="/", check=True
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=output,
+        env=ENVIRONMENT,
+        cwd="/",
+        check=True,
     )
     return done.stdout
 
 
 def measure(row: Row, runners: dict[str, list[str]], scale: float) -> None:
-    outputs = {run(prefix + row.command, subprocess.PIPE) for prefix in runners.values()}
+    outputs = {
+        run(prefix + row.command, subprocess.PIPE) for prefix in runners.values()
+    }
     if len(outputs) > 1:
         sys.exit(f"{row.name}: the outputs differ")
     for index in range(math.ceil(row.rounds * scale)):
@@ -117,17 +126,23 @@ def chart(rows: list[Row]) -> str:
     ticks = [1, *(t for t in (2, 5, 10, 20, 50, 100, 200, 500) if t < most * 2)]
 
     def x(ratio: float) -> float:
-        return left + width * math.log(max(ratio, 1)) / math.log(max(most, ticks[-1], 2))
+        return left + width * math.log(max(ratio, 1)) / math.log(
+            max(most, ticks[-1], 2)
+        )
 
     def text(at: float, y: float, words: str, anchor: str = "start") -> str:
-        return f'<text x="{at:.0f}" y="{y}" text-anchor="{anchor}">{escape(words)}</text>'
+        return (
+            f'<text x="{at:.0f}" y="{y}" text-anchor="{anchor}">{escape(words)}</text>'
+        )
 
     def box(at: float, y: float, length: float, height: int, colour: str) -> str:
         return f'<rect x="{at:.0f}" y="{y}" width="{length:.0f}" height="{height}" fill="{colour}"/>'
 
     size = left + width + 60, bottom + 28
     parts = [box(0, 0, size[0], size[1], "#fff")]
-    parts.append(text(left, 20, "Time of the whole process over native; shorter is better"))
+    parts.append(
+        text(left, 20, "Time of the whole process over native; shorter is better")
+    )
     for index, name in enumerate(names):
         parts += [box(left + index * 120, 32, 12, 12, COLOURS[name])]
         parts += [text(left + index * 120 + 17, 43, name)]
@@ -140,7 +155,9 @@ def chart(rows: list[Row]) -> str:
         for name in names:
             ratio = row.ratio(name)
             parts.append(box(left, y, max(x(ratio) - left, 2), bar - 2, COLOURS[name]))
-            parts.append(text(x(ratio) + 6, y + 11, f"{ratio:.{2 if ratio < 10 else 0}f}"))
+            parts.append(
+                text(x(ratio) + 6, y + 11, f"{ratio:.{2 if ratio < 10 else 0}f}")
+            )
             y += bar
     opening = (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{size[0]}" height="{size[1]}" '
@@ -151,13 +168,21 @@ def chart(rows: list[Row]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", help="measure only rows with one of these in the name")
+    parser.add_argument(
+        "only", nargs="*", help="measure only rows with one of these in the name"
+    )
     parser.add_argument("--seif", type=Path, default=ROOT / "target/release/seif")
     parser.add_argument(
-        "--without", action="append", default=[], choices=["bubblewrap", "gVisor"], help="skip it"
+        "--without",
+        action="append",
+        default=[],
+        choices=["bubblewrap", "gVisor"],
+        help="skip it",
     )
     parser.add_argument("--chart", type=Path, help="write an SVG chart to this file")
-    parser.add_argument("--scale", type=float, default=1, help="multiply the number of rounds")
+    parser.add_argument(
+        "--scale", type=float, default=1, help="multiply the number of rounds"
+    )
     options = parser.parse_args()
     if not options.seif.is_file():
         sys.exit(f"{options.seif} is missing; run `cargo build --release`")
@@ -165,9 +190,15 @@ def main() -> None:
     # gVisor hides the host's /tmp.
     with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:
         runners = make_runners(options.seif.resolve(), Path(folder))
-        runners = {name: it for name, it in runners.items() if name not in options.without}
+        runners = {
+            name: it for name, it in runners.items() if name not in options.without
+        }
         rows = make_rows(Path(folder))
-        rows = [row for row in rows if any(word in row.name for word in options.only or [""])]
+        rows = [
+            row
+            for row in rows
+            if any(word in row.name for word in options.only or [""])
+        ]
         if not rows or options.scale <= 0:
             sys.exit("there is nothing to measure")
         print(f"| Work | {' | '.join(runners)} | Seif's ratio | Target |")
