@@ -94,7 +94,7 @@ pub const NO_FOLLOW: u32 = 1 << 8;
 pub const DIRECTORY: u32 = 1 << 9;
 /// [`WRITE`] at the end of the file. The runtime sets it on every write to an `O_APPEND` file.
 pub const APPEND: u32 = 1 << 10;
-/// [`READ`] from a connection without consuming.
+/// [`READ`] from a connection or a FIFO without consuming.
 pub const PEEK: u32 = 1 << 11;
 
 /// The walk reached `/proc` or `/dev`, and nothing was done. The first value says which of the

@@ -100,6 +100,7 @@ fn rules(reach: &Reach) -> Result<Rules, BackendError> {
     rules.allow_if(SYS_clone, &[bits(0, CLONE_THREAD, CLONE_THREAD)])?;
     rules.allow_if(SYS_tgkill, &[is(0, std::process::id().cast_signed())])?;
     rules.allow_if(SYS_prlimit64, &[is(0, 0)])?;
+    rules.allow_if(SYS_sched_setaffinity, &[is(0, 0)])?;
     for option in [PR_SET_NAME, PR_SET_TIMERSLACK] {
         rules.allow_if(SYS_prctl, &[is(0, option)])?;
     }

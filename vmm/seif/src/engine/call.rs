@@ -15,8 +15,11 @@ use super::{answer, clock};
 use crate::observer::Detail;
 
 /// How long a thread spins before it sleeps, if its last wait was no longer. Waking a thread on
-/// another core can cost as much as an exit.
-const SPIN: Duration = Duration::from_micros(150);
+/// another core can cost as much as several exits.
+const SPIN: Duration = Duration::from_micros(600);
+/// A thread moves after so many waits in a row that were brief and ended from its own core.
+/// If that does not help, it tries less and less often.
+const CROWDED: u32 = 8;
 /// How many nanoseconds a task sleeps before it is asked whether it still waits for the outside.
 const DOUBT: u64 = 100_000_000;
 
@@ -107,9 +110,23 @@ impl Worker<'_> {
 
     /// Waits for the seat's bell, or returns false at the deadline.
     pub fn sleep(&mut self, deadline: Option<Instant>) -> bool {
+        let has_rung = self.await_bell(deadline);
+        let is_crowded = self.run.scheduler == Scheduler::RoundRobin
+            && self.seat.bell.core.load(Relaxed) == rustix::thread::sched_getcpu()
+            && self.waits_briefly
+            && self.run.has_cores_for(0);
+        self.crowded = if is_crowded { self.crowded.wrapping_add(1) } else { 0 };
+        if self.crowded >= CROWDED && self.crowded.is_power_of_two() {
+            self.run.cores.step_aside();
+        }
+        has_rung
+    }
+
+    fn await_bell(&mut self, deadline: Option<Instant>) -> bool {
         let (run, bell, start) = (self.run, &self.seat.bell, Instant::now());
         let has_core = || run.has_cores_for(run.poller.is_spinning.load(Relaxed).into());
-        let may_spin = || self.waits_briefly && has_core() && start.elapsed() < SPIN;
+        let until = deadline.map_or(start + SPIN, |deadline| deadline.min(start + SPIN));
+        let may_spin = || self.waits_briefly && has_core() && Instant::now() < until;
         let may_watch = run.scheduler == Scheduler::RoundRobin && may_spin();
         let mut watch = may_watch.then(|| run.poller.stand_in(self.seat, self.id)).flatten();
         while may_spin() {

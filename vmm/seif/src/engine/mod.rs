@@ -13,6 +13,7 @@ mod buffers;
 mod call;
 mod children;
 mod clock;
+mod cores;
 mod guard;
 mod host;
 mod parent;

@@ -128,12 +128,17 @@ impl Poller {
 fn poll(run: &Arc<Run>) {
     seif_machine::Kicker::for_this_thread();
     let (poller, mut watches) = (&run.poller, Vec::<Watch>::new());
+    let mut avoided = None;
     while poller.is_enabled.load(Acquire) {
         poller.is_spinning.store(!watches.is_empty(), Relaxed);
         let has_rung =
             if watches.is_empty() { poller.bell.sleep(None) } else { poller.bell.take() };
         let now = run.clock.now();
         if has_rung {
+            let core = poller.bell.core.load(Relaxed);
+            if avoided.replace(core) != Some(core) {
+                run.cores.avoid(core);
+            }
             let watch = |seat| Watch::new(seat, None, now);
             watches.extend(lock(&poller.arrivals).drain(..).map(watch));
         }

@@ -15,6 +15,7 @@ use seif_world::World;
 use super::budget::Totals;
 use super::buffers::Buffers;
 use super::clock::Clock;
+use super::cores::Cores;
 use super::poller::Poller;
 use super::pool::Pool;
 use super::reactor::Reactor;
@@ -44,7 +45,7 @@ pub(super) struct Run {
     pub reactor: Reactor,
     /// How many guests' threads are not asleep.
     pub awake: AtomicUsize,
-    pub cores: usize,
+    pub cores: Cores,
 }
 
 pub(super) struct Core {
@@ -223,7 +224,7 @@ impl Run {
 
     /// Whether this many threads can spin without taking a core from a guest.
     pub fn has_cores_for(&self, more: usize) -> bool {
-        self.awake.load(Relaxed) + more <= self.cores
+        self.awake.load(Relaxed) + more <= self.cores.count
     }
 
     /// A task's monotonic clock.

@@ -18,6 +18,7 @@ use super::budget::{self, Account, Totals};
 use super::buffers::Buffers;
 use super::children::{self, Source};
 use super::clock::{Clock, LOGICAL_EPOCH};
+use super::cores::Cores;
 use super::poller::Poller;
 use super::pool::{self, Pool};
 use super::reactor::Reactor;
@@ -90,7 +91,7 @@ fn open_worlds(
     plan: &mut Plan,
     key: [u64; 2],
     is_logical: bool,
-) -> Result<(Vec<World>, usize), Error> {
+) -> Result<(Vec<World>, Cores), Error> {
     let config = |task: &mut TaskPlan| {
         let mut config = std::mem::take(&mut task.world);
         (config.key, config.logical_start) = (key, is_logical.then_some(LOGICAL_EPOCH));
@@ -98,7 +99,7 @@ fn open_worlds(
     };
     let worlds = World::together(plan.tasks.iter_mut().map(config));
     let worlds = worlds.map_err(|error| Error::World(error.into()))?;
-    let cores = thread::available_parallelism().map_or(1, Into::into);
+    let cores = Cores::new();
     if plan.policy.confine {
         crate::confine::apply(&worlds)?;
     }

@@ -53,6 +53,8 @@ pub(super) struct Worker<'a> {
     pace: Pace,
     /// Whether its last wait was short enough to spin through.
     pub waits_briefly: bool,
+    /// How many brief waits in a row were ended by a thread on its own core.
+    pub crowded: u32,
     /// Whether it has just been woken only to say again what it waits for.
     pub has_asked_again: bool,
 }
@@ -77,6 +79,7 @@ pub(super) fn work(run: &Arc<Run>, seat: Arc<Seat>, mut vcpu: Vcpu) {
             cpu_paid: cpu,
             pace: Pace::default(),
             waits_briefly: false,
+            crowded: 0,
             has_asked_again: false,
         };
         let is_sound = run.survive(|| worker.serve(start)) == Some(true);
