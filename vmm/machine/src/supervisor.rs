@@ -9,7 +9,7 @@ use seif_abi::layout::{HEAP_END, SHARED_PAGE, SUPERVISOR, USER_CS, USER_SS};
 use seif_abi::page::Page;
 
 use crate::vm::{HostPage, Vm};
-use crate::{PAGE, Result, size};
+use crate::{PAGE, size};
 
 pub(crate) const STUBS: u64 = SUPERVISOR;
 /// The GDT, the TSS, the IDT, where `syscall` is relayed to, and at the end the stack.
@@ -212,12 +212,14 @@ impl Flush {
         self.entries > 0
     }
 
-    /// Hands the list to ring 0, which must run a flush stub next.
-    pub fn publish(&mut self, vm: &Vm) -> Result<()> {
-        if std::mem::take(&mut self.entries) > MAX_ENTRIES || self.runs.len() > MAX_RUNS {
-            self.runs.clear();
-            vm.forget_translations()?;
-        }
+    /// Whether there are too many to list.
+    pub fn is_long(&self) -> bool {
+        self.entries > MAX_ENTRIES || self.runs.len() > MAX_RUNS
+    }
+
+    /// Hands a list that is not long to ring 0.
+    pub fn publish(&mut self, vm: &Vm) {
+        self.entries = 0;
         let list = vm.page(HostPage::FLUSH_LIST);
         for (pair, &(address, count)) in list[2..].chunks(2).zip(&self.runs) {
             pair[0].store(address, Relaxed);
@@ -225,7 +227,6 @@ impl Flush {
         }
         list[0].store(FLUSH_LIST + 16 * (self.runs.len() as u64 + 1), Release);
         self.runs.clear();
-        Ok(())
     }
 
     /// Whether ring 0 has yet to finish with the last list. Until then no entry may change.

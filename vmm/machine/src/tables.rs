@@ -2,6 +2,10 @@
 //!
 //! A table is freed only while the guest stands still, and a flush comes before it runs again. So
 //! a stale translation can reach nothing but the task's own frames and the library.
+//!
+//! Flushing an entry is dear under shadow paging, so a table that is unmapped as a whole is only
+//! cut off. KVM may then still have its copy of that table, and would use it if the page became a
+//! table again. So the page is *retired* until KVM has forgotten all its translations.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -26,6 +30,8 @@ const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 /// An entry that leads to a table leaves all decisions to the entries in it.
 const LINK: u64 = PRESENT | WRITABLE | USER | ACCESSED;
 const ROOT_LEVEL: u32 = 3;
+/// How many retired tables are left after a flush. No task is charged for them.
+const MAX_RETIRED: usize = 96;
 
 /// An entry that maps a page or a huge page, or nothing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -103,17 +109,17 @@ pub(crate) struct Tables {
     /// How many of the host's pages have been used, and how many a memory slot covers.
     made: u64,
     attached: u64,
-    /// The tables below this lead to the supervisor's pages, and are never freed.
-    permanent: HostPage,
     /// These are all zeros.
     free: Vec<HostPage>,
-    pub flush: Flush,
+    retired: Vec<HostPage>,
+    flush: Flush,
 }
 
 impl Tables {
     pub fn new(vm: Arc<Vm>) -> Result<Self> {
-        let (made, permanent, flush) = (HostPage::ROOT.0 + 1, HostPage::ROOT, Flush::default());
-        let mut tables = Self { vm, made, attached: BLOCK, permanent, free: Vec::new(), flush };
+        let (free, retired, flush) = Default::default();
+        let mut tables =
+            Self { vm, made: HostPage::ROOT.0 + 1, attached: BLOCK, free, retired, flush };
         let (code, data) = (PRESENT | ACCESSED, PRESENT | ACCESSED | DIRTY | WRITABLE | NO_EXECUTE);
         for (address, entry) in [
             (SHARED_PAGE, HostPage::SHARED.physical() | data | USER),
@@ -128,18 +134,35 @@ impl Tables {
             let entry = Entry((physical::RAM - HOST_ROOM + offset) | data | LARGE);
             tables.set(supervisor::WINDOW + offset, entry)?;
         }
-        tables.permanent = HostPage(tables.made);
         Ok(tables)
     }
 
     /// How many of the host's pages are in use.
     pub fn count(&self) -> u64 {
-        self.made - self.free.len() as u64
+        self.made - (self.free.len() + self.retired.len()) as u64
     }
 
     /// How many of them the host has ever touched.
     pub fn made(&self) -> u64 {
         self.made
+    }
+
+    pub fn needs_flush(&self) -> bool {
+        self.flush.is_due()
+    }
+
+    /// Hands the changed entries to ring 0, which must run a flush stub next.
+    pub fn begin_flush(&mut self) -> Result<()> {
+        if self.flush.is_long() || self.retired.len() > MAX_RETIRED {
+            self.vm.forget_translations()?;
+            self.flush = Flush::default();
+            for table in self.retired.drain(..) {
+                self.vm.page(table).iter().for_each(|slot| slot.store(0, Relaxed));
+                self.free.push(table);
+            }
+        }
+        self.flush.publish(&self.vm);
+        Ok(())
     }
 
     /// The entry for one page, also where that is part of a huge page.
@@ -179,16 +202,14 @@ impl Tables {
 
     /// Gives the absent pages of a range the entries that `entry` makes from their addresses.
     pub fn fill(&mut self, range: Range<u64>, entry: impl Fn(u64) -> Entry) -> Result<()> {
-        let mut at = range.start;
-        while at < range.end {
-            let (table, end) = (self.descend(at, 0)?, range.end.min((at / HUGE + 1) * HUGE));
-            let slots = &self.vm.page(table)[index(at, 0)..];
-            for (slot, address) in slots.iter().zip((at..end).step_by(size(PAGE))) {
+        for part in parts(range, 1) {
+            let table = self.descend(part.start, 0)?;
+            let slots = &self.vm.page(table)[index(part.start, 0)..];
+            for (slot, address) in slots.iter().zip(part.step_by(size(PAGE))) {
                 if slot.load(Relaxed) == 0 {
                     slot.store(entry(address).0, Release);
                 }
             }
-            at = end;
         }
         Ok(())
     }
@@ -207,26 +228,27 @@ impl Tables {
         range: Range<u64>,
         mut change: impl FnMut(u64, Entry) -> Entry,
     ) -> Result<()> {
-        for edge in [range.start, range.end] {
-            if !edge.is_multiple_of(HUGE) {
-                self.split(edge)?;
-            }
-        }
-        if !range.is_empty() {
-            self.update_in(HostPage::ROOT, ROOT_LEVEL, range, &mut change);
-        }
+        self.split_edges(&range)?;
+        self.update_in(HostPage::ROOT, ROOT_LEVEL, range, &mut change);
         Ok(())
     }
 
-    /// Frees the tables that map nothing. The guest must stand still.
-    pub fn prune(&mut self) {
-        self.prune_in(HostPage::ROOT, ROOT_LEVEL);
+    /// Unmaps a range, and tells `dropped` of each entry that it had.
+    pub fn clear(&mut self, range: Range<u64>, mut dropped: impl FnMut(Entry)) -> Result<()> {
+        self.split_edges(&range)?;
+        self.clear_in(HostPage::ROOT, ROOT_LEVEL, range, &mut dropped);
+        Ok(())
     }
 
     /// Makes these tables map what `other` maps, changing as few entries as it can. Both guests
     /// must stand still.
     pub fn copy_from(&mut self, other: &Self) -> Result<()> {
         self.copy_in(HostPage::ROOT, Some((other, HostPage::ROOT)), ROOT_LEVEL)
+    }
+
+    fn split_edges(&mut self, range: &Range<u64>) -> Result<()> {
+        let edges = [range.start, range.end].into_iter();
+        edges.filter(|edge| !edge.is_multiple_of(HUGE)).try_for_each(|edge| self.split(edge))
     }
 
     fn slot(&self, table: HostPage, index: usize) -> &AtomicU64 {
@@ -301,16 +323,15 @@ impl Tables {
         range: Range<u64>,
         change: &mut impl FnMut(u64, Entry) -> Entry,
     ) {
-        let span = PAGE << (9 * level);
         let vm = self.vm.clone();
-        let (slots, mut at) = (vm.page(table), range.start);
-        while at < range.end {
-            let (index, end) = (index(at, level), range.end.min((at / span + 1) * span));
+        let slots = vm.page(table);
+        for part in parts(range, level) {
+            let index = index(part.start, level);
             let old = slots[index].load(Relaxed);
             if is_link(old, level) {
-                self.update_in(table_of(old), level - 1, at..end, change);
+                self.update_in(table_of(old), level - 1, part, change);
             } else if old != 0 {
-                let new = change(at, Entry(old)).0;
+                let new = change(part.start, Entry(old)).0;
                 if new != old {
                     // A guest that is running may just have set the accessed or the dirty bit.
                     let last = slots[index].swap(new, AcqRel);
@@ -321,26 +342,39 @@ impl Tables {
                     self.note_change(table, index, last, new | marks);
                 }
             }
-            at = end;
         }
     }
 
-    /// Says whether the table is left empty.
-    fn prune_in(&mut self, table: HostPage, level: u32) -> bool {
-        let (vm, mut is_empty) = (self.vm.clone(), true);
-        for (index, slot) in vm.page(table).iter().enumerate() {
-            let entry = slot.load(Relaxed);
-            if is_link(entry, level)
-                && self.prune_in(table_of(entry), level - 1)
-                && table_of(entry) >= self.permanent
-            {
+    fn clear_in(
+        &mut self,
+        table: HostPage,
+        level: u32,
+        range: Range<u64>,
+        dropped: &mut impl FnMut(Entry),
+    ) {
+        let vm = self.vm.clone();
+        let slots = vm.page(table);
+        for part in parts(range, level) {
+            let index = index(part.start, level);
+            let old = slots[index].load(Relaxed);
+            if is_link(old, level) && part.end - part.start < span(level) {
+                self.clear_in(table_of(old), level - 1, part, dropped);
+            } else if old != 0 {
                 self.replace(table, index, 0);
-                self.free.push(table_of(entry));
-            } else {
-                is_empty &= entry == 0;
+                self.retire(old, level, dropped);
             }
         }
-        is_empty
+    }
+
+    /// Retires all that lies under an entry that has been removed.
+    fn retire(&mut self, entry: u64, level: u32, dropped: &mut impl FnMut(Entry)) {
+        if !is_link(entry, level) {
+            return dropped(Entry(entry));
+        }
+        let vm = self.vm.clone();
+        let entries = vm.page(table_of(entry)).iter().map(|slot| slot.load(Relaxed));
+        entries.filter(|&it| it != 0).for_each(|it| self.retire(it, level - 1, dropped));
+        self.retired.push(table_of(entry));
     }
 
     /// With no table to copy, empties this one.
@@ -372,6 +406,20 @@ impl Tables {
         }
         Ok(())
     }
+}
+
+/// How many bytes one entry at a level covers.
+fn span(level: u32) -> u64 {
+    PAGE << (9 * level)
+}
+
+/// A range, cut where the entries at a level end.
+fn parts(mut range: Range<u64>, level: u32) -> impl Iterator<Item = Range<u64>> {
+    std::iter::from_fn(move || {
+        let part = range.start..range.end.min((range.start | (span(level) - 1)) + 1);
+        range.start = part.end;
+        Some(part).filter(|part| !part.is_empty())
+    })
 }
 
 fn index(address: u64, level: u32) -> usize {

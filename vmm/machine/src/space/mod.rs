@@ -83,7 +83,7 @@ impl Space {
 
     /// Whether the guest must exit before it relies on a change; see [`crate::Vcpu::prepare`].
     pub fn needs_flush(&self) -> bool {
-        self.tables.flush.is_due()
+        self.tables.needs_flush()
     }
 
     /// Whether ring 0 is rewriting page tables.
@@ -95,7 +95,7 @@ impl Space {
     pub(crate) fn begin_flush(&mut self) -> Result<bool> {
         let is_due = self.needs_flush();
         if is_due {
-            self.tables.flush.publish(&self.vm)?;
+            self.tables.begin_flush()?;
         }
         Ok(is_due)
     }
@@ -123,12 +123,11 @@ impl Space {
 
     /// Takes the pages of a range away, and leaves its regions.
     fn drop_pages(&mut self, range: Range<u64>) -> Result<()> {
-        self.tables.update(range, |_, entry| {
+        self.tables.clear(range, |entry| {
             if let Some(frames) = entry.frames() {
                 self.ram.touch(frames.clone());
                 self.frames.free(frames);
             }
-            Entry::ABSENT
         })?;
         if self.frames.has_too_many_spare() {
             self.trim();

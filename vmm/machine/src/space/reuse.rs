@@ -147,9 +147,8 @@ impl Space {
         }
         let data = self.common.image.segments.iter().filter(|(_, prot)| prot & WRITE != 0);
         for range in data.map(|(range, _)| range.clone()).chain([0..USER_END, HEAP..HEAP_END]) {
-            self.tables.update(range, |_, _| Entry::ABSENT)?;
+            self.tables.clear(range, drop)?;
         }
-        self.tables.prune();
         self.frames = Frames::new(self.common.capacity);
         self.history = History::default();
         Ok(())
