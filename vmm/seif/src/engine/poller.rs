@@ -5,9 +5,10 @@
 
 use std::hint::spin_loop;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, Weak};
 
+use rustix::thread::sched_getcpu;
 use seif_abi::{Call, Error, flag, ifc, process, task};
 use seif_monitor::{Monitor, TaskId};
 
@@ -29,6 +30,9 @@ const ROUNDS: u32 = 128;
 pub(super) struct Poller {
     is_enabled: AtomicBool,
     is_started: AtomicBool,
+    /// The core of the guest that last asked for it, and one more than the core that it keeps off.
+    crowded: AtomicUsize,
+    avoided: AtomicUsize,
     /// Whether it takes up a core now.
     pub is_spinning: AtomicBool,
     arrivals: Mutex<Vec<Arc<Seat>>>,
@@ -87,14 +91,22 @@ impl Poller {
             && self.is_enabled.load(Relaxed)
             && now >= self.paused_until.load(Relaxed)
             && run.has_cores_for(1);
-        if !is_wanted || seat.is_polled.swap(true, AcqRel) {
+        if !is_wanted {
             return;
         }
-        lock(&self.arrivals).push(seat.clone());
-        self.bell.ring();
-        if !self.is_started.swap(true, AcqRel) && run.spawn(c"seif-poller", poll).is_err() {
-            // The doorbell does everything that the poller does.
-            self.close();
+        let core = sched_getcpu();
+        self.crowded.store(core, Relaxed);
+        if !seat.is_polled.swap(true, AcqRel) {
+            lock(&self.arrivals).push(seat.clone());
+            self.bell.ring();
+            if !self.is_started.swap(true, AcqRel) && run.spawn(c"seif-poller", poll).is_err() {
+                // The doorbell does everything that the poller does.
+                return self.close();
+            }
+        }
+        // It may be waiting for this very core, and can leave only once it runs.
+        if self.avoided.load(Relaxed) != core + 1 {
+            std::thread::yield_now();
         }
     }
 
@@ -128,17 +140,17 @@ impl Poller {
 fn poll(run: &Arc<Run>) {
     seif_machine::Kicker::for_this_thread();
     let (poller, mut watches) = (&run.poller, Vec::<Watch>::new());
-    let mut avoided = None;
     while poller.is_enabled.load(Acquire) {
         poller.is_spinning.store(!watches.is_empty(), Relaxed);
         let has_rung =
             if watches.is_empty() { poller.bell.sleep(None) } else { poller.bell.take() };
+        let core = poller.crowded.load(Relaxed);
+        if poller.avoided.load(Relaxed) != core + 1 {
+            poller.avoided.store(core + 1, Relaxed);
+            run.cores.avoid(core);
+        }
         let now = run.clock.now();
         if has_rung {
-            let core = poller.bell.core.load(Relaxed);
-            if avoided.replace(core) != Some(core) {
-                run.cores.avoid(core);
-            }
             let watch = |seat| Watch::new(seat, None, now);
             watches.extend(lock(&poller.arrivals).drain(..).map(watch));
         }

@@ -46,6 +46,8 @@ pub(super) struct Run {
     /// How many guests' threads are not asleep.
     pub awake: AtomicUsize,
     pub cores: Cores,
+    /// How many cores the process can keep busy, which a container's quota may make fewer.
+    pub parallelism: usize,
 }
 
 pub(super) struct Core {
@@ -200,11 +202,11 @@ impl Run {
         };
         let run = self.clone();
         self.with(|core| core.threads += 1);
-        let started = thread::spawn(name, move || {
+        let started = thread::spawn(name, None, move || {
             run.survive(|| work(&run));
             run.with(leave);
         });
-        started.inspect_err(|_| self.with(leave))
+        started.map(drop).inspect_err(|_| self.with(leave))
     }
 
     /// Turns a panic in `work` into the failure of the run.
@@ -224,7 +226,7 @@ impl Run {
 
     /// Whether this many threads can spin without taking a core from a guest.
     pub fn has_cores_for(&self, more: usize) -> bool {
-        self.awake.load(Relaxed) + more <= self.cores.count
+        self.awake.load(Relaxed) + more <= self.parallelism
     }
 
     /// A task's monotonic clock.

@@ -2,8 +2,7 @@
 
 use std::os::unix::ffi::OsStringExt;
 use std::sync::atomic::AtomicUsize;
-use std::sync::{Arc, Condvar, Mutex};
-use std::thread;
+use std::sync::{Arc, Condvar, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use rustix::rand::{GetRandomFlags, getrandom};
@@ -24,6 +23,7 @@ use super::pool::{self, Pool};
 use super::reactor::Reactor;
 use super::roster::Template;
 use super::run::{Core, Run};
+use super::thread::{self, Thread};
 use super::{Engine, Ids, host};
 use crate::observer::{Observer, Role};
 use crate::plan::{Plan, TaskPlan};
@@ -40,14 +40,14 @@ pub(super) fn start(mut plan: Plan, observer: Arc<Observer>) -> Result<(Arc<Run>
     let memory_limit = plan.limits.memory.unwrap_or(u64::MAX).min(seif_machine::MAX_MEMORY);
     let image = seif_runtime::IMAGE;
     let config = seif_machine::Config { image, memory: memory_limit, deterministic: is_logical };
-    let make = || Machine::new(config).and_then(|machine| Ok((machine.guest()?, machine)));
+    let make = move || Machine::new(config).and_then(|machine| Ok((machine.guest()?, machine)));
     // These two take about as long. The thread escapes Landlock, but ends before any guest runs.
-    let (opened, made) = thread::scope(|scope| {
-        let maker = thread::Builder::new().spawn_scoped(scope, make);
-        let opened = open_worlds(&mut plan, world_keys, is_logical);
-        (opened, maker.ok().and_then(|maker| maker.join().ok()).unwrap_or_else(make))
-    });
-    let ((worlds, cores), (first, machine)) = (opened?, made.map_err(machine_error)?);
+    let (cores, (sender, made)) = (Cores::new(), mpsc::sync_channel(1));
+    let maker = thread::spawn(c"seif-maker", cores.others(), move || drop(sender.send(make())));
+    let opened = open_worlds(&mut plan, world_keys, is_logical);
+    maker.into_iter().for_each(Thread::join);
+    let made = made.try_recv().unwrap_or_else(|_| make());
+    let ((worlds, parallelism), (first, machine)) = (opened?, made.map_err(machine_error)?);
     let files = worlds.iter().map(World::task).collect();
 
     let monitor = Monitor::new(seif_monitor::Config {
@@ -74,6 +74,7 @@ pub(super) fn start(mut plan: Plan, observer: Arc<Observer>) -> Result<(Arc<Run>
         reactor: Reactor::default(),
         awake: AtomicUsize::new(0),
         cores,
+        parallelism,
     });
     let launched = launch(&run, plan, files, first);
     run.with(|core| core.is_started = true);
@@ -91,7 +92,7 @@ fn open_worlds(
     plan: &mut Plan,
     key: [u64; 2],
     is_logical: bool,
-) -> Result<(Vec<World>, Cores), Error> {
+) -> Result<(Vec<World>, usize), Error> {
     let config = |task: &mut TaskPlan| {
         let mut config = std::mem::take(&mut task.world);
         (config.key, config.logical_start) = (key, is_logical.then_some(LOGICAL_EPOCH));
@@ -99,7 +100,7 @@ fn open_worlds(
     };
     let worlds = World::together(plan.tasks.iter_mut().map(config));
     let worlds = worlds.map_err(|error| Error::World(error.into()))?;
-    let cores = Cores::new();
+    let cores = std::thread::available_parallelism().map_or(1, Into::into);
     if plan.policy.confine {
         crate::confine::apply(&worlds)?;
     }

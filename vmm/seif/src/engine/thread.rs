@@ -6,9 +6,11 @@
 
 use std::ffi::{CStr, c_int, c_void};
 use std::io;
-use std::mem::MaybeUninit;
-use std::ptr::null_mut;
+use std::mem::{ManuallyDrop, MaybeUninit};
+use std::ptr::{from_ref, null_mut};
 use std::sync::LazyLock;
+
+use rustix::thread::CpuSet;
 
 /// Nothing here recurses on a guest's input, apart from labels, whose nesting is limited.
 const STACK: usize = 512 << 10;
@@ -21,9 +23,30 @@ const MADV_GUARD_INSTALL: c_int = 102;
 static HAS_GUARDS: LazyLock<bool> =
     LazyLock::new(|| unsafe { libc::madvise(null_mut(), 0, MADV_GUARD_INSTALL) } == 0);
 
-/// Starts a thread that nobody joins. If `work` panics, the process aborts.
-pub(super) fn spawn(name: &'static CStr, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    start(move || {
+/// A thread, which goes on by itself if this is dropped.
+pub(super) struct Thread(libc::pthread_t);
+
+impl Thread {
+    pub fn join(self) {
+        // SAFETY: the thread has been neither joined nor detached, and now will not be again.
+        unsafe { libc::pthread_join(ManuallyDrop::new(self).0, null_mut()) };
+    }
+}
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        // SAFETY: as in `join`.
+        unsafe { libc::pthread_detach(self.0) };
+    }
+}
+
+/// Starts a thread, on some of the cores if they are given. If `work` panics, the process aborts.
+pub(super) fn spawn(
+    name: &'static CStr,
+    cores: Option<CpuSet>,
+    work: impl FnOnce() + Send + 'static,
+) -> io::Result<Thread> {
+    start(cores, move || {
         // A name is only for people who look at the process.
         let _ = rustix::thread::set_name(name);
         if *HAS_GUARDS {
@@ -50,7 +73,7 @@ fn guard_stack() {
     }
 }
 
-fn start<F: FnOnce() + Send + 'static>(work: F) -> io::Result<()> {
+fn start<F: FnOnce() + Send + 'static>(cores: Option<CpuSet>, work: F) -> io::Result<Thread> {
     extern "C" fn enter<F: FnOnce()>(work: *mut c_void) -> *mut c_void {
         // SAFETY: this is the box that `start` made, and only this thread takes it.
         (unsafe { Box::from_raw(work.cast::<F>()) })();
@@ -61,18 +84,21 @@ fn start<F: FnOnce() + Send + 'static>(work: F) -> io::Result<()> {
     let (mut options, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     let options = options.as_mut_ptr();
     // SAFETY: the options are initialised before their use, which on Linux cannot fail, and
-    // destroyed after it. `work` is `Send`, and comes back only if no thread has taken it.
+    // destroyed after it. A `CpuSet` is a `cpu_set_t`. `work` is `Send`, and comes back only if no
+    // thread has taken it.
     unsafe {
         libc::pthread_attr_init(options);
         libc::pthread_attr_setstacksize(options, STACK);
         libc::pthread_attr_setguardsize(options, if *HAS_GUARDS { 0 } else { PAGE });
-        libc::pthread_attr_setdetachstate(options, libc::PTHREAD_CREATE_DETACHED);
+        if let Some(cores) = &cores {
+            libc::pthread_attr_setaffinity_np(options, size_of_val(cores), from_ref(cores).cast());
+        }
         let error = libc::pthread_create(thread.as_mut_ptr(), options, enter::<F>, work.cast());
         libc::pthread_attr_destroy(options);
         if error != 0 {
             drop(Box::from_raw(work));
             return Err(io::Error::from_raw_os_error(error));
         }
+        Ok(Thread(thread.assume_init()))
     }
-    Ok(())
 }

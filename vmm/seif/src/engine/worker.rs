@@ -83,12 +83,13 @@ pub(super) fn work(run: &Arc<Run>, seat: Arc<Seat>, mut vcpu: Vcpu) {
             has_asked_again: false,
         };
         let is_sound = run.survive(|| worker.serve(start)) == Some(true);
+        // Wiping is brief, and no reason to stop polling.
+        run.awake.fetch_sub(1, Relaxed);
         worker.move_out();
         let is_wiped = is_sound && run.pool.has_room() && {
             let space = &mut lock(&seat.room).space;
             space.is_reusable() && vcpu.wipe(space).is_ok()
         };
-        run.awake.fetch_sub(1, Relaxed);
         if !is_wiped {
             break;
         }
