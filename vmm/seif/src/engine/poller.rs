@@ -19,8 +19,11 @@ use super::{answer, lock};
 
 /// A guest is watched after this many calls in a row, each within [`PATIENCE`] of the last.
 const STREAK: u32 = 6;
-/// It is left when it has made no call for this many nanoseconds.
+/// It is left when it has made no call for this many nanoseconds. Calls that come faster than one
+/// in [`CREDIT`] earn it more, up to [`MAX_PATIENCE`].
 const PATIENCE: u64 = 400_000;
+const CREDIT: u64 = 100_000;
+const MAX_PATIENCE: u64 = 1_200_000;
 const MIN_PAUSE: u64 = 2_000_000;
 const MAX_PAUSE: u64 = 500_000_000;
 /// How many looks at the pages go by between looks at the clock.
@@ -71,8 +74,9 @@ pub(super) struct Watch {
     waiter: Option<TaskId>,
     /// Whether the guest has been told that it is watched.
     is_open: bool,
-    has_called: bool,
-    last_call: u64,
+    /// The calls since the poller last looked at the clock, and when it will leave without more.
+    calls: u64,
+    until: u64,
 }
 
 impl Poller {
@@ -156,10 +160,11 @@ fn poll(run: &Arc<Run>) {
         }
         let may_spin = run.has_cores_for(1) && now >= poller.paused_until.load(Relaxed);
         watches.retain_mut(|watch| {
-            if std::mem::take(&mut watch.has_called) {
-                watch.last_call = now;
+            if watch.calls > 0 {
+                let earned = watch.until + CREDIT * std::mem::take(&mut watch.calls);
+                watch.until = earned.clamp(now + PATIENCE, now + MAX_PATIENCE);
             }
-            may_spin && now - watch.last_call < PATIENCE && !watch.seat.has_ended.load(Relaxed)
+            may_spin && now < watch.until && !watch.seat.has_ended.load(Relaxed)
         });
         for _ in 0..ROUNDS {
             watches.iter_mut().for_each(|watch| watch.look(run));
@@ -170,7 +175,7 @@ fn poll(run: &Arc<Run>) {
 
 impl Watch {
     fn new(seat: Arc<Seat>, waiter: Option<TaskId>, now: u64) -> Self {
-        Self { seat, waiter, is_open: false, has_called: false, last_call: now }
+        Self { seat, waiter, is_open: false, calls: 0, until: now + PATIENCE }
     }
 
     /// Answers the guest's call, if it has made one.
@@ -178,7 +183,7 @@ impl Watch {
         let page = &self.seat.page;
         let is_asking = page.request.sequence.load(Relaxed) != page.response.sequence.load(Relaxed);
         if is_asking == self.is_open {
-            self.has_called = true;
+            self.calls += 1;
             if !is_asking || self.serve(run).is_none() {
                 self.is_open = !is_asking;
                 page.response.polling.store(self.is_open.into(), Release);
