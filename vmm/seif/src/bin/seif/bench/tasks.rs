@@ -101,7 +101,7 @@ pub fn scale(session: &mut Session) -> Result<()> {
 }
 
 fn compute(session: &Session, scheduler: Scheduler) -> Result<Samples> {
-    let (task, start) = (session.task(Workload::Compute, 500)?, Instant::now());
+    let (task, start) = (session.task(Workload::Compute, 300)?, Instant::now());
     let output = Sandbox::new().task(&task).scheduler(scheduler).output()?;
     let time = start.elapsed().as_secs_f64() * 1e9;
     session::read(&output.stdout, &output.stderr).and(Ok(vec![time]))

@@ -176,7 +176,9 @@ fn template(gate: Gate, workload: Workload) -> Result<Samples> {
 
 fn compute(gate: Gate, millions: u32) -> Result<Samples> {
     let work = |_| {
-        (0..u64::from(millions) * 1_000_000).fold(0_u64, |sum, n| black_box(sum ^ n));
+        // Each step waits for the last, and none touches memory, so its speed is steady.
+        let step = |hash: u64, n: u64| (hash ^ n).wrapping_mul(hash | 1);
+        black_box((0..u64::from(millions) * 1_000_000).fold(black_box(1), step));
         Ok(())
     };
     (0..2).try_for_each(|_| gate.sandbox(&[], work).map(drop)).and(Ok(Samples::new()))
