@@ -73,8 +73,8 @@ impl<E: Engine> Request<'_, E> {
         for (to, bytes) in [(data, &message.data[..]), (label, text.as_bytes())] {
             self.write(to.0, &bytes[..bytes.len().min(to.room())])?;
         }
-        let words = message.handles.iter().flat_map(|handle| handle.0.to_le_bytes());
-        self.write(handles.0, &words.collect::<Vec<_>>())
+        let words: Vec<_> = message.handles.iter().map(|handle| handle.0.to_le_bytes()).collect();
+        self.write(handles.0, words.as_flattened())
     }
 }
 

@@ -36,6 +36,7 @@ impl Mapping {
         Ok(mapping)
     }
 
+    #[inline]
     pub fn pointer(&self, range: &Range<u64>) -> *mut u8 {
         assert!(range.start <= range.end && range.end <= self.len);
         let slack = self.raw.addr().next_multiple_of(size(HUGE)) - self.raw.addr();

@@ -58,7 +58,11 @@ impl Mailbox {
             true => &mut self.visible,
             false => self.hidden.entry(letter.message.label.clone()).or_default(),
         };
-        queue.insert(queue.partition_point(|earlier| earlier.sent < letter.sent), letter);
+        let is_earlier = |other: &Letter| other.sent < letter.sent;
+        match queue.back().is_none_or(is_earlier) {
+            true => queue.push_back(letter),
+            false => queue.insert(queue.partition_point(is_earlier), letter),
+        }
     }
 
     pub fn has_room(&self, window: Window, price: u64) -> bool {

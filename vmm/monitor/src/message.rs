@@ -88,8 +88,10 @@ impl Monitor {
         };
         let label = letter.message.label.clone();
         let taken = accept(&letter.message).ok_or(Refusal::TooSmall)?;
-        let handles: Vec<_> = letter.message.handles.iter().copied().take(taken).collect();
-        self.acquire(id, &handles)?;
+        let handles = letter.message.handles[..taken.min(letter.message.handles.len())].to_vec();
+        if !handles.is_empty() {
+            self.acquire(id, &handles)?;
+        }
 
         let letter = self.task_mut(id)?.mailbox.pop(&label).ok_or(Refusal::WouldBlock)?;
         let message = Message { handles, ..self.discard(letter, &current) };

@@ -128,13 +128,14 @@ impl Worker<'_> {
         let until = deadline.map_or(start + SPIN, |deadline| deadline.min(start + SPIN));
         let may_spin = || self.waits_briefly && has_core() && Instant::now() < until;
         let may_watch = run.scheduler == Scheduler::RoundRobin && may_spin();
-        let mut watch = may_watch.then(|| run.poller.stand_in(self.seat, self.id)).flatten();
+        let mut watch = may_watch.then(|| self.watch_partner()).flatten();
         while may_spin() {
             for _ in 0..256 {
                 if bell.take() {
+                    watch.into_iter().for_each(|watch| self.linger(watch));
                     return true;
                 }
-                watch.iter_mut().for_each(|watch| watch.look(run));
+                watch.as_mut().map(|watch| watch.look(run));
                 spin_loop();
             }
             // The thread that will ring may be waiting for this very core.

@@ -85,6 +85,7 @@ pub(super) fn move_in(
     let filled = filled.and_then(|filled| Ok((filled, random_seed(run)?)));
     let ((start, boot), random_seed) = filled.inspect_err(|_| pool::dismiss(seat))?;
     seat.has_risen.store(false, Relaxed);
+    seat.owes_turn.store(false, Relaxed);
     seat.awaits_outside.store(false, Relaxed);
     let (pid, seed) = run.with(|core| {
         let events = core.roster.seat(id, seat);

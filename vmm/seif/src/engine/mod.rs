@@ -17,6 +17,7 @@ mod cores;
 mod guard;
 mod host;
 mod parent;
+mod partner;
 mod poller;
 mod pool;
 mod reactor;
@@ -26,6 +27,7 @@ mod seat;
 mod shelves;
 mod start;
 mod thread;
+mod watch;
 mod worker;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};

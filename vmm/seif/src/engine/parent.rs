@@ -12,7 +12,6 @@ use seif_world::Files;
 
 use super::children::{Failure, Source, place};
 use super::guard::TaskGuard;
-use super::lock;
 use super::run::Core;
 use crate::observer::Detail;
 
@@ -46,7 +45,7 @@ impl seif_calls::Engine for Parent<'_> {
 
     fn keep_locked(&mut self, is_on: bool) {
         if is_on {
-            self.core.get_or_insert_with(|| lock(&self.guard.run.core));
+            self.core.get_or_insert_with(|| self.guard.run.lock_eagerly());
         } else if let Some(core) = self.core.take() {
             self.guard.run.unlock(core);
         }

@@ -1,6 +1,7 @@
 //! What the threads of a run share, and the carrying out of the monitor's effects.
 
 use std::ffi::CStr;
+use std::hint::spin_loop;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicUsize;
@@ -16,6 +17,7 @@ use super::budget::Totals;
 use super::buffers::Buffers;
 use super::clock::Clock;
 use super::cores::Cores;
+use super::partner::Partner;
 use super::poller::Poller;
 use super::pool::Pool;
 use super::reactor::Reactor;
@@ -25,6 +27,9 @@ use super::shelves::Shelves;
 use super::{lock, thread};
 use crate::Error;
 use crate::observer::Observer;
+
+/// They take a few hundred microseconds in all.
+const LOCK_TRIES: u32 = 512;
 
 pub(super) struct Run {
     pub core: Mutex<Core>,
@@ -42,6 +47,7 @@ pub(super) struct Run {
     pub buffers: Buffers,
     pub pool: Pool,
     pub poller: Poller,
+    pub partner: Partner,
     pub reactor: Reactor,
     /// How many guests' threads are not asleep.
     pub awake: AtomicUsize,
@@ -141,6 +147,18 @@ impl Run {
         result
     }
 
+    /// Locks the core for a batch. Another batch is over sooner than a thread sleeps and wakes.
+    pub fn lock_eagerly(&self) -> MutexGuard<'_, Core> {
+        for _ in 0..LOCK_TRIES {
+            match self.core.try_lock() {
+                Ok(core) => return core,
+                Err(_) if self.has_cores_for(0) => (0..16).for_each(|_| spin_loop()),
+                Err(_) => break,
+            }
+        }
+        lock(&self.core)
+    }
+
     /// Carries out the monitor's effects, and notices the end of the run.
     pub fn unlock(&self, mut core: MutexGuard<'_, Core>) {
         let (mut effects, mut wakes) = (std::mem::take(&mut core.effects), Wakes::default());
@@ -165,7 +183,7 @@ impl Run {
 
         wakes.kick.iter().for_each(|seat| seat.kick());
         wakes.ring.iter().for_each(|seat| seat.bell.ring());
-        wakes.ring.pop().into_iter().for_each(|seat| self.poller.note_woken(seat));
+        wakes.ring.last().into_iter().for_each(|seat| self.partner.set(seat));
         if has_news {
             self.changed.notify_all();
         }

@@ -1,7 +1,7 @@
 //! A guest and its thread, as other threads see them.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Mutex, OnceLock};
 
 use seif_abi::page::event;
@@ -29,6 +29,10 @@ pub(super) struct Seat {
     /// Something outside the run may wake the task.
     pub awaits_outside: AtomicBool,
     pub is_polled: AtomicBool,
+    /// Another guest has stood still for a whole turn, while its thread polled for this one.
+    pub owes_turn: AtomicBool,
+    /// Where it was last seen to stream.
+    pub core: AtomicUsize,
     /// The thread is to end, once it has no task.
     pub is_dismissed: AtomicBool,
 }
@@ -68,6 +72,8 @@ impl Seat {
             has_risen: AtomicBool::new(false),
             awaits_outside: AtomicBool::new(false),
             is_polled: AtomicBool::new(false),
+            owes_turn: AtomicBool::new(false),
+            core: AtomicUsize::new(usize::MAX),
             is_dismissed: AtomicBool::new(false),
         }
     }

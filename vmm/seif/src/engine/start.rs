@@ -18,6 +18,7 @@ use super::buffers::Buffers;
 use super::children::{self, Source};
 use super::clock::{Clock, LOGICAL_EPOCH};
 use super::cores::Cores;
+use super::partner::Partner;
 use super::poller::Poller;
 use super::pool::{self, Pool};
 use super::reactor::Reactor;
@@ -71,6 +72,7 @@ pub(super) fn start(mut plan: Plan, observer: Arc<Observer>) -> Result<(Arc<Run>
         buffers: Buffers::default(),
         pool: Pool::default(),
         poller: Poller::new(plan.policy.polling),
+        partner: Partner::default(),
         reactor: Reactor::default(),
         awake: AtomicUsize::new(0),
         cores,

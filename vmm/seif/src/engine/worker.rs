@@ -12,7 +12,7 @@ use seif_monitor::{Monitor, Outcome, Resource, Scheduler, TaskId, Usage};
 use super::poller::Pace;
 use super::run::Run;
 use super::seat::{Room, Seat, Tenant};
-use super::{answer, clock, lock};
+use super::{answer, clock, lock, watch};
 
 /// How soon an interrupt is tried again that found the runtime running, in nanoseconds.
 const RETRY: u64 = 500_000;
@@ -233,10 +233,16 @@ impl Worker<'_> {
             }
             tenant.is_open = true;
         });
-        let now = run.now(self.id);
+        let mut now = run.now(self.id);
         if run.scheduler == Scheduler::RoundRobin {
             self.pace.count(rung, now);
             run.poller.consider(run, seat, &self.pace, now);
+            if request.is_some_and(|(_, call)| watch::is_message(&call))
+                && self.offer_turn(self.pace.streak)
+            {
+                now = run.now(self.id);
+                self.pace.resume(now);
+            }
         }
         seat.page.info.now.store(now, Relaxed);
         Ok(())
