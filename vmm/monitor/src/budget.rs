@@ -8,7 +8,7 @@ use seif_label::Label;
 use crate::ledger::{Receipt, Share};
 use crate::{Monitor, Outcome, Refusal, Result, TaskId};
 
-/// What the pools at a new label cost in memory, beside the label. They outlast their tasks.
+/// What the pools at a label cost in memory, beside the label. They outlast their tasks.
 const POOLS: usize = 2048;
 
 /// Something that a run has only so much of.
@@ -160,12 +160,14 @@ impl Monitor {
     }
 
     /// Takes a task to the pools of its new label, and ends it if they have no room for it or
-    /// its old pool cannot pay for them.
+    /// its old pool cannot pay for the records that the move leaves.
     pub(crate) fn move_shares(&mut self, id: TaskId) -> Result<()> {
         let task = self.tasks.get_mut(&id).ok_or(Refusal::Ended)?;
         let (ledger, shares, label) = (&mut self.ledger, &mut task.shares, &task.label);
         let is_new = shares.0.iter().any(|share| ledger.would_endow(share, label));
-        let price = if is_new { (POOLS + label.size()) as u64 } else { 0 };
+        let stranded = shares.0.iter().find_map(|share| ledger.would_strand(share));
+        let records = is_new.then_some(label).into_iter().chain(stranded);
+        let price = records.map(|label| (POOLS + label.size()) as u64).sum();
         let paid = ledger.take(&shares[Resource::Memory], price).is_some();
         let mut fits = paid;
         for share in &mut shares.0 {

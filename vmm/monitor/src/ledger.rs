@@ -40,6 +40,8 @@ struct Pool {
     users: u64,
     /// Tasks may still arrive, counting on what was given for them before.
     fed: bool,
+    /// A lone task has paid for this record, which now lasts as long as its grant.
+    is_kept: bool,
     history: History,
 }
 
@@ -50,6 +52,8 @@ struct History {
     given: u64,
     /// What was spent and may be recovered.
     spent: u64,
+    /// How many receipts are out, for all that its label may know.
+    receipts: u64,
     /// The labels that it has given a share to.
     endowed: HashSet<Label>,
     windows: BTreeMap<TaskId, Window>,
@@ -148,6 +152,7 @@ impl Ledger {
     pub fn pay(&mut self, share: &Share, amount: u64) -> Option<Receipt> {
         self.take(share, amount)?;
         self.retain(share.pool);
+        self.pool(share.pool).history.receipts += 1;
         Some(Receipt { pool: share.pool, amount })
     }
 
@@ -158,8 +163,12 @@ impl Ledger {
 
     /// What was paid for is gone, by an act at `label`. The price returns if the payer may know.
     pub fn settle(&mut self, receipt: Receipt, label: &Label) {
-        let refund = if self.payer_sees(&receipt, label) { receipt.amount } else { 0 };
-        self.release(receipt.pool, refund);
+        if !self.payer_sees(&receipt, label) {
+            return self.release(receipt.pool, 0);
+        }
+        let history = &mut self.pool(receipt.pool).history;
+        history.receipts = history.receipts.saturating_sub(1);
+        self.release(receipt.pool, receipt.amount);
     }
 
     /// The pool's window in the queue of `to`, grown to at least `need`. A new one is `usual`
@@ -181,9 +190,17 @@ impl Ledger {
         !pool.goes_along() && !pool.history.endowed.contains(label)
     }
 
+    /// The label of the task's pool, if moving would leave a record of it that nobody has paid for.
+    pub fn would_strand(&self, share: &Share) -> Option<&Label> {
+        let pool = &self.pools[&share.pool];
+        (pool.goes_along() && pool.history.receipts > 0 && !pool.is_kept).then_some(&pool.label)
+    }
+
     /// Moves a task to the pool at `label`. False if it does not fit there, and now holds nothing.
     pub fn relocate(&mut self, share: &mut Share, label: &Label) -> bool {
+        let strands = self.would_strand(share).is_some();
         let old = self.pool(share.pool);
+        old.is_kept |= strands;
         let last = old.goes_along();
         old.free += share.held;
         let gift = if last { old.free } else { old.gift(share.held, label) };
@@ -231,6 +248,7 @@ impl Ledger {
             members: 0,
             users: 0,
             fed: false,
+            is_kept: false,
             history: History::default(),
         });
         id
@@ -272,7 +290,7 @@ impl Ledger {
             self.pool(outer).receive(amount);
             self.sweep(outer);
         }
-        if self.pool(id).users == 0 && self.pool(id).free == 0 {
+        if let Pool { users: 0, free: 0, is_kept: false, .. } = self.pool(id) {
             self.pools.remove(&id);
             self.grant_of(grant).pools.remove(&label);
         }

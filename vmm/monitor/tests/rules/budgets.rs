@@ -317,3 +317,52 @@ fn a_lone_task_leaves_no_pool_behind_when_it_rises() {
     run.rise(task, "alice");
     assert_eq!(run.census(), before);
 }
+
+#[test]
+fn a_lone_task_pays_once_for_each_pool_where_it_leaves_something_behind() {
+    let mut run = Run::new();
+    let [near, far] = ["public", "top"].map(|label| run.root(label));
+    let task = run.limited(Memory, 100_000);
+    let using = run.new_principal(task).ok();
+    let own = run.privilege(task, using).unwrap().to_string();
+    let start = run.available(task, Memory);
+    let mut round = |receiver| {
+        run.post(task, receiver, "public", "hello");
+        run.mail(receiver);
+        run.rise(task, &own);
+        run.set_label(task, &l("public"), using).unwrap();
+        start - run.available(task, Memory)
+    };
+    // First for the privilege, which is memory, and then for a message that may still be queued.
+    assert_eq!([near, near, far, far].map(&mut round), [2048, 2048, 4096, 4096]);
+}
+
+#[test]
+fn what_a_hidden_receiver_has_done_does_not_change_the_price_of_a_rise() {
+    let price = |receiver, is_read| {
+        let mut run = Run::new();
+        let (receiver, task) = (run.root(receiver), run.limited(Memory, 10_000));
+        run.post(task, receiver, "public", "hello");
+        if is_read {
+            assert_eq!(run.mail(receiver), "hello");
+        }
+        run.rise(task, "alice");
+        10_000 - run.available(task, Memory)
+    };
+    assert_eq!([price("bob", false), price("bob", true)], [2048, 2048]);
+    assert_eq!([price("public", false), price("public", true)], [2048, 0]);
+}
+
+#[test]
+fn a_lone_task_that_leaves_something_at_ever_new_labels_runs_out_of_memory() {
+    let mut run = Run::new();
+    let (sink, task) = (run.root("top"), run.limited(Memory, 100_000));
+    let mut label = "public".to_owned();
+    let visits = (0..100).take_while(|n| {
+        run.post(task, sink, &label, "");
+        label = (0..=*n).map(|n| format!("n{n}")).collect::<Vec<_>>().join(" & ");
+        run.set_label(task, &l(&label), None).is_ok()
+    });
+    assert!((30..50).contains(&visits.count()));
+    assert_eq!(run.endings(), [(task, Outcome::OutOfMemory)]);
+}
