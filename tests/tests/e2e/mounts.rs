@@ -128,3 +128,13 @@ fn a_secret_task_reads_a_public_database() {
     sqlite("alice", "select x from t").prints("42\n");
     sqlite("alice", "delete from t").output().says("readonly");
 }
+
+#[test]
+fn a_program_runs_from_each_folder_that_a_task_has_to_itself() {
+    for folder in ["/tmp", "/var/tmp", "/dev/shm"] {
+        let dir = tempfile::tempdir_in(folder).unwrap();
+        let program = dir.path().join("echo");
+        host(["cp".as_ref(), "/bin/echo".as_ref(), program.as_os_str()]).exits(0);
+        run([program.as_os_str(), folder.as_ref()]).exits(0).prints(format!("{folder}\n"));
+    }
+}

@@ -87,7 +87,7 @@ impl<'a> Layout<'a> {
             self.add_identity(hosts);
         }
         if !has_root {
-            self.tree.put("/var/tmp", Backing::Symlink(b"/tmp".to_vec()));
+            self.tree.put("/var/tmp", Backing::Tmp);
         }
         self.tree.put("/proc", Backing::Runtime);
         self.tree.put("/dev", Backing::Runtime);
