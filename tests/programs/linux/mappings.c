@@ -21,6 +21,23 @@ static char byte_at(int file, off_t offset) {
     return byte;
 }
 
+// Enough rounds, each over several page tables, for the host to use those tables again.
+CASE(a_range_that_is_mapped_anew_keeps_nothing_of_the_old_one) {
+    const size_t table = 2 << 20, len = 6 * table;
+    char *room = zeros(3 * len, MAP_PRIVATE);
+    for (int round = 0; round < 60; round++) {
+        char *start = room + round % 5 * table;
+        int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED;
+        CHECK(mmap(start, len, BOTH, flags, -1, 0) == start);
+        for (size_t at = 0; at < len; at += table / 2) {
+            CHECK(start[at] == 0);
+            start[at] = 1 + at / (table / 2);
+        }
+        for (size_t at = 0; at < len; at += table / 2) CHECK(start[at] == 1 + at / (table / 2));
+        CHECK(munmap(start, len) == 0);
+    }
+}
+
 CASE(bad_requests_get_linuxs_errors) {
     char *page = zeros(2 * PAGE, MAP_PRIVATE);
     int private = MAP_PRIVATE | MAP_ANONYMOUS, passwd = open("/etc/passwd", O_RDONLY);

@@ -73,3 +73,9 @@ fn the_time_limit_ends_a_task_that_waits_below_stdout() {
             .exits(124);
     }
 }
+
+#[test]
+fn a_stream_of_small_writes_arrives_whole_and_in_order() {
+    let script = "seq 3000 | dd obs=7 status=none | dd ibs=5 obs=3 status=none | cksum";
+    seif_tests::same_as_host(["sh", "-c", script]).exits(0).shows(" 13893");
+}

@@ -69,6 +69,7 @@ cases! {
         an_orphan_sees_its_parent_change
         the_auxiliary_vector_and_the_clocks_are_whole;
     mappings:
+        a_range_that_is_mapped_anew_keeps_nothing_of_the_old_one
         bad_requests_get_linuxs_errors
         a_mapping_moves_with_its_contents
         the_break_grows_and_shrinks

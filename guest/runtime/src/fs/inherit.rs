@@ -41,10 +41,6 @@ pub fn after_clone(why: Cloning) {
     }
 }
 
-/// Called before the task ends by `exit` or a signal. No write is ever held back, and the host
-/// closes the handles, so nothing is left to do.
-pub fn before_exit() {}
-
 /// The kind and number of some of the host's handles.
 type Handles = Vec<(u32, u64)>;
 

@@ -25,7 +25,7 @@ pub use buffer::{Source, Target};
 pub use context::{Context, get, get_any, install, install_pair, table_size};
 pub use file::{Description, File, How, Readiness, device, made_up_stat};
 pub use hosted::HostFile;
-pub use inherit::{Cloning, Export, Tag, after_clone, before_clone, before_exit};
+pub use inherit::{Cloning, Export, Tag, after_clone, before_clone};
 pub use mapped::{Executable, Mappable};
 pub use place::only;
 pub use tree::{find_static, pty_stat};

@@ -161,7 +161,6 @@ pub fn end(Ending { how, code, address, rip, text }: Ending) {
         return leave();
     }
     memory::write_back();
-    fs::before_exit();
     host::exit(how, code, address, rip, text.as_bytes())
 }
 
