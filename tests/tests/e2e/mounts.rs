@@ -138,3 +138,11 @@ fn a_program_runs_from_each_folder_that_a_task_has_to_itself() {
         run([program.as_os_str(), folder.as_ref()]).exits(0).prints(format!("{folder}\n"));
     }
 }
+
+#[test]
+fn var_shows_nothing_of_the_hosts_state_and_yields_to_a_root() {
+    shell(&[], "test -d /var/lib && ! test -e /var/lib/dpkg && ! test -e /var/log").exits(0);
+    let dir = Scratch::new();
+    dir.write("root/var/lib/own", "");
+    shell(&[dir.mount("root", "/")], "echo /var/lib/*").prints("/var/lib/own\n");
+}

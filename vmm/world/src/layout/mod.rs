@@ -78,11 +78,11 @@ impl<'a> Layout<'a> {
     }
 
     fn add_defaults(&mut self, config: &Config, hosts: String) -> Result<(), WorldError> {
-        if !config.no_system {
-            self.add_system()?;
-        }
         // A whole root file system brings its own `/etc` and `/var`.
         let has_root = config.mounts.iter().any(|mount| mount.target == Path::new("/"));
+        if !config.no_system {
+            self.add_system(has_root)?;
+        }
         if !(has_root && config.no_system) {
             self.add_identity(hosts);
         }

@@ -16,17 +16,20 @@ use crate::host::HostFile;
 
 const FOLDERS: [&str; 7] = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32"];
 
-/// The parts of the host's `/etc` that programs and their libraries need, and that say nothing of
-/// its users or its network. A folder comes after the one that it is in.
-const SETTINGS: [(&str, &[&str]); 4] = [
+/// The parts of the host's `/etc` and `/var` that programs and libraries need, and that say nothing
+/// of its users or its network. A folder comes after the one that it is in.
+const SETTINGS: [(&str, &[&str]); 6] = [
     (
         "/etc",
         &[
+            "ImageMagick-*",
             "alternatives",
             "ca-certificates",
             "crypto-policies",
             "debian_version",
             "fonts",
+            "ghostscript",
+            "groff",
             "inputrc",
             "java*",
             "ld-musl-*",
@@ -34,31 +37,38 @@ const SETTINGS: [(&str, &[&str]); 4] = [
             "locale.alias",
             "localtime",
             "magic",
+            "matplotlibrc",
             "mime.types",
+            "ocamlfind.conf",
             "os-release",
+            "papersize",
             "perl",
             "protocols",
             "python*",
             "services",
             "terminfo",
+            "texmf",
             "timezone",
         ],
     ),
+    ("/etc/R", &["Makeconf", "Renviron", "ldpaths", "repositories"]),
     ("/etc/ssl", &["cert.pem", "certs", "openssl.cnf"]),
     ("/etc/pki", &["ca-trust", "java"]),
     ("/etc/pki/tls", &["cert.pem", "certs", "openssl.cnf"]),
+    ("/var/lib", &["ghc", "ghostscript", "texmf"]),
 ];
 
 impl Layout<'_> {
     /// Adds the host's program and library folders, and its harmless settings.
-    pub(super) fn add_system(&mut self) -> Result<(), WorldError> {
+    pub(super) fn add_system(&mut self, has_root: bool) -> Result<(), WorldError> {
         for folder in FOLDERS {
             match fs::read_link(folder) {
                 Ok(to) => self.tree.put(folder, Backing::Symlink(to.into_os_string().into_vec())),
                 Err(_) => self.add_system_folder(folder, None)?,
             }
         }
-        SETTINGS.iter().try_for_each(|(folder, only)| self.add_system_folder(folder, Some(only)))
+        let mut settings = SETTINGS.iter().filter(|(it, _)| !(has_root && it.starts_with("/var")));
+        settings.try_for_each(|(folder, only)| self.add_system_folder(folder, Some(only)))
     }
 
     fn add_system_folder(
