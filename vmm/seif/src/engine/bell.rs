@@ -15,7 +15,7 @@ const SLEEPING: u32 = 2;
 pub(super) struct Bell {
     state: AtomicU32,
     /// The core that it was last rung from.
-    pub core: AtomicUsize,
+    core: AtomicUsize,
 }
 
 impl Bell {
@@ -25,6 +25,11 @@ impl Bell {
             // It fails only for a bad address.
             let _ = futex::wake(&self.state, Flags::PRIVATE, 1);
         }
+    }
+
+    /// Whether it was last rung from the core that this thread is on.
+    pub fn was_rung_here(&self) -> bool {
+        self.core.load(Relaxed) == rustix::thread::sched_getcpu()
     }
 
     /// Whether it has rung since this last said so.

@@ -112,7 +112,7 @@ impl Worker<'_> {
     pub fn sleep(&mut self, deadline: Option<Instant>) -> bool {
         let has_rung = self.await_bell(deadline);
         let is_crowded = self.run.scheduler == Scheduler::RoundRobin
-            && self.seat.bell.core.load(Relaxed) == rustix::thread::sched_getcpu()
+            && self.seat.bell.was_rung_here()
             && self.waits_briefly
             && self.run.has_cores_for(0);
         self.crowded = if is_crowded { self.crowded.wrapping_add(1) } else { 0 };

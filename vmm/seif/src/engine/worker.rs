@@ -172,6 +172,10 @@ impl Worker<'_> {
         })?;
         seat.page.info.now.store(run.now(self.id), Relaxed);
         if start == Start::Boot && run.scheduler == Scheduler::RoundRobin {
+            // A parent that was pushed off this core is about to sleep, which frees one to poll.
+            if !run.has_cores_for(1) && seat.bell.was_rung_here() {
+                std::thread::yield_now();
+            }
             let now = run.clock.now();
             self.pace = Pace::booting(now);
             run.poller.consider(run, seat, &self.pace, now);
