@@ -225,7 +225,9 @@ impl Worker<'_> {
         });
         let (mut answered, rung) = (withheld, run.clock.now());
         if let Some((sequence, call)) = request {
-            if seat.page.response.polling.load(Relaxed) != 0 && seat.is_polled.load(Relaxed) {
+            let has_given_up = seat.page.response.polling.load(Relaxed) != 0;
+            // Where the run's own guests have taken the poller's core, it will leave by itself.
+            if has_given_up && seat.is_polled.load(Relaxed) && run.has_cores_for(1) {
                 run.poller.back_off(rung);
             }
             answered = Some((sequence, self.call(&call)?));
