@@ -1,9 +1,9 @@
 // Carries a secret past the labels by timing alone; ci/timing-channel measures how well.
 //
-//   timing cpu|monitor SENDERS BITS MICROSECONDS
+//   timing cpu|monitor BITS MICROSECONDS
 //
-// In each time slot the senders, which have read /secret/bits, load the cores or the monitor for a
-// one and leave them alone for a zero. The public receiver prints how much it got done in each.
+// In each time slot the sender, which has read /secret/bits, loads a core or the monitor for a
+// one and leaves it alone for a zero. The public receiver prints how much it got done in each.
 #include <fcntl.h>
 #include <seif.h>
 #include <stdio.h>
@@ -30,14 +30,12 @@ static void sleep_until(long long end) {
 }
 
 int main(int argc, char **argv) {
-    int calls = !strcmp(argv[1], "monitor"), senders = atoi(argv[2]), bits = atoi(argv[3]);
-    long long slot = atol(argv[4]) * 1000, start = now() + 200000000;
+    int calls = !strcmp(argv[1], "monitor"), bits = atoi(argv[2]), is_sender;
+    long long slot = atol(argv[3]) * 1000, start = now() + 200000000;
     long *done = calloc(bits, sizeof *done);
-    while (senders--) {
-        seif_task other;
-        int is_sender;
-        if (seif_sandbox(0, &other, &is_sender)) return 1;
-        if (!is_sender) continue;
+    seif_task other;
+    if (seif_sandbox(0, &other, &is_sender)) return 1;
+    if (is_sender) {
         char *secret = malloc(bits);
         if (read(open("/secret/bits", O_RDONLY), secret, bits) != bits) return 1;
         sleep_until(start);
