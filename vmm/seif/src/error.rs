@@ -89,6 +89,9 @@ pub enum TaskError {
         /// The host's answer.
         error: io::Error,
     },
+    /// A host path of its own cannot be used.
+    #[error(transparent)]
+    World(Box<WorldError>),
     /// Its first label does not flow to its clearance.
     #[error("the label {label} does not flow to the clearance {clearance}; raise the clearance")]
     AboveClearance {
@@ -109,6 +112,12 @@ pub enum TaskError {
     /// The arguments and the environment pass this many bytes.
     #[error("the arguments and the environment pass the limit of {0} bytes")]
     ArgumentsTooLong(usize),
+}
+
+impl From<WorldError> for Error {
+    fn from(error: WorldError) -> Self {
+        Self::World(error.into())
+    }
 }
 
 impl Error {

@@ -40,6 +40,7 @@ mod observer;
 mod plan;
 mod prepare;
 mod program;
+mod records;
 mod report;
 mod run;
 mod sandbox;
@@ -50,6 +51,7 @@ pub mod trace;
 
 pub use error::{Error, TaskError};
 pub use host::{Host, Message, TaskId};
+pub use records::RecordFile;
 pub use report::{Outcome, Report, Status, TaskReport};
 pub use run::{KillHandle, Output, Run};
 pub use sandbox::{OnViolation, Sandbox, Scheduler, SharedMemory};

@@ -1,18 +1,22 @@
 //! Turns what the user built into a [`Plan`].
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::{OsStr, OsString};
-use std::io::IsTerminal;
+use std::io::{self, IsTerminal};
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use seif_world::{Config, Stream, World};
+use rustix::io::Errno;
+use seif_label::TooLarge;
+use seif_world::{Config, Shown, Sources, Stream, Use, World, WorldError};
 
 use crate::error::TaskError;
 use crate::plan::{Limits, Plan, TaskPlan};
 use crate::program::{self, Program};
-use crate::stdio::{HostPipes, Target};
-use crate::{Error, Label, Sandbox, Scheduler, Task};
+use crate::stdio::{HostPipes, Input, Target};
+use crate::{Error, Label, Sandbox, Scheduler, Task, records};
 
 const DEFAULT_MAX_TASKS: u64 = 4096;
 
@@ -28,29 +32,38 @@ const MAX_ARGUMENTS: usize = seif_abi::boot::MAX_BOOT / 2;
 
 pub(crate) fn check(sandbox: &Sandbox) -> Result<(), Error> {
     check_names(sandbox)?;
-    for task in &sandbox.tasks {
-        let (program, _) = check_task(sandbox, task)?;
-        World::new(file_view(sandbox, task, &program))
-            .map_err(|error| Error::World(error.into()))?;
-    }
-    let endpoints: Vec<_> = sandbox.tasks.iter().flat_map(|task| &task.endpoints).collect();
-    for (index, later) in endpoints.iter().enumerate() {
-        let checked = endpoints[..index].iter().try_for_each(|it| it.check_against(later));
-        checked.map_err(|error| Error::World(error.into()))?;
+    let (sources, pipes) = (Arc::new(sources(sandbox)?), pipe_indices(sandbox));
+    let view = |task| {
+        let (program, _) = check_task(task, &sources, &pipes)?;
+        Ok::<_, Error>(file_view(sandbox, task, program.shown, &sources))
+    };
+    World::together(sandbox.tasks.iter().map(view).collect::<Result<Vec<_>, _>>()?)?;
+    let mut servers = HashMap::new();
+    for endpoint in sandbox.tasks.iter().flat_map(|task| &task.endpoints) {
+        servers.entry(endpoint.place()).or_insert(endpoint).check_against(endpoint)?;
     }
     Ok(())
 }
 
+/// The sources of all tasks' mounts, and the files that no task may change.
+fn sources(sandbox: &Sandbox) -> Result<Sources, WorldError> {
+    let mut sources = Sources::new(sandbox.mounts()).verify()?;
+    for path in &sandbox.protected {
+        sources.protect(path, "a protected file")?;
+    }
+    Ok(sources)
+}
+
 /// A task's world, without its endpoints and streams.
-fn file_view(sandbox: &Sandbox, task: &Task, program: &Program) -> Config {
-    let others = sandbox.tasks.iter().filter(|&other| !std::ptr::eq(other, task));
+fn file_view(sandbox: &Sandbox, task: &Task, shown: Vec<Shown>, sources: &Arc<Sources>) -> Config {
     Config {
         mounts: task.mounts.clone(),
-        neighbours: others.flat_map(|other| other.mounts.clone()).collect(),
+        sources: Some(sources.clone()),
+        label: task.label.clone(),
         disk: sandbox.disk,
         no_system: !task.system,
         files: binding_files(),
-        programs: program.is_on_host.then(|| program.path.clone()).into_iter().collect(),
+        shown,
         ..Config::default()
     }
 }
@@ -58,11 +71,19 @@ fn file_view(sandbox: &Sandbox, task: &Task, program: &Program) -> Config {
 /// `defaults` are the streams of tasks that chose none.
 pub(crate) fn plan(sandbox: &Sandbox, defaults: &[Target; 3]) -> Result<(Plan, HostPipes), Error> {
     check_names(sandbox)?;
-    let planner = Planner { sandbox, defaults, stdio_label: default_stdio_label(sandbox) };
-    let mut host_pipes = HostPipes::default();
-    let tasks = sandbox.tasks.iter().map(|task| planner.task(task, &mut host_pipes));
+    let streams = Streams::new(sandbox, defaults)?;
+    let mut sources = sources(sandbox)?;
+    streams.add_to(&mut sources);
+    records::add_to(&mut sources, sandbox, streams.inputs.values().map(|(label, _)| label));
+    let mut planner = Planner {
+        sources: Arc::new(sources),
+        pipes: pipe_indices(sandbox),
+        host_pipes: HostPipes::default(),
+        streams,
+    };
+    let tasks = sandbox.tasks.iter().enumerate().map(|(index, task)| planner.task(index, task));
     let tasks: Vec<_> = tasks.collect::<Result<_, _>>()?;
-    let stdio_label = tasks.iter().try_fold(Label::bottom(), |all, t| all.join(&t.stdio_label))?;
+    let stdio_label = join_all(tasks.iter().map(|task| &task.stdio_label))?;
 
     let mut policy = sandbox.policy;
     if policy.scheduler == Scheduler::Lockstep {
@@ -74,7 +95,21 @@ pub(crate) fn plan(sandbox: &Sandbox, defaults: &[Target; 3]) -> Result<(Plan, H
         ..sandbox.limits
     };
     let (pipes, hosts) = (sandbox.pipes.clone(), sandbox.hosts.clone());
-    Ok((Plan { tasks, pipes, hosts, limits, stdio_label, policy }, host_pipes))
+    Ok((Plan { tasks, pipes, hosts, limits, stdio_label, policy }, planner.host_pipes))
+}
+
+/// Joins labels in pairs, and then those joins, since a join costs more than the size of its result.
+pub(crate) fn join_all<'a>(labels: impl Iterator<Item = &'a Label>) -> Result<Label, TooLarge> {
+    let mut labels: Vec<Label> = labels.collect::<BTreeSet<_>>().into_iter().cloned().collect();
+    while labels.len() > 1 {
+        let joins = labels.chunks(2).map(|pair| pair[0].join(&pair[pair.len() - 1]));
+        labels = joins.collect::<Result<_, _>>()?;
+    }
+    Ok(labels.pop().unwrap_or_else(Label::bottom))
+}
+
+fn pipe_indices(sandbox: &Sandbox) -> HashMap<&str, usize> {
+    sandbox.pipes.iter().enumerate().map(|(index, pipe)| (&*pipe.name, index)).collect()
 }
 
 fn check_names(sandbox: &Sandbox) -> Result<(), Error> {
@@ -99,7 +134,11 @@ fn check_unique<'a>(names: impl Iterator<Item = &'a String>) -> Result<(), Error
 }
 
 /// The task's program, and the indices of the pipes that stand for its streams.
-fn check_task(sandbox: &Sandbox, task: &Task) -> Result<(Program, [Option<usize>; 3]), Error> {
+fn check_task(
+    task: &Task,
+    sources: &Sources,
+    pipe_indices: &HashMap<&str, usize>,
+) -> Result<(Program, [Option<usize>; 3]), Error> {
     let checked = || {
         if !task.label.flows_to(&task.clearance) {
             let (label, clearance) = (task.label.clone(), task.clearance.clone());
@@ -109,11 +148,11 @@ fn check_task(sandbox: &Sandbox, task: &Task) -> Result<(Program, [Option<usize>
         let mut pipes = [None; 3];
         for (index, stdio) in pipes.iter_mut().zip(&task.stdio) {
             if let Some(Target::Pipe(name)) = stdio.as_ref().map(|stdio| &stdio.0) {
-                let found = sandbox.pipes.iter().position(|pipe| pipe.name == *name);
+                let found = pipe_indices.get(name.as_str()).copied();
                 *index = Some(found.ok_or_else(|| TaskError::UnknownPipe(name.clone()))?);
             }
         }
-        Ok((program::find(&task.program, &task.mounts)?, pipes))
+        Ok((program::find(task, sources)?, pipes))
     };
     checked().map_err(|cause| Error::Task { name: task.name.clone(), cause })
 }
@@ -146,28 +185,99 @@ fn host_memory() -> u64 {
     info.totalram.saturating_mul(info.mem_unit.into())
 }
 
-struct Planner<'a> {
+/// Where each task's standard streams lead, and their labels.
+struct Streams<'a> {
     sandbox: &'a Sandbox,
     defaults: &'a [Target; 3],
-    stdio_label: Label,
+    default_label: Label,
+    /// For each stdin, its label and the first task that has it. One stream of bytes can have only
+    /// one label, so tasks that share it get the join of theirs.
+    inputs: HashMap<Input, (Label, usize)>,
+}
+
+impl<'a> Streams<'a> {
+    fn new(sandbox: &'a Sandbox, defaults: &'a [Target; 3]) -> Result<Self, TooLarge> {
+        let default_label = default_stdio_label(sandbox);
+        let mut streams = Self { sandbox, defaults, default_label, inputs: HashMap::new() };
+        let mut readers = HashMap::<_, Vec<_>>::new();
+        for (index, task) in sandbox.tasks.iter().enumerate() {
+            if let Some(input) = streams.target(task, 0).input() {
+                readers.entry(input).or_default().push(index);
+            }
+        }
+        for (input, tasks) in readers {
+            let labels = tasks.iter().map(|&index| streams.own_stdin_label(&sandbox.tasks[index]));
+            let label = join_all(labels)?;
+            streams.inputs.insert(input, (label, tasks[0]));
+        }
+        Ok(streams)
+    }
+
+    fn target(&self, task: &'a Task, index: usize) -> &'a Target {
+        task.stdio[index].as_ref().map_or(&self.defaults[index], |stdio| &stdio.0)
+    }
+
+    fn stdio_label(&self, task: &'a Task) -> &Label {
+        task.stdio_label.as_ref().unwrap_or(&self.default_label)
+    }
+
+    fn own_stdin_label(&self, task: &'a Task) -> &Label {
+        let chosen = task.stdin_label.as_ref().or(self.sandbox.stdin_label.as_ref());
+        chosen.unwrap_or(self.stdio_label(task))
+    }
+
+    fn input(&self, task: &'a Task) -> Option<&(Label, usize)> {
+        self.inputs.get(&self.target(task, 0).input()?)
+    }
+
+    fn label(&self, task: &'a Task, index: usize) -> &Label {
+        let shared = self.input(task).filter(|_| index == 0);
+        shared.map_or(self.stdio_label(task), |(label, _)| label)
+    }
+
+    /// Has the streams checked against the mounts.
+    fn add_to(&self, sources: &mut Sources) {
+        let mut added = BTreeSet::new();
+        for task in &self.sandbox.tasks {
+            for (index, what) in ["stdin", "stdout", "stderr"].into_iter().enumerate() {
+                let target = match self.target(task, index) {
+                    // Notices about the task still go to the host's own stderr.
+                    Target::Pipe(_) if index == 2 && self.sandbox.has_notices() => {
+                        &self.defaults[2]
+                    }
+                    target => target,
+                };
+                let label = self.label(task, index);
+                if let Some(fd) = target.descriptor(index)
+                    && added.insert((fd.as_raw_fd(), index, label))
+                {
+                    let how = if index == 0 { Use::Input } else { Use::Output };
+                    sources.add_descriptor(fd, what, how(label.clone()));
+                }
+            }
+        }
+    }
+}
+
+struct Planner<'a> {
+    sources: Arc<Sources>,
+    pipes: HashMap<&'a str, usize>,
+    streams: Streams<'a>,
+    host_pipes: HostPipes,
 }
 
 impl<'a> Planner<'a> {
-    fn task(&self, task: &'a Task, host_pipes: &mut HostPipes) -> Result<TaskPlan, Error> {
-        let (program, pipes) = check_task(self.sandbox, task)?;
-        let stdio_label = self.stdio_label(task).clone();
-        let labels = [self.stdin_label(task)?, stdio_label.clone(), stdio_label.clone()];
+    fn task(&mut self, number: usize, task: &'a Task) -> Result<TaskPlan, Error> {
+        let (program, pipes) = check_task(task, &self.sources, &self.pipes)?;
+        let streams = &self.streams;
+        let stdin_of = streams.input(task).map(|&(_, first)| first).filter(|&first| first < number);
         let mut stdio = [None, None, None];
-        for (index, label) in labels.into_iter().enumerate() {
-            let fd = host_pipes.open(index, self.target(task, index)).map_err(Error::Stdio)?;
-            stdio[index] = fd.map(|fd| Stream { fd, label });
+        for (index, stream) in stdio.iter_mut().enumerate().skip(stdin_of.is_some().into()) {
+            let fd = self.host_pipes.open(index, streams.target(task, index)).map_err(no_stream)?;
+            *stream = fd.map(|fd| Stream { fd, label: streams.label(task, index).clone() });
         }
         let has_terminal = stdio[1].as_ref().is_some_and(|stdout| stdout.fd.is_terminal());
-        let endpoints = task.endpoints.clone();
-        let mut earlier = self.sandbox.tasks.iter().take_while(|&other| !std::ptr::eq(other, task));
-        let stdin_of = earlier.position(|other| self.have_one_stdin(other, task));
-        let world =
-            Config { endpoints, stdio, stdin_of, ..file_view(self.sandbox, task, &program) };
+        let view = file_view(streams.sandbox, task, program.shown, &self.sources);
         Ok(TaskPlan {
             name: task.name.clone(),
             program: program.path,
@@ -177,35 +287,19 @@ impl<'a> Planner<'a> {
             label: task.label.clone(),
             clearance: task.clearance.clone(),
             privilege: task.privilege.clone(),
-            stdio_label,
-            world,
+            stdio_label: streams.stdio_label(task).clone(),
+            world: Config { endpoints: task.endpoints.clone(), stdio, stdin_of, ..view },
             pipes,
             limits: task.limits,
             is_template: task.is_template,
         })
     }
+}
 
-    fn target(&self, task: &'a Task, index: usize) -> &'a Target {
-        task.stdio[index].as_ref().map_or(&self.defaults[index], |stdio| &stdio.0)
-    }
-
-    fn stdio_label(&self, task: &'a Task) -> &Label {
-        task.stdio_label.as_ref().unwrap_or(&self.stdio_label)
-    }
-
-    fn have_one_stdin(&self, a: &'a Task, b: &'a Task) -> bool {
-        self.target(a, 0).is_same_input(self.target(b, 0))
-    }
-
-    /// One stream of bytes can have only one label, so tasks that share it get the join of theirs.
-    fn stdin_label(&self, task: &'a Task) -> Result<Label, Error> {
-        let own = |task: &'a Task| {
-            let chosen = task.stdin_label.as_ref().or(self.sandbox.stdin_label.as_ref());
-            chosen.unwrap_or(self.stdio_label(task))
-        };
-        let mut sharers =
-            self.sandbox.tasks.iter().filter(|other| self.have_one_stdin(other, task));
-        Ok(sharers.try_fold(own(task).clone(), |label, other| label.join(own(other)))?)
+fn no_stream(error: io::Error) -> Error {
+    match Errno::from_io_error(&error) {
+        Some(Errno::MFILE) => WorldError::descriptors().into(),
+        _ => Error::Stdio(error),
     }
 }
 

@@ -2,13 +2,17 @@
 
 use std::fmt;
 use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use seif_world::Sources;
+
 use crate::observer::{NoticeSink, Sinks};
 use crate::plan::{Limits, PipePlan, Policy};
+use crate::records::{self, Record};
 use crate::stdio::Target;
-use crate::{Error, Label, Output, Run, Status, Task, prepare};
+use crate::{Error, Label, Mount, Output, RecordFile, Run, Status, Task, prepare};
 
 /// How tasks take turns, which decides what they can learn from each other's timing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -79,6 +83,9 @@ pub struct Sandbox {
     pub(crate) limits: Limits,
     pub(crate) disk: Option<u64>,
     pub(crate) policy: Policy,
+    pub(crate) protected: Vec<PathBuf>,
+    /// The next run's report and trace, where they are files.
+    pub(crate) records: Vec<Record>,
     /// The lock only makes the sandbox `Sync`.
     trace: Option<Mutex<Box<dyn Write + Send>>>,
     notices: Option<NoticeSink>,
@@ -197,10 +204,34 @@ impl Sandbox {
         self
     }
 
-    /// Writes the [trace](crate::trace) of the next run here. It holds events at every label, so
-    /// keep it where no task can read it. Tasks wait while it is written to, so it must not
-    /// block. It is flushed once, at the end.
+    /// Keeps tasks from changing or moving a host file or folder that lies in a writable mount.
+    /// Use it for whatever decides what the next run may reach, such as a file of settings. The
+    /// run is refused if `path` leads through a symbolic link in a writable mount.
+    pub fn protect(&mut self, path: impl Into<PathBuf>) -> &mut Self {
+        self.protected.push(path.into());
+        self
+    }
+
+    /// Creates or empties a file for the next run's report or trace. `-` is the host's stderr.
+    ///
+    /// Add the tasks first: no link that they may have left in a writable mount is followed. If
+    /// the file lies in a mount, tasks see an empty one that they cannot replace, and the run is
+    /// refused if it has secrets that the mount's label does not keep.
+    pub fn record_file(&mut self, path: impl AsRef<Path>) -> Result<RecordFile, Error> {
+        let file = RecordFile::create(path.as_ref(), &Sources::new(self.mounts()))?;
+        self.records.push(Record { file: file.shared(), is_trace: false });
+        Ok(file)
+    }
+
+    /// Writes the [trace](crate::trace) of the next run here. Tasks wait while it is written to, so
+    /// it must not block. It is flushed once, at the end.
+    ///
+    /// It holds events at every label. Seif keeps tasks from a [`RecordFile`], and likewise from a
+    /// `File`, alone or in an `Arc`, a `BufWriter` or a `LineWriter`, and from `Stdout` and
+    /// `Stderr`. It cannot tell where any other writer leads.
     pub fn trace(&mut self, sink: impl Write + Send + 'static) -> &mut Self {
+        self.records.retain(|record| !record.is_trace);
+        self.records.extend(Record::of_trace(&sink));
         self.trace = Some(Mutex::new(Box::new(sink)));
         self
     }
@@ -237,9 +268,19 @@ impl Sandbox {
         self.start([Target::Null, Target::Piped, Target::Piped])?.wait_with_output()
     }
 
+    pub(crate) fn mounts(&self) -> impl Iterator<Item = &Mount> {
+        self.tasks.iter().flat_map(|task| &task.mounts)
+    }
+
+    pub(crate) fn has_notices(&self) -> bool {
+        self.notices.is_some()
+    }
+
     fn start(&mut self, defaults: [Target; 3]) -> Result<Run, Error> {
         let (plan, pipes) = prepare::plan(self, &defaults)?;
         let trace = self.trace.take().and_then(|sink| sink.into_inner().ok());
+        let trace = trace.map(|sink| records::held_back_if_seen(sink, self, &defaults));
+        self.records.clear();
         let sinks = Sinks { trace, notices: self.notices.clone() };
         Run::start(plan, sinks, pipes)
     }

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::Arc;
 
 /// Where one of a task's standard streams leads.
@@ -53,13 +53,29 @@ impl From<File> for Stdio {
     }
 }
 
+/// Tasks whose stdins are equal read the same bytes.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Input {
+    Descriptor(RawFd),
+    Piped,
+}
+
 impl Target {
-    /// Whether two tasks with these as their stdin read the same bytes.
-    pub(crate) fn is_same_input(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Inherit, Self::Inherit) | (Self::Piped, Self::Piped) => true,
-            (Self::Descriptor(a), Self::Descriptor(b)) => Arc::ptr_eq(a, b),
-            _ => false,
+    /// What it is as a stdin, if it is a stream of the host's.
+    pub(crate) fn input(&self) -> Option<Input> {
+        match self {
+            Self::Piped => Some(Input::Piped),
+            _ => self.descriptor(0).map(|fd| Input::Descriptor(fd.as_raw_fd())),
+        }
+    }
+
+    /// The descriptor that the host has already for it as stream `index`.
+    pub(crate) fn descriptor(&self, index: usize) -> Option<BorrowedFd<'_>> {
+        use rustix::stdio::{stderr, stdin, stdout};
+        match self {
+            Self::Inherit => Some([stdin(), stdout(), stderr()][index]),
+            Self::Descriptor(fd) => Some(fd.as_fd()),
+            Self::Null | Self::Piped | Self::Pipe(_) => None,
         }
     }
 }
@@ -71,19 +87,15 @@ pub(crate) struct HostPipes([Option<(PipeReader, PipeWriter)>; 3]);
 impl HostPipes {
     /// A descriptor of the task's own for stream `index`, unless it needs none.
     pub(crate) fn open(&mut self, index: usize, target: &Target) -> io::Result<Option<OwnedFd>> {
-        let duplicate = match (target, index) {
-            (Target::Null | Target::Pipe(_), _) => return Ok(None),
-            (Target::Descriptor(fd), _) => fd.try_clone(),
-            (Target::Inherit, 0) => io::stdin().as_fd().try_clone_to_owned(),
-            (Target::Inherit, 1) => io::stdout().as_fd().try_clone_to_owned(),
-            (Target::Inherit, _) => io::stderr().as_fd().try_clone_to_owned(),
-            (Target::Piped, _) => {
+        let fd = match target {
+            Target::Piped => {
                 let pipe = self.0[index].take().map_or_else(io::pipe, Ok)?;
                 let (reader, writer) = &*self.0[index].insert(pipe);
-                if index == 0 { reader.as_fd() } else { writer.as_fd() }.try_clone_to_owned()
+                Some(if index == 0 { reader.as_fd() } else { writer.as_fd() })
             }
+            _ => target.descriptor(index),
         };
-        duplicate.map(Some)
+        fd.map(|fd| fd.try_clone_to_owned()).transpose()
     }
 
     /// The host's ends of stdin, stdout and stderr.

@@ -252,3 +252,23 @@ fn a_template_that_never_freezes_is_an_error() {
     let error = run.template("cold").unwrap_err();
     assert_eq!(error.to_string(), "the template cold exited with status 4 before it called freeze");
 }
+
+#[test]
+fn a_descriptor_or_a_trace_in_a_mount_keeps_to_one_label() {
+    let dir = tempfile::tempdir().unwrap();
+    let create = |name| fs::File::create(dir.path().join(name)).unwrap();
+    let mut task = script("cat /w/trace; mv /w/trace /w/moved");
+    task.mount(Mount::writable(dir.path(), "/w", Label::public()));
+
+    let mut secret = task.clone();
+    let refusal = secret.stdio_label(label("alice")).stdout(create("log")).spawn().unwrap_err();
+    assert!(refusal.to_string().contains("one file cannot have two labels"), "{refusal}");
+
+    let output = Sandbox::new().task(&task).trace(create("trace")).output().unwrap();
+    assert_eq!((output.status, &*output.stdout), (Status::Exited(1), &b""[..]));
+    assert!(fs::read_to_string(dir.path().join("trace")).unwrap().contains(r#""event":"end""#));
+
+    let buffered = std::io::BufWriter::new(create("trace"));
+    let refusal = Sandbox::new().task(task.label(label("alice"))).trace(buffered).output();
+    assert!(refusal.unwrap_err().to_string().contains("may come to hold data at alice"));
+}

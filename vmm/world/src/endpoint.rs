@@ -52,14 +52,19 @@ impl Endpoint {
 
     /// Fails if `other` gives the same host and port another label. No name is looked up.
     pub fn check_against(&self, other: &Self) -> Result<(), WorldError> {
-        let place = |Self { host, port, .. }: &Self| match host.parse::<IpAddr>() {
-            Ok(address) => (address.to_canonical().to_string(), *port),
-            Err(_) => (host.trim_end_matches('.').to_ascii_lowercase(), *port),
-        };
-        if self.label != other.label && place(self) == place(other) {
+        if self.label != other.label && self.place() == other.place() {
             return Err(WorldError::SameServer(self.clone().into(), other.clone().into()));
         }
         Ok(())
+    }
+
+    /// The host, spelled in one way, and the port. Endpoints that agree in these are one server.
+    #[doc(hidden)]
+    pub fn place(&self) -> (String, u16) {
+        match self.host.parse::<IpAddr>() {
+            Ok(address) => (address.to_canonical().to_string(), self.port),
+            Err(_) => (self.host.trim_end_matches('.').to_ascii_lowercase(), self.port),
+        }
     }
 
     pub(crate) fn fmt_address(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -51,16 +51,23 @@ use std::time::Duration;
 use rustix::event::PollFlags;
 use seif_abi::file::Time;
 
-pub use config::{Config, Stream, WorldError};
+pub use config::{Config, Shown, Stream, WorldError};
 pub use endpoint::{Endpoint, EndpointError};
 pub use files::{Files, Sharing};
 pub use guard::{Guard, Resource};
+pub use layout::{Link, Route, Sources, Use, is_in_system};
 pub use mount::{Mount, MountError};
 pub use reach::{Held, Need, Reach};
 pub use world::World;
 
 /// The longest name in a folder.
 const MAX_NAME: usize = 255;
+/// The most names in a mount's destination, and in a host path.
+const MAX_DEPTH: usize = 128;
+/// The most mounts of all tasks of a run together.
+const MAX_MOUNTS: usize = 1 << 16;
+/// The most that their destinations weigh, by `Mount::weight`.
+const MAX_DESTINATIONS: usize = 64 << 20;
 /// The block size that every file shows.
 const BLOCK: u64 = 4096;
 /// The most that one read takes from a stream.

@@ -4,7 +4,11 @@ use std::fmt;
 use std::path::{Component, PathBuf};
 use std::str::FromStr;
 
+use seif_abi::file::MAX_PATH;
 use seif_label::{Label, ParseError};
+
+use crate::MAX_DEPTH;
+use crate::layout::is_too_deep;
 
 /// A host folder or file that tasks can see, with one label for all of it.
 ///
@@ -37,6 +41,9 @@ pub enum MountError {
     /// The destination is relative, or has `..` or a NUL in it.
     #[error("the destination {0:?} must be an absolute path with no \"..\", such as /data")]
     Target(PathBuf),
+    /// The destination is too long or too deep.
+    #[error("a mount's destination has at most {MAX_PATH} bytes and {MAX_DEPTH} names")]
+    TooLong,
     /// The third field is neither `ro` nor `rw`.
     #[error("the mode {0:?} must be ro or rw; a label goes after it, as in records:/data:ro:alice")]
     Mode(String),
@@ -56,7 +63,16 @@ impl Mount {
         Self { writable: true, ..Self::read_only(source, target, label) }
     }
 
+    /// What the folders on the way to its destination cost to keep: each its path and 256 bytes.
+    pub(crate) fn weight(&self) -> usize {
+        let folders = self.target.ancestors().skip(1).take(MAX_DEPTH);
+        folders.map(|folder| folder.as_os_str().len().min(MAX_PATH) + 256).sum()
+    }
+
     pub(crate) fn check_target(&self) -> Result<(), MountError> {
+        if self.target.as_os_str().len() > MAX_PATH || is_too_deep(&self.target) {
+            return Err(MountError::TooLong);
+        }
         let is_plain = self.target.is_absolute()
             && !self.target.as_os_str().as_encoded_bytes().contains(&0)
             && self.target.components().all(|part| part != Component::ParentDir);

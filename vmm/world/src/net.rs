@@ -1,6 +1,7 @@
 //! The run's endpoints, and TCP connections to them.
 
-use std::fmt::{self, Write};
+use std::collections::{HashMap, HashSet};
+use std::fmt;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Mutex, MutexGuard};
@@ -20,43 +21,53 @@ pub(crate) struct Server {
     pub addresses: Vec<SocketAddr>,
 }
 
-/// `servers` are those of the whole run so far, and these are added to them.
-pub(crate) fn resolve(
-    endpoints: &[Endpoint],
-    servers: &mut Vec<Server>,
-) -> std::result::Result<Vec<Server>, WorldError> {
-    let known = servers.len();
-    for endpoint in endpoints {
+/// The servers of a whole run. Each name is looked up once, and each address has one label.
+#[derive(Default)]
+pub(crate) struct Servers {
+    by_name: HashMap<(String, u16), Server>,
+    by_address: HashMap<SocketAddr, Endpoint>,
+}
+
+impl Servers {
+    pub fn resolve(
+        &mut self,
+        endpoints: &[Endpoint],
+    ) -> std::result::Result<Vec<Server>, WorldError> {
+        endpoints.iter().map(|endpoint| self.add(endpoint)).collect()
+    }
+
+    fn add(&mut self, endpoint: &Endpoint) -> std::result::Result<Server, WorldError> {
+        if let Some(known) = self.by_name.get(&endpoint.place()) {
+            known.endpoint.check_against(endpoint)?;
+            return Ok(Server { endpoint: endpoint.clone(), addresses: known.addresses.clone() });
+        }
         let found = (endpoint.host.as_str(), endpoint.port).to_socket_addrs();
         let failed = |error| WorldError::Resolve { host: endpoint.host.clone(), error };
         let canonical = |found: SocketAddr| (found.ip().to_canonical(), found.port()).into();
         let mut addresses: Vec<SocketAddr> = found.map_err(failed)?.map(canonical).collect();
         addresses.dedup();
-        for other in servers.iter().filter(|other| other.endpoint.label != endpoint.label) {
-            other.endpoint.check_against(endpoint)?;
-            if let Some(&same) = addresses.iter().find(|address| other.addresses.contains(address))
-            {
-                let (first, second) = (other.endpoint.clone().into(), endpoint.clone().into());
-                return Err(WorldError::SameAddress(first, second, same));
+        for &address in &addresses {
+            let first = self.by_address.entry(address).or_insert_with(|| endpoint.clone());
+            if first.label != endpoint.label {
+                let (first, second) = (first.clone().into(), endpoint.clone().into());
+                return Err(WorldError::SameAddress(first, second, address));
             }
         }
-        servers.push(Server { endpoint: endpoint.clone(), addresses });
+        let server = Server { endpoint: endpoint.clone(), addresses };
+        Ok(self.by_name.entry(endpoint.place()).or_insert(server).clone())
     }
-    Ok(servers[known..].to_vec())
 }
 
 /// The text of `/etc/hosts`, which is all that a task's look-ups can find.
 pub(crate) fn hosts(servers: &[Server]) -> String {
-    let mut text = String::from("127.0.0.1 localhost\n::1 localhost\n");
+    let mut lines = vec!["127.0.0.1 localhost\n".to_owned(), "::1 localhost\n".to_owned()];
     for Server { endpoint: Endpoint { host, .. }, addresses } in servers {
-        for address in addresses.iter().filter(|_| host.parse::<IpAddr>().is_err()) {
-            let line = format!("{} {}", address.ip(), host.trim_end_matches('.'));
-            if !text.lines().any(|known| known == line) {
-                let _ = writeln!(text, "{line}");
-            }
-        }
+        let named = addresses.iter().filter(|_| host.parse::<IpAddr>().is_err());
+        lines.extend(named.map(|it| format!("{} {}\n", it.ip(), host.trim_end_matches('.'))));
     }
-    text + "127.0.1.1 seif\n"
+    let mut seen = HashSet::new();
+    let lines = lines.iter().map(String::as_str).filter(|&line| seen.insert(line));
+    lines.chain(["127.0.1.1 seif\n"]).collect()
 }
 
 /// Reads a `sockaddr_in` or `sockaddr_in6`.

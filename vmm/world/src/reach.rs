@@ -1,6 +1,6 @@
 //! What of the host a world needs, for confining the process to that.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use crate::World;
-use crate::host::HostFile;
+use crate::host::{HostFile, Identity};
 use crate::layout::shown_in;
 
 /// The host's files and ports that some worlds use.
@@ -19,6 +19,8 @@ pub struct Reach {
     pub files: Vec<(Held, Need)>,
     /// The TCP ports of the endpoints.
     pub ports: BTreeSet<u16>,
+    /// The volumes' roots that are in `files`, which many worlds may share.
+    known: HashSet<(Identity, bool, bool)>,
 }
 
 /// An `O_PATH` descriptor.
@@ -46,7 +48,11 @@ impl World {
     /// Adds all that this world will ever open or connect to.
     pub fn add_reach(&self, reach: &mut Reach) -> io::Result<()> {
         reach.ports.extend(self.0.servers.iter().map(|server| server.endpoint.port));
-        for volume in &self.0.volumes {
+        // A symlink is read without being opened.
+        for volume in self.0.volumes.iter().filter(|it| it.root.kind() != FileType::Symlink) {
+            if !reach.known.insert((volume.root.identity(), volume.system, volume.writable)) {
+                continue;
+            }
             let part = volume.system.then(|| shown_in(&volume.target)).flatten();
             let need = match part {
                 Some(_) => Need::List,

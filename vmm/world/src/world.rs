@@ -1,23 +1,21 @@
 //! What all tasks of a run have in common.
 
-use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use rustix::time::{ClockId, clock_gettime};
 use seif_abi::file::{MAX_TRANSFER, Time};
-use seif_label::Label;
 
 use crate::calls::{Pins, Refunds};
 use crate::description::unique;
 use crate::failure::locked;
-use crate::host::{Numbers, Proc, Volume};
-use crate::layout::Layout;
+use crate::host::{Proc, Volume};
 use crate::layout::tree::Tree;
+use crate::layout::{Layout, Shared};
 use crate::locks::Locks;
 use crate::net::{self, Server};
 use crate::stdio::{Channel, Input};
 use crate::tmp::Tmp;
-use crate::{Config, Files, WorldError};
+use crate::{Config, Files, Sources, WorldError};
 
 /// How many idle transfer buffers are kept.
 const SPARE_BUFFERS: usize = 8;
@@ -32,7 +30,7 @@ pub(crate) struct Common {
     pub id: u64,
     pub tree: Tree,
     pub volumes: Vec<Volume>,
-    pub proc: Proc,
+    pub proc: Arc<Proc>,
     pub servers: Vec<Server>,
     pub stdin: Option<Arc<Input>>,
     /// Stdout and stderr.
@@ -50,9 +48,8 @@ pub(crate) struct Common {
 /// What the worlds of one run have in common, since it is one thing on the host.
 #[derive(Default)]
 struct Kin {
-    numbers: HashMap<Label, Arc<Numbers>>,
     locks: Arc<Mutex<Locks>>,
-    servers: Vec<Server>,
+    servers: net::Servers,
     /// The stdin of each world so far.
     inputs: Vec<Option<Arc<Input>>>,
 }
@@ -68,7 +65,12 @@ impl World {
     pub fn together(configs: impl IntoIterator<Item = Config>) -> Result<Vec<Self>, WorldError> {
         let (mut kin, configs) = (Kin::default(), configs.into_iter().collect::<Vec<_>>());
         let disk = configs.iter().filter_map(|config| config.disk).min();
-        let worlds = configs.into_iter().map(|config| Common::new(config, &mut kin));
+        let sources = match configs.first().and_then(|config| config.sources.clone()) {
+            Some(sources) => sources,
+            None => Sources::new(configs.iter().flat_map(|config| &config.mounts)).verify()?.into(),
+        };
+        let mut shared = Shared::new(&sources)?;
+        let worlds = configs.into_iter().map(|config| Common::new(config, &mut kin, &mut shared));
         let mut worlds: Vec<_> = worlds.collect::<Result<_, _>>()?;
         Channel::join_states(worlds.iter_mut().flat_map(|it| it.outputs.iter_mut().flatten()));
         crate::disks::divide(&mut worlds, disk);
@@ -87,10 +89,10 @@ impl World {
 }
 
 impl Common {
-    fn new(mut config: Config, kin: &mut Kin) -> Result<Self, WorldError> {
-        let servers = net::resolve(&config.endpoints, &mut kin.servers)?;
-        let layout = Layout::new(&mut config, net::hosts(&servers), &mut kin.numbers)?;
-        let Layout { tree, volumes, proc, .. } = layout;
+    fn new(mut config: Config, kin: &mut Kin, shared: &mut Shared<'_>) -> Result<Self, WorldError> {
+        let servers = kin.servers.resolve(&config.endpoints)?;
+        let Layout { tree, volumes, .. } = Layout::new(&mut config, net::hosts(&servers), shared)?;
+        let proc = shared.proc.clone();
         let [stdin, stdout, stderr] = config.stdio;
         let open = |stream: Option<_>| Some(Channel::new(stream?, &proc));
         let stdin = match config.stdin_of.and_then(|index| kin.inputs.get(index)) {

@@ -1,25 +1,19 @@
-//! Which host files a path covers, seen through symlinks and bind mounts.
+//! Which host files a path covers, seen through the host's bind mounts.
+//!
+//! A folder can have several paths. So each place gets *keys* that do not depend on the path it was
+//! reached by: its device and its path from the root of that file system. One place holds another
+//! if a key of the first is a prefix of a key of the second. Every path here is free of symlinks.
 
-use std::ffi::OsString;
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, Read};
-use std::os::unix::ffi::OsStringExt;
+use std::ops::Bound;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
-/// The host's own table of mounts.
+/// The host's own table of mounts: for each mount point, the key of what is mounted there.
 #[derive(Debug, Default)]
-pub(super) struct HostMounts(Vec<HostMount>);
-
-#[derive(Debug)]
-struct HostMount {
-    device: Vec<u8>,
-    /// The part of the file system that is mounted.
-    root: PathBuf,
-    point: PathBuf,
-}
-
-/// Subtrees, each as a device and a path from the root of its file system.
-#[derive(Debug)]
-pub(super) struct Extent(Vec<(Vec<u8>, PathBuf)>);
+pub(super) struct HostMounts(BTreeMap<PathBuf, PathBuf>);
 
 impl HostMounts {
     pub fn read() -> io::Result<Self> {
@@ -31,33 +25,96 @@ impl HostMounts {
     fn parse(text: &[u8]) -> Self {
         let mount = |line: &[u8]| {
             let mut fields = line.split(|&byte| byte == b' ').skip(2);
-            let device = fields.next()?.to_vec();
+            let device = OsStr::from_bytes(fields.next()?);
             let (root, point) = (unescape(fields.next()?), unescape(fields.next()?));
-            Some(HostMount { device, root, point })
+            Some((point, Path::new(device).join(root.strip_prefix("/").ok()?)))
         };
         Self(text.split(|&byte| byte == b'\n').filter_map(mount).collect())
     }
 
-    /// All that lies at or below `path`, which has no symlink in it.
-    pub fn extent(&self, path: &Path) -> Extent {
-        // The path itself counts too, for a root folder that is not in the table, as in a chroot.
-        let mut parts = vec![(Vec::new(), path.to_owned())];
-        let around = self.0.iter().filter_map(|m| Some((m, path.strip_prefix(&m.point).ok()?)));
-        if let Some((mount, rest)) = around.max_by_key(|(m, _)| m.point.as_os_str().len()) {
-            parts.push((mount.device.clone(), mount.root.join(rest)));
-        }
-        let inside = self.0.iter().filter(|m| m.point != path && m.point.starts_with(path));
-        parts.extend(inside.map(|mount| (mount.device.clone(), mount.root.clone())));
-        Extent(parts)
+    /// The path itself is a key too: it spans devices, and in a chroot the table lacks the root.
+    fn keys(&self, path: &Path) -> impl Iterator<Item = PathBuf> {
+        let on_device = path
+            .ancestors()
+            .find_map(|point| Some(joined(self.0.get(point)?, path.strip_prefix(point).ok()?)));
+        [path.to_owned()].into_iter().chain(on_device)
+    }
+
+    /// The keys of `path` and of the host's mounts below it, each with the way there from `path`.
+    fn parts(&self, path: &Path) -> Vec<(PathBuf, PathBuf)> {
+        let own = self.keys(path).map(|key| (key, PathBuf::new()));
+        let mounts = below(&self.0, path).filter(|(way, _)| !is_empty(way));
+        own.chain(mounts.map(|(way, key)| (key.clone(), way.to_owned()))).collect()
     }
 }
 
-impl Extent {
-    pub fn overlaps(&self, other: &Self) -> bool {
-        self.0.iter().any(|(device, a)| {
-            other.0.iter().any(|(same, b)| device == same && (a.starts_with(b) || b.starts_with(a)))
-        })
+/// Numbered places on the host, which can be searched by what holds what.
+#[derive(Debug, Default)]
+pub(super) struct Places(BTreeMap<PathBuf, Vec<Part>>);
+
+/// A place, or a mount of the host's below it.
+#[derive(Debug)]
+struct Part {
+    number: usize,
+    /// From the place to this part.
+    way: PathBuf,
+    path: PathBuf,
+}
+
+impl Places {
+    pub fn insert(&mut self, mounts: &HostMounts, path: &Path, number: usize) {
+        for (key, way) in mounts.parts(path) {
+            self.0.entry(key).or_default().push(Part { number, path: joined(path, &way), way });
+        }
     }
+
+    /// The places that are or hold `path`, each with a way from there to `path`. Those whose own
+    /// path leads to it come first, the innermost of them foremost.
+    pub fn around(&self, mounts: &HostMounts, path: &Path) -> Vec<(usize, PathBuf)> {
+        let mut found = Vec::new();
+        for key in mounts.keys(path) {
+            for above in key.ancestors() {
+                let rest = || key.strip_prefix(above).unwrap_or(&key);
+                let parts = self.0.get(above).into_iter().flatten();
+                found.extend(parts.map(|part| (part.number, joined(&part.way, rest()))));
+            }
+        }
+        found
+    }
+
+    /// The places that lie wholly or partly at or below `path`, with each way there, in order.
+    pub fn within(&self, mounts: &HostMounts, path: &Path) -> Vec<(PathBuf, usize)> {
+        let mut found = Vec::new();
+        for (key, to_part) in mounts.parts(path) {
+            for (rest, parts) in below(&self.0, &key) {
+                let way = joined(&to_part, rest);
+                // A host mount that is below both paths belongs to the inner one.
+                let counts = |part: &&Part| is_empty(&part.way) || part.path != joined(path, &way);
+                found.extend(parts.iter().filter(counts).map(|part| (way.clone(), part.number)));
+            }
+        }
+        found.sort();
+        found.dedup();
+        found
+    }
+}
+
+/// The entries at or below `path`, each with the way there.
+fn below<'a, T>(
+    map: &'a BTreeMap<PathBuf, T>,
+    path: &'a Path,
+) -> impl Iterator<Item = (&'a Path, &'a T)> {
+    let after = map.range::<Path, _>((Bound::Included(path), Bound::Unbounded));
+    after.map_while(move |(key, value)| Some((key.strip_prefix(path).ok()?, value)))
+}
+
+pub(super) fn is_empty(path: &Path) -> bool {
+    path.as_os_str().is_empty()
+}
+
+/// As [`Path::join`], which would add a slash for an empty `way`.
+pub(super) fn joined(path: &Path, way: &Path) -> PathBuf {
+    if is_empty(way) { path.to_owned() } else { path.join(way) }
 }
 
 /// Undoes the kernel's octal escapes, such as `\040` for a space.
@@ -77,18 +134,30 @@ mod tests {
     use super::*;
 
     #[test]
-    fn bind_mounts_overlap_what_they_show() {
+    fn every_way_to_a_place_is_found() {
         let mounts = HostMounts::parse(
             b"1 0 8:1 / / rw - ext4 /dev/a rw\n\
               2 1 8:1 /srv/my\\040data/inner /mnt/view rw - ext4 /dev/a rw\n\
-              3 1 8:2 / /disk rw - ext4 /dev/b rw\n",
+              3 1 8:2 / /home/disk rw - ext4 /dev/b rw\n",
         );
-        let overlap = |a, b| mounts.extent(Path::new(a)).overlaps(&mounts.extent(Path::new(b)));
-        assert!(overlap("/srv/my data", "/mnt/view/x"));
-        assert!(overlap("/mnt", "/srv/my data/inner/y"));
-        assert!(overlap("/", "/disk/a"));
-        assert!(!overlap("/mnt", "/srv/my data/other"));
-        assert!(!overlap("/disk/srv", "/srv"));
-        assert!(!overlap("/srv/a", "/srv/ab"));
+        let ways = |outer: &str, inner: &str| {
+            let mut places = Places::default();
+            places.insert(&mounts, Path::new(inner), 0);
+            let found = places.within(&mounts, Path::new(outer));
+            found.iter().map(|(way, _)| way.display().to_string()).collect::<Vec<_>>()
+        };
+        assert_eq!(ways("/srv/my data", "/mnt/view/x"), ["inner/x"]);
+        assert_eq!(ways("/mnt", "/srv/my data/inner/y"), ["view/y"]);
+        assert_eq!(ways("/", "/mnt/view"), ["mnt/view", "srv/my data/inner"]);
+        assert_eq!(ways("/srv", "/mnt"), ["my data/inner"]);
+        assert_eq!(ways("/", "/home/disk/a"), ["home/disk/a"]);
+        for (outer, inner) in [
+            ("/mnt", "/srv/my data/other"),
+            ("/home/disk/srv", "/srv"),
+            ("/srv/a", "/srv/ab"),
+            ("/home/disk", "/home"),
+        ] {
+            assert_eq!(ways(outer, inner), [""; 0], "{outer} {inner}");
+        }
     }
 }

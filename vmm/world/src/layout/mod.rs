@@ -1,79 +1,116 @@
 //! Builds the name space of a run from its configuration.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `sources`, `named` | What the whole run has of the host, and under which labels |
+//! | `route`, `extent`, `search` | Where a host path leads, and which other names lead there |
+//! | `system`, `shown` | What one task sees besides its mounts |
+//! | `contents` | Keeps a host file that a task sees from showing under a second label |
 
+mod contents;
 mod extent;
-mod programs;
+mod named;
+mod route;
+mod search;
+mod shown;
+mod sources;
 mod system;
 pub(crate) mod tree;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::sync::Arc;
 
 use rustix::fs::FileType;
-use rustix::io::Errno;
 use seif_label::Label;
 
-use crate::host::{HostFile, Identity, Numbers, Proc, Volume};
+use crate::host::{HostFile, Numbers, Proc, Volume};
 use crate::{Config, Mount, WorldError};
-use extent::{Extent, HostMounts};
+use contents::Contents;
+pub use named::Use;
+pub(crate) use route::is_too_deep;
+pub use route::{Link, Route};
+pub use sources::Sources;
+pub use system::is_in_system;
 pub(crate) use system::shown_in;
 use tree::{Backing, Tree};
 
+/// What the layouts of one run have in common, so that each host file is opened and examined once.
 #[derive(Debug)]
-pub(crate) struct Layout<'a> {
-    pub tree: Tree,
-    pub volumes: Vec<Volume>,
-    pub proc: Proc,
-    key: [u64; 2],
-    /// Those of all the run's worlds.
-    numbers: &'a mut HashMap<Label, Arc<Numbers>>,
-    host_mounts: HostMounts,
-    /// Those of the mounts, then those of the neighbours' mounts.
-    sources: Vec<Source>,
+pub(crate) struct Shared<'a> {
+    sources: &'a Sources,
+    pub proc: Arc<Proc>,
+    numbers: HashMap<Label, Arc<Numbers>>,
+    /// By real path and index of the volume.
+    roots: HashMap<(PathBuf, usize), Arc<HostFile>>,
+    /// By real path.
+    contents: HashMap<PathBuf, Rc<Contents<'a>>>,
+    /// The system folders that no mount of the run clashes with.
+    checked: HashSet<PathBuf>,
 }
 
-/// The host files that a mount shows.
-#[derive(Debug)]
-struct Source {
-    extent: Extent,
-    identity: Identity,
-    label: Label,
-    writable: bool,
-}
-
-impl Source {
-    fn overlaps(&self, other: &Self) -> bool {
-        self.identity == other.identity || self.extent.overlaps(&other.extent)
+impl<'a> Shared<'a> {
+    pub fn new(sources: &'a Sources) -> Result<Self, WorldError> {
+        Ok(Self {
+            sources,
+            proc: Proc::open().map_err(|error| WorldError::Proc(error.into()))?.into(),
+            numbers: HashMap::new(),
+            roots: HashMap::new(),
+            contents: HashMap::new(),
+            checked: HashSet::new(),
+        })
     }
 }
 
-impl<'a> Layout<'a> {
+/// The name space of one first task and its descendants.
+#[derive(Debug)]
+pub(crate) struct Layout<'a, 's> {
+    pub tree: Tree,
+    pub volumes: Vec<Volume>,
+    /// For each volume, where it is from.
+    origins: Vec<Origin>,
+    /// The volumes of the task's mounts, by the real path of the source.
+    mounted: HashMap<PathBuf, Vec<usize>>,
+    key: [u64; 2],
+    /// The label at which the task starts.
+    viewer: Label,
+    shared: &'a mut Shared<'s>,
+}
+
+#[derive(Clone, Debug)]
+struct Origin {
+    real: PathBuf,
+    /// The operator's mount, if it is one.
+    mount: Option<Mount>,
+}
+
+impl<'a, 's> Layout<'a, 's> {
     /// `hosts` is the text of `/etc/hosts`.
     pub fn new(
         config: &mut Config,
         hosts: String,
-        numbers: &'a mut HashMap<Label, Arc<Numbers>>,
+        shared: &'a mut Shared<'s>,
     ) -> Result<Self, WorldError> {
-        let has_mounts = !(config.mounts.is_empty() && config.neighbours.is_empty());
-        let host_mounts = if has_mounts { HostMounts::read() } else { Ok(HostMounts::default()) };
         let mut layout = Self {
             tree: Tree::new(),
             volumes: Vec::new(),
-            proc: Proc::open().map_err(|error| WorldError::Proc(error.into()))?,
+            origins: Vec::new(),
+            mounted: HashMap::new(),
             key: config.key,
-            numbers,
-            host_mounts: host_mounts.map_err(WorldError::Proc)?,
-            sources: Vec::new(),
+            viewer: config.label.clone(),
+            shared,
         };
         layout.add_defaults(config, hosts)?;
-        let roots = layout.open_sources(config)?;
-        layout.add_mounts(&config.mounts, roots)?;
+        layout.add_mounts(&config.mounts)?;
         for (path, bytes) in config.files.drain(..) {
             if layout.obstacle(&path).is_none() && !layout.tree.nearest(&path).1.is_empty() {
                 layout.tree.put(path, Backing::file(bytes));
             }
         }
-        config.programs.iter().try_for_each(|program| layout.add_program(program))?;
+        config.shown.iter().try_for_each(|shown| layout.show(shown))?;
+        layout.examine_volumes()?;
         Ok(layout)
     }
 
@@ -96,58 +133,16 @@ impl<'a> Layout<'a> {
         Ok(())
     }
 
-    /// Holds the source of each mount, and refuses any host file that would have two labels.
-    fn open_sources(&mut self, config: &Config) -> Result<Vec<HostFile>, WorldError> {
-        let all = || config.mounts.iter().chain(&config.neighbours);
-        let mut roots = Vec::new();
-        for mount in all() {
-            mount.check_target()?;
-            let failed = |error| source_error(&mount.source, error);
-            let root = HostFile::source(&mount.source, 0).map_err(failed)?;
-            if !root.is_ordinary().map_err(failed)? {
-                return Err(WorldError::Special(mount.source.clone()));
-            }
-            let mut source = self.source_at(&self.proc.path(&root).map_err(failed)?, &root);
-            (source.label, source.writable) = (mount.label.clone(), mount.writable);
-            let clashes = |other: &Source| other.label != source.label && other.overlaps(&source);
-            if let Some((other, _)) = all().zip(&self.sources).find(|(_, other)| clashes(other)) {
-                return Err(WorldError::Overlap(other.clone().into(), mount.clone().into()));
-            }
-            if let Some(folder) = self.system_clash(&source) {
-                return Err(WorldError::SystemOverlap(mount.clone().into(), folder));
-            }
-            self.sources.push(source);
-            roots.push(root);
-        }
-        Ok(roots)
-    }
-
-    fn source_at(&self, real: &Path, root: &HostFile) -> Source {
-        let (extent, identity) = (self.host_mounts.extent(real), root.identity());
-        Source { extent, identity, label: Label::bottom(), writable: false }
-    }
-
-    /// A second view of system files is harmless if it neither changes them nor calls them secret.
-    fn system_clash(&self, source: &Source) -> Option<PathBuf> {
-        if !source.writable && source.label.secrecy().is_true() {
-            return None;
-        }
-        let overlaps = |path: &PathBuf| self.host_mounts.extent(path).overlaps(&source.extent);
-        let folders = self.volumes.iter().map(|volume| &volume.target);
-        let parts = |folder: &PathBuf| match shown_in(folder) {
-            Some(names) => names.iter().map(|name| folder.join(name)).collect(),
-            None => vec![folder.clone()],
-        };
-        folders.filter(|folder| overlaps(folder)).flat_map(parts).find(overlaps)
-    }
-
-    fn add_mounts(&mut self, mounts: &[Mount], roots: Vec<HostFile>) -> Result<(), WorldError> {
-        let mut pending: Vec<_> = mounts.iter().zip(roots).enumerate().collect();
-        pending.sort_by_key(|(_, (mount, _))| self.tree.resolve(&mount.target).iter().count());
-        let mut taken: Vec<PathBuf> = Vec::new();
-        for (index, (mount, mut root)) in pending {
-            let target = self.tree.resolve(&mount.target);
-            let reason = if taken.iter().any(|other| other.starts_with(&target)) {
+    /// The outer ones go first, since a mount hides all that was below its destination.
+    fn add_mounts(&mut self, mounts: &[Mount]) -> Result<(), WorldError> {
+        let mut pending: Vec<_> = mounts.iter().collect();
+        pending.sort_by_cached_key(|mount| self.tree.resolve(&mount.target).iter().count());
+        let mut taken = HashSet::new();
+        for mount in pending {
+            let (source, target) =
+                (self.shared.sources.of(mount)?, self.tree.resolve(&mount.target));
+            let root = self.root(&source.real, || source.hold())?;
+            let reason = if !taken.insert(target.clone()) {
                 Some("another mount is there")
             } else if target.parent().is_none() && root.kind() != FileType::Directory {
                 Some("the root must be a folder")
@@ -157,13 +152,9 @@ impl<'a> Layout<'a> {
             if let Some(reason) = reason {
                 return Err(WorldError::Target { target: mount.target.clone(), reason });
             }
-            let source = &self.sources[index];
-            let stable = !self.sources.iter().any(|other| other.writable && other.overlaps(source));
-            root.volume = self.volumes.len();
-            self.tree.put(&target, Backing::volume(root.volume));
-            let volume = self.add_volume(root, &target, mount.label.clone());
-            (volume.writable, volume.stable) = (mount.writable, stable);
-            taken.push(target);
+            self.mounted.entry(source.real.clone()).or_default().push(root.volume);
+            let origin = Origin { real: source.real.clone(), mount: Some(mount.clone()) };
+            self.add_volume(root, origin, &target, mount.label.clone()).writable = mount.writable;
         }
         Ok(())
     }
@@ -185,11 +176,35 @@ impl<'a> Layout<'a> {
         (!is_folder && !rest.is_empty()).then_some("a file is in the way")
     }
 
-    fn add_volume(&mut self, root: HostFile, target: &Path, label: Label) -> &mut Volume {
-        let numbers = self.numbers.entry(label.clone());
+    /// The root of the next volume. Tasks that have the same one share its descriptor.
+    fn root(
+        &mut self,
+        real: &Path,
+        hold: impl FnOnce() -> Result<OwnedFd, WorldError>,
+    ) -> Result<Arc<HostFile>, WorldError> {
+        let key = (real.to_owned(), self.volumes.len());
+        if let Some(root) = self.shared.roots.get(&key) {
+            return Ok(root.clone());
+        }
+        let root =
+            HostFile::new(hold()?, key.1).map_err(|error| WorldError::source(real, error))?;
+        Ok(self.shared.roots.entry(key).or_insert(root.into()).clone())
+    }
+
+    /// Puts a read-only volume at `target`.
+    fn add_volume(
+        &mut self,
+        root: Arc<HostFile>,
+        origin: Origin,
+        target: &Path,
+        label: Label,
+    ) -> &mut Volume {
+        self.tree.put(target, Backing::volume(root.volume));
+        self.origins.push(origin);
+        let numbers = self.shared.numbers.entry(label.clone());
         let numbers = numbers.or_insert_with(|| Arc::new(Numbers::new(self.key, &label))).clone();
         self.volumes.push_mut(Volume {
-            root: Arc::new(root),
+            root,
             target: target.components().collect(),
             label,
             writable: false,
@@ -200,8 +215,4 @@ impl<'a> Layout<'a> {
             numbers,
         })
     }
-}
-
-fn source_error(path: &Path, error: Errno) -> WorldError {
-    WorldError::Source { path: path.to_owned(), error: error.into() }
 }

@@ -9,8 +9,8 @@ use rustix::io::Errno;
 use seif_abi::file::{GID, UID};
 use seif_label::Label;
 
-use super::tree::{Backing, matches};
-use super::{Layout, source_error};
+use super::tree::{Backing, Names, matches};
+use super::{Layout, Origin};
 use crate::WorldError;
 use crate::host::HostFile;
 
@@ -58,7 +58,7 @@ const SETTINGS: [(&str, &[&str]); 6] = [
     ("/var/lib", &["ghc", "ghostscript", "texmf"]),
 ];
 
-impl Layout<'_> {
+impl Layout<'_, '_> {
     /// Adds the host's program and library folders, and its harmless settings.
     pub(super) fn add_system(&mut self, has_root: bool) -> Result<(), WorldError> {
         for folder in FOLDERS {
@@ -77,12 +77,14 @@ impl Layout<'_> {
         only: Option<&'static [&'static str]>,
     ) -> Result<(), WorldError> {
         let path = Path::new(folder);
-        let root = match HostFile::source(path, self.volumes.len()) {
+        let file = match HostFile::source(path, 0) {
             Err(Errno::NOENT | Errno::ACCESS) => return Ok(()),
-            root => root.map_err(|error| source_error(path, error))?,
+            file => file.map_err(|error| WorldError::source(path, error))?,
         };
-        self.tree.put(path, Backing::Host { volume: root.volume, below: Vec::new(), only });
-        self.add_volume(root, path, Label::bottom()).system = true;
+        let real = self.shared.proc.path(&file).map_err(|error| WorldError::source(path, error))?;
+        let (root, volume) = (self.root(&real, || Ok(file.fd))?, self.volumes.len());
+        self.add_volume(root, Origin { real, mount: None }, path, Label::bottom()).system = true;
+        self.tree.put(path, Backing::Host { volume, below: Names::default(), only });
         Ok(())
     }
 
@@ -104,6 +106,11 @@ impl Layout<'_> {
             self.tree.put(path, Backing::file(text.into_bytes()));
         }
     }
+}
+
+/// Whether a real path lies in the host's program and library folders.
+pub fn is_in_system(real: &Path) -> bool {
+    FOLDERS.iter().any(|folder| real.starts_with(folder))
 }
 
 /// The entries that show in a system folder, unless all do.

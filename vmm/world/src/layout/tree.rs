@@ -32,7 +32,7 @@ pub(crate) enum Backing {
     /// The root of a volume, or a folder in it that leads to another mount point.
     Host {
         volume: usize,
-        below: Vec<Vec<u8>>,
+        below: Names,
         /// If given, the only entries that show; see [`matches`].
         only: Option<&'static [&'static str]>,
     },
@@ -42,9 +42,29 @@ pub(crate) enum Backing {
     Runtime,
 }
 
+/// The names on a way down, each followed by a slash.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Names(Vec<u8>);
+
+impl Names {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl<'a> IntoIterator for &'a Names {
+    type Item = &'a [u8];
+    type IntoIter = std::iter::Take<std::slice::Split<'a, u8, fn(&u8) -> bool>>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        let is_slash: fn(&u8) -> bool = |&byte| byte == b'/';
+        self.0.split(is_slash).take(self.0.iter().copied().filter(is_slash).count())
+    }
+}
+
 impl Backing {
     pub fn volume(volume: usize) -> Self {
-        Self::Host { volume, below: Vec::new(), only: None }
+        Self::Host { volume, below: Names::default(), only: None }
     }
 
     pub fn file(bytes: impl Into<Cow<'static, [u8]>>) -> Self {
@@ -55,7 +75,7 @@ impl Backing {
     fn inner(&self, name: &[u8]) -> Self {
         match self {
             Self::Host { volume, below, only } if matches(*only, name) => {
-                let below = below.iter().cloned().chain([name.to_vec()]).collect();
+                let below = Names([&below.0, name, b"/"].concat());
                 Self::Host { volume: *volume, below, only: None }
             }
             Self::Tmp => Self::Tmp,

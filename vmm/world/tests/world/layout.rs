@@ -2,10 +2,10 @@
 
 use std::fs;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::fs::symlink;
 
 use seif_abi::file::{self, REDIRECT, REDIRECTED, ROOT, traits};
-use seif_world::{Config, Mount, World, WorldError};
+use seif_world::{Config, Mount, Shown, World, WorldError};
 
 use crate::rig::*;
 
@@ -89,77 +89,175 @@ fn a_mount_can_be_the_root_or_tmp() {
     assert_eq!(fs::read(host.path("scratch/kept")).unwrap(), b"text");
 }
 
-fn put(host: &Folder, name: &str, text: &str, mode: u32) {
-    fs::write(host.path(name), text).unwrap();
-    fs::set_permissions(host.path(name), fs::Permissions::from_mode(mode)).unwrap();
+fn showing(host: &Folder, names: &[&str], specs: &[&str]) -> Task {
+    let shown = names.iter().map(|name| Shown { path: host.path(name), is_trusted: true });
+    Task::new(Config { shown: shown.collect(), ..host.config(specs) })
 }
 
 #[test]
-fn a_script_shows_only_a_program_that_the_task_would_run() {
-    let host = Folder::with(&["home/", "package/", "other/link"]);
-    put(&host, "home/key", "key", 0o700);
-    put(&host, "home/core", "\x7fELF", 0o600);
-    put(&host, "home/tool", "\x7fELF", 0o700);
+fn a_path_shows_nothing_where_the_task_would_go_another_way() {
+    let host = Folder::with(&["home/tool", "package/", "other/link"]);
     symlink("../home/tool", host.path("package/link")).unwrap();
     let path = |name: &str| host.path(name).display().to_string();
-    let shows = |interpreter: &str, name: &str, specs: &[&str]| {
-        put(&host, "script", &format!("#!{interpreter}\n"), 0o700);
-        let mut task =
-            Task::new(Config { programs: vec![host.path("script")], ..host.config(specs) });
-        task.cat(&path(name)).is_ok()
-    };
-    assert!(shows(&path("package/link"), "home/tool", &[]));
-    for name in ["home/key", "home/core"] {
-        assert!(!shows(&path(name), name, &[]), "{name}");
-    }
+    let shows =
+        |name: &str, specs: &[&str]| showing(&host, &[name], specs).cat(&path("home/tool")).is_ok();
+    assert!(shows("package/link", &[]));
     let package = fs::File::open(host.path("package")).unwrap();
     for folder in ["/proc/self/fd", "/dev/fd"] {
-        assert!(!shows(&format!("{folder}/{}/link", package.as_raw_fd()), "home/tool", &[]));
+        assert!(!shows(&format!("{folder}/{}/link", package.as_raw_fd()), &[]));
     }
     symlink("package/link", host.path("alias")).unwrap();
-    assert!(shows(&path("alias"), "home/tool", &[]));
-    assert!(!shows(&path("alias"), "home/tool", &[&format!("other:{}", path("package"))]));
+    assert!(shows("alias", &[]));
+    assert!(!shows("alias", &[&format!("other:{}", path("package"))]));
 }
 
 #[test]
-fn a_program_shows_with_its_symlinks_and_interpreter_but_not_its_neighbours() {
-    let host = Folder::with(&["real/other", "tools/"]);
-    put(&host, "tools/shell", "\x7fELF", 0o700);
+fn a_program_shows_with_its_symlinks_but_not_its_neighbours() {
+    let host = Folder::with(&["real/other", "real/tool", "empty/"]);
     let path = |name| host.path(name).display().to_string();
-    fs::write(path("real/script"), format!("#! {} -x\n", path("tools/shell"))).unwrap();
-    symlink("real", path("alias")).unwrap();
-    let programs = vec![host.path("alias/script"), host.path("missing")];
-    let mut task = Task::new(Config { programs, ..Config::default() });
-    assert!(task.cat(&path("alias/script")).unwrap().starts_with("#!"));
-    assert_eq!(task.cat(&path("tools/shell")).unwrap(), "\x7fELF");
-    assert_eq!(task.ls(&path("real")).unwrap(), "script");
-    assert_eq!(task.save(&path("real/script"), ""), errno(EROFS));
+    symlink("empty/../real", path("alias")).unwrap();
+    let mut task = showing(&host, &["alias/tool", "missing"], &[]);
+    assert_eq!(task.cat(&path("alias/tool")).unwrap(), "real/tool");
+    assert_eq!(task.ls(&path("real")).unwrap(), "tool");
+    assert_eq!(task.save(&path("real/tool"), ""), errno(EROFS));
 }
 
 #[test]
-fn a_program_in_a_mounts_source_has_its_label() {
-    let host = Folder::with(&["secret/tool"]);
-    let tool = host.path("secret/tool");
-    let config = host.config(&["secret:/data:ro:alice"]);
-    let mut task = Task::new(Config { programs: vec![tool.clone()], ..config });
-    task.cat(tool.to_str().unwrap()).unwrap();
-    assert_eq!(task.label(), "alice");
+fn what_is_shown_has_the_label_of_the_innermost_mount_that_holds_it() {
+    let host = Folder::with(&["all/secret/tool", "all/open"]);
+    symlink("/bin/sh", host.path("all/secret/link")).unwrap();
+    let specs = ["all:/data", "all/secret:/data/secret:ro:alice"];
+    for (shown, read, label) in [
+        ("all/secret/tool", "all/secret/tool", "alice"),
+        ("all/secret/link", "all/secret/link", "alice"),
+        ("all", "all/secret/tool", "alice"),
+        ("all", "all/open", "public"),
+    ] {
+        let mut task = showing(&host, &[shown], &specs);
+        task.cat(host.path(read).to_str().unwrap()).unwrap();
+        assert_eq!(task.label(), label, "{read}");
+    }
+}
+
+#[test]
+fn a_link_in_a_writable_mount_leads_only_to_what_the_task_sees_anyway() {
+    let host = Folder::with(&["work/tool", "work/hidden/tool", "home/tool", "empty/"]);
+    let specs = ["work:/w:rw", "empty:/w/hidden"];
+    for (target, is_shown) in
+        [("work/tool", true), ("home/tool", false), ("work/hidden/tool", false)]
+    {
+        let _ = fs::remove_file(host.path("work/link"));
+        symlink(host.path(target), host.path("work/link")).unwrap();
+        let mut task = showing(&host, &["work/link"], &specs);
+        assert_eq!(task.cat(host.path(target).to_str().unwrap()).is_ok(), is_shown, "{target}");
+    }
+}
+
+/// The refusal of one task with all of the mounts, which must also be that of a task for each.
+fn refusal(host: &Folder, specs: &[&str]) -> WorldError {
+    let apart = World::together(specs.iter().map(|spec| host.config(&[spec]))).unwrap_err();
+    let together = World::new(host.config(specs)).unwrap_err();
+    assert_eq!(apart.to_string(), together.to_string());
+    together
 }
 
 #[test]
 fn one_host_file_cannot_have_two_labels() {
-    let host = Folder::with(&["a/b/file", "ab/"]);
+    let host = Folder::with(&["a/b/file", "ab/", "one"]);
     symlink("a/b", host.path("alias")).unwrap();
-    fs::hard_link(host.path("a/b/file"), host.path("twin")).unwrap();
-    for pair in [["a", "a"], ["a", "a/b"], ["a/b/file", "a"], ["a", "alias"], ["a/b/file", "twin"]]
-    {
+    fs::hard_link(host.path("one"), host.path("twin")).unwrap();
+    for pair in [["a", "a"], ["a", "a/b"], ["a/b/file", "a"], ["a", "alias"], ["one", "twin"]] {
         let [first, second] = [format!("{}:/x:ro:alice", pair[0]), format!("{}:/y", pair[1])];
-        let refusal = World::new(host.config(&[&first, &second])).unwrap_err();
-        assert!(matches!(refusal, WorldError::Overlap(..)), "{pair:?}: {refusal}");
-        let apart = Config { neighbours: host.mounts(&[&second]), ..host.config(&[&first]) };
-        assert!(matches!(World::new(apart), Err(WorldError::Overlap(..))));
+        let message = refusal(&host, &[&first, &second]).to_string();
+        assert!(message.contains("same host files under two labels"), "{pair:?}: {message}");
     }
     World::new(host.config(&["a:/x:ro:alice", "ab:/y", "a/b:/z:rw:alice"])).unwrap();
+}
+
+#[test]
+fn an_inner_mount_with_its_own_label_must_cover_every_way_there() {
+    let host = Folder::with(&["p/a/keys/k", "p/a/keys/readme", "empty/"]);
+    let (outer, inner) = ("p:/p:rw", "p/a/keys:/p/a/keys:ro:keys");
+    for specs in [
+        &[outer, inner][..],
+        &[outer, inner, "p/a/keys:/elsewhere:ro:keys"],
+        &[outer, "empty:/p/a", "p/a/keys:/elsewhere:ro:keys"],
+        &[outer, inner, "p/a/keys/readme:/p/a/keys/readme"],
+    ] {
+        World::new(host.config(specs)).unwrap();
+    }
+    for (specs, way) in [
+        (&[outer, "p/a/keys:/keys:ro:keys"][..], "/p/a/keys"),
+        (&[outer, inner, "p:/q"], "/q/a/keys"),
+        (&[outer, inner, "p/a:/a"], "/a/keys"),
+        (&[outer, inner, "p/a/keys/k:/k"], "/p/a/keys/k"),
+    ] {
+        let refusal = World::new(host.config(specs)).unwrap_err();
+        let is_right = matches!(&refusal, WorldError::Uncovered { place, .. } if place == way);
+        assert!(is_right, "{specs:?}: {refusal}");
+    }
+    let other_task = World::together([host.config(&[outer, inner]), host.config(&[outer])]);
+    assert!(matches!(other_task, Err(WorldError::Uncovered { .. })));
+}
+
+#[test]
+fn nothing_leads_to_an_inner_mount_at_the_outer_label() {
+    let host = Folder::with(&["p/a/b/.env", "p/other/", "p/file"]);
+    let mut task = host.task(&["p:/p:rw", "p/a/b/.env:/p/a/b/.env:ro:keys"]);
+    for path in ["/p/a", "/p/a/b", "/p/a/b/.env", "/p/other/../a"] {
+        for how in [0, RENAME_EXCHANGE] {
+            assert_eq!(task.rename(path, "/p/other", how), errno(EBUSY), "{path}");
+            assert_eq!(task.rename("/p/other", path, how), errno(EBUSY), "{path}");
+        }
+    }
+    assert_eq!(task.link("/p/a/b/.env", "/p/copy"), errno(EXDEV));
+    assert_eq!(task.remove("/p/a/b/.env", 0), errno(EBUSY));
+    assert_eq!(task.ls("/p/a/b").unwrap(), ".env");
+    let seen = task.stat("/p/a/b/.env").unwrap();
+    assert_eq!((seen.size, seen.modified.seconds, &*task.label()), (0, 0, "public"));
+    task.make("/p/soft", S_IFLNK, "a/b/.env").unwrap();
+    assert_eq!(task.cat("/p/soft").unwrap(), "p/a/b/.env");
+    assert_eq!(task.label(), "keys");
+}
+
+#[test]
+fn a_file_of_an_inner_mount_may_have_no_name_in_the_outer() {
+    for (inner, file) in [("p/.env", "p/.env"), ("p/keys", "p/keys/deep/k")] {
+        let host = Folder::with(&[file, "p/src/"]);
+        let specs = ["p:/p:rw", &format!("{inner}:/{inner}:ro:keys")];
+        fs::hard_link(host.path(file), host.path("backup")).unwrap();
+        World::new(host.config(&specs)).unwrap();
+        fs::hard_link(host.path(file), host.path("p/src/copy")).unwrap();
+        let refusal = World::new(host.config(&specs)).unwrap_err();
+        assert!(matches!(refusal, WorldError::SecondName(..)), "{refusal}");
+    }
+}
+
+#[test]
+fn no_source_is_reached_through_a_link_in_a_writable_mount() {
+    let host = Folder::with(&["work/real/", "private/sub/"]);
+    symlink("../private", host.path("work/out")).unwrap();
+    symlink("real", host.path("work/near")).unwrap();
+    symlink("work/out", host.path("own")).unwrap();
+    for source in
+        ["work/out", "work/out/", "work/out/sub", "work/out/../private", "work/near", "own"]
+    {
+        let spec = format!("{source}:/out");
+        for specs in [["work:/work:rw", &spec], [&spec, "work:/work:rw"]] {
+            assert!(matches!(refusal(&host, &specs), WorldError::Planted { .. }), "{source}");
+        }
+        World::new(host.config(&["work:/work", &spec])).unwrap();
+    }
+}
+
+#[test]
+fn tasks_with_the_same_mounts_share_their_descriptors() {
+    let host = Folder::with(&["a/", "b/"]);
+    let worlds = World::together((0..50).map(|_| host.config(&["a:/a", "b:/b:rw"]))).unwrap();
+    let open = fs::read_dir("/proc/self/fd").unwrap().flatten();
+    let open = open.filter_map(|entry| fs::read_link(entry.path()).ok());
+    assert_eq!(open.filter(|path| path.starts_with(host.path(""))).count(), 2);
+    drop(worlds);
 }
 
 #[test]

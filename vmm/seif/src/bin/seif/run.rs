@@ -64,8 +64,7 @@ impl Run {
         self.bounds.apply_to_run(&mut sandbox);
         self.run.apply(&mut sandbox);
         let unseen_file = self.unseen_file();
-        let mounts: Vec<_> = self.task.mount.iter().collect();
-        let records = Records::open(self.run.report, self.run.trace, &mounts, &mut sandbox)?;
+        let records = Records::open(self.run.report, self.run.trace, &mut sandbox)?;
         let status = drive(sandbox, records, Status::Withheld)?;
         if let (Status::Exited(1..), Some(file)) = (status, unseen_file) {
             text::hint(&format!(
@@ -96,16 +95,15 @@ impl Up {
         let Bounds { stdio_label, stdin_label, .. } = &mut manifest.bounds;
         *stdio_label = self.bounds.stdio_label.clone().or(stdio_label.take());
         *stdin_label = self.bounds.stdin_label.clone().or(stdin_label.take());
-        check::warn(&manifest)?;
+        check::warn(&manifest);
 
-        let mut sandbox = manifest.sandbox_of(&manifest.tasks);
+        let mut sandbox = manifest.sandbox();
         self.bounds.apply_to_run(&mut sandbox);
         self.run.apply(&mut sandbox);
         let report = self.run.report.or(manifest.run.report.clone());
         let trace = self.run.trace.or(manifest.run.trace.clone());
         report.iter().chain(&trace).try_for_each(|path| refuse_same_file(path, &self.file))?;
-        let mounts: Vec<_> = manifest.tasks.iter().flat_map(|task| &task.options.mount).collect();
-        let records = Records::open(report, trace, &mounts, &mut sandbox)?;
+        let records = Records::open(report, trace, &mut sandbox)?;
         drive(sandbox, records, Status::Exited(0))
             .map(Status::code)
             .map_err(|error| manifest.locate(error))
@@ -113,7 +111,7 @@ impl Up {
 }
 
 /// `unseen` is the status to give if no task's may be shown.
-fn drive(mut sandbox: Sandbox, records: Records, unseen: Status) -> Result<Status, Error> {
+fn drive(mut sandbox: Sandbox, mut records: Records, unseen: Status) -> Result<Status, Error> {
     let signals = Signals::block();
     let mut result = match sandbox.notices(text::say).spawn() {
         Ok(run) => {

@@ -1,5 +1,6 @@
 //! The one place where the command reads text files and writes to the terminal.
 
+use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
@@ -7,6 +8,11 @@ use std::path::Path;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::error::Error;
+
+/// The most bytes of a name or a label, where it is repeated.
+const MAX_BRIEF: usize = 200;
+/// The most bytes of a message.
+pub const MAX_LINE: usize = 4000;
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 enum Undecodable {
@@ -70,6 +76,22 @@ pub fn print_lines(lines: &[String]) -> Result<(), Error> {
     print(lines.iter().map(|line| seif::trace::escape(line) + "\n").collect::<String>())
 }
 
+/// A text, without its middle if it has more than `most` bytes.
+pub fn clipped(text: impl Display, most: usize) -> String {
+    let text = text.to_string();
+    if text.len() <= most {
+        return text;
+    }
+    let (start, end) =
+        (text.floor_char_boundary(most / 2), text.ceil_char_boundary(text.len() - most / 2));
+    format!("{}…{}", &text[..start], &text[end..])
+}
+
+/// A name or a label that may be printed many times, cut down to a line.
+pub fn brief(text: impl Display) -> String {
+    clipped(text, MAX_BRIEF)
+}
+
 /// A number and its noun, as in "1 task" and "2 tasks".
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
@@ -77,7 +99,7 @@ pub fn counted(count: usize, noun: &str) -> String {
 
 /// Writes one `seif:` line to stderr, in one piece so that tasks' output cannot split it.
 pub fn say(message: &str) {
-    let line = format!("seif: {}\n", seif::trace::escape(message));
+    let line = format!("seif: {}\n", seif::trace::escape(&clipped(message, MAX_LINE)));
     // With stderr gone there is nowhere left to complain.
     let _ = io::stderr().write_all(line.as_bytes());
 }

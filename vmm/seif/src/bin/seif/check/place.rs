@@ -1,8 +1,10 @@
 //! The labeled places that a task of a manifest can read or write.
 
-use seif::Label;
+use seif::label::Formula;
+use seif::{Endpoint, Label, Privilege};
 
 use crate::manifest::{Manifest, TaskEntry};
+use crate::text::brief;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -26,7 +28,34 @@ pub struct Place {
     pub is_stdout: bool,
 }
 
-pub fn places(manifest: &Manifest, task: &TaskEntry) -> Vec<Place> {
+/// A task with its defaults filled in.
+pub struct Wired<'a> {
+    pub name: &'a str,
+    pub label: Label,
+    pub clearance: Label,
+    pub privilege: Privilege,
+    pub places: Vec<Place>,
+}
+
+impl<'a> Wired<'a> {
+    pub fn all(manifest: &'a Manifest) -> Vec<Self> {
+        let wired = |task: &'a TaskEntry| Self {
+            name: &task.name,
+            label: task.label(),
+            clearance: task.clearance(),
+            privilege: task.options.privilege.clone().unwrap_or_default(),
+            places: places(manifest, task),
+        };
+        manifest.tasks.iter().map(wired).collect()
+    }
+
+    /// In the measure of [`Label::size`].
+    pub fn privilege_size(&self) -> usize {
+        Label::new(self.privilege.formula().clone(), Formula::truth()).size()
+    }
+}
+
+fn places(manifest: &Manifest, task: &TaskEntry) -> Vec<Place> {
     let place = |kind, name, label: &Label, key| Place {
         kind,
         name,
@@ -38,11 +67,12 @@ pub fn places(manifest: &Manifest, task: &TaskEntry) -> Vec<Place> {
     };
     let stream = |index: usize, own_name: &str, own_label| {
         let key = ["stdin", "stdout", "stderr"][index];
-        let place =
-            match manifest.pipes.iter().find(|p| task.pipes[index].as_ref() == Some(&p.name)) {
-                Some(pipe) => place(Kind::Pipe, format!("pipe {}", pipe.name), &pipe.label, key),
-                None => place(Kind::Stdio, own_name.into(), own_label, key),
-            };
+        let place = match task.pipes[index].map(|pipe| &manifest.pipes[pipe]) {
+            Some(pipe) => {
+                place(Kind::Pipe, format!("pipe {}", brief(&pipe.name)), &pipe.label, key)
+            }
+            None => place(Kind::Stdio, own_name.into(), own_label, key),
+        };
         Place { is_read: index == 0, is_written: index > 0, is_stdout: index == 1, ..place }
     };
     let stdio_label = manifest.stdio_label(task);
@@ -62,8 +92,8 @@ pub fn places(manifest: &Manifest, task: &TaskEntry) -> Vec<Place> {
         ..place(Kind::Mount, format!("mount {}", mount.source.display()), &mount.label, "mount")
     }));
     places.extend(task.options.net.iter().map(|endpoint| {
-        let text = endpoint.to_string();
-        let address = text.split('=').next().unwrap_or_default();
+        let address = Endpoint::new(&endpoint.host, endpoint.port, Label::public()).to_string();
+        let address = address.split('=').next().unwrap_or_default();
         place(Kind::Endpoint, format!("endpoint {address}"), &endpoint.label, "net")
     }));
     places

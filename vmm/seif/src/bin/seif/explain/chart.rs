@@ -65,7 +65,7 @@ pub fn render(story: &Story) -> Html {
     let marks = tasks
         .iter()
         .enumerate()
-        .flat_map(|(lane, &task)| drawn(task).iter().map(move |moment| (lane, task, moment)));
+        .flat_map(|(lane, &task)| drawn(task).iter().map(move |moment| (lane, moment)));
     html!(
         r#"{}<svg viewBox="0 0 {} {}" role="img" aria-label="Each task's label over time">{}{}{}{}</svg>
 <p class=legend>{}</p>
@@ -80,7 +80,7 @@ pub fn render(story: &Story) -> Html {
         chart.axis(),
         bars,
         arrows.iter().map(|&(message, from, to)| chart.arrow(message, from, to)).collect::<Html>(),
-        marks.map(|(lane, task, moment)| chart.mark(lane, task, moment)).collect::<Html>(),
+        marks.map(|(lane, moment)| chart.mark(lane, moment)).collect::<Html>(),
         chart
             .legend
             .iter()
@@ -191,14 +191,13 @@ impl<'a> Chart<'a> {
         parts.into_iter().collect()
     }
 
-    fn mark(&self, lane: usize, task: &Task, moment: &Moment) -> Html {
+    fn mark(&self, lane: usize, moment: &Moment) -> Html {
         let (class, shape) = match moment.kind() {
             Kind::Rise => ("rise", "m0 -6l6 11h-12z"),
             Kind::Denial => ("denial", "m-5 -5l10 10m0 -10l-10 10"),
             Kind::Privilege => ("privilege", "m0 -6l6 6l-6 6l-6 -6z"),
         };
-        let (x, headline) =
-            (self.x(moment.time_us), words::tell(self.story, task, moment).headline);
+        let (x, headline) = (self.x(moment.time_us), words::headline(self.story, moment));
         html!(
             "<path class={} d=\"M{} {}{}\"><title>{}</title></path>\n",
             class,

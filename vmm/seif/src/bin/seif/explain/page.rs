@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::chart;
 use super::html::{Html, html};
 use super::story::{Kind, Moment, Story, Task};
-use super::words::{self, Told};
+use super::words::{self, Allowance, Told};
 
 /// The most rows in one table.
 const MAX_ROWS: usize = 1000;
@@ -61,8 +61,9 @@ fn moments(story: &Story, kind: Kind, heading: &str) -> Html {
     let all = story.tasks.iter().flat_map(|task| task.moments.iter().map(move |it| (task, it)));
     let mut all: Vec<(&Task, &Moment)> = all.filter(|(_, moment)| moment.kind() == kind).collect();
     all.sort_by_key(|(_, moment)| moment.time_us);
+    let allowance = Allowance::default();
     let rows = all.into_iter().map(|(task, moment)| {
-        let Told { headline, details, chain } = words::tell(story, task, moment);
+        let Told { headline, details, chain } = words::tell(story, task, moment, &allowance);
         html!(
             "<td class=number>{}{}<td>{}{}<ul>{}</ul>",
             words::time(moment.time_us),

@@ -6,8 +6,12 @@ use std::iter;
 use seif::trace::{Event, Record};
 use seif::{Label, Privilege, TaskId};
 
+use crate::text::clipped;
+
 /// The most steps that are searched for the one that brought a clause.
 const MAX_CHAIN: usize = 1000;
+/// The most bytes kept of a task's name, which is printed wherever the task is mentioned.
+const MAX_NAME: usize = 256;
 
 #[derive(Default)]
 pub struct Story {
@@ -52,6 +56,8 @@ pub struct Step {
     /// The label before and the cause, or `None` if the task started here.
     pub rise: Option<(Label, String)>,
     pub label: Label,
+    /// Whether the label before flows to this one.
+    pub is_rise: bool,
     previous: Option<usize>,
 }
 
@@ -116,7 +122,7 @@ impl Story {
                 self.by_id.insert(task, self.tasks.len());
                 self.tasks.push(Task {
                     id: task,
-                    name,
+                    name: clipped(name, MAX_NAME),
                     parent,
                     is_host: origin == "host",
                     label,
@@ -131,7 +137,7 @@ impl Story {
             }
             Event::Program { task, name, .. } => {
                 if let Some(task) = self.find(task) {
-                    self.tasks[task].name = name;
+                    self.tasks[task].name = clipped(name, MAX_NAME);
                 }
             }
             Event::Rise { task, from, to, cause, hides, .. } => {
@@ -139,7 +145,8 @@ impl Story {
                 let (own, step) = (&mut self.tasks[task], self.steps.len());
                 let previous = Some(std::mem::replace(&mut own.step, step));
                 own.moments.push(Moment { time_us, count: 1, step, what: What::Rise { hides } });
-                self.steps.push(Step { task, rise: Some((from, cause)), label: to, previous });
+                let (is_rise, rise) = (from.flows_to(&to), Some((from, cause)));
+                self.steps.push(Step { task, rise, label: to, is_rise, previous });
             }
             Event::Denial { task, from, to, cause, clause, integrity, clearance, .. } => {
                 let verdict = Verdict::Denied { clause, integrity, clearance };
@@ -189,7 +196,7 @@ impl Story {
         let previous = parent.map(|parent| self.tasks[parent].step);
         previous.filter(|&step| self.steps[step].label == *label).unwrap_or_else(|| {
             let (task, label) = (self.tasks.len(), label.clone());
-            self.steps.push(Step { task, rise: None, label, previous });
+            self.steps.push(Step { task, rise: None, label, is_rise: false, previous });
             self.steps.len() - 1
         })
     }

@@ -1,13 +1,39 @@
 //! A story in sentences, for the terminal and for the page alike.
 
+use std::cell::Cell;
+use std::fmt::Display;
+
 use seif::label::Formula;
 use seif::{Label, Privilege};
 
 use super::story::{Flow, Kind, Moment, Step, Story, Task, Verdict, What};
-use crate::text::counted;
+use crate::text::{brief, counted};
 
 /// The most steps shown of one chain, besides the one that brought the clause.
 const SHOWN_STEPS: usize = 8;
+
+/// The steps of a chain are told again for each denial, so a short trace could make a long text.
+/// This many bytes of labels and causes are gone through, and this many printed.
+const MAX_SEARCHED: usize = 64 << 20;
+const MAX_RETOLD: usize = 1 << 20;
+
+/// What is left of those two.
+pub struct Allowance {
+    searched: Cell<usize>,
+    retold: Cell<usize>,
+}
+
+impl Default for Allowance {
+    fn default() -> Self {
+        Self { searched: MAX_SEARCHED.into(), retold: MAX_RETOLD.into() }
+    }
+}
+
+/// Takes `amount`, or all that is left, and says whether anything is left then.
+fn spend(left: &Cell<usize>, amount: usize) -> bool {
+    left.set(left.get().saturating_sub(amount));
+    left.get() > 0
+}
 
 /// One moment of a task.
 pub struct Told {
@@ -18,12 +44,12 @@ pub struct Told {
 }
 
 pub fn lines(story: &Story) -> Vec<String> {
-    let mut lines = vec![summary(story)];
+    let (mut lines, allowance) = (vec![summary(story)], Allowance::default());
     lines.extend(gaps(story));
     for task in story.tasks.iter().filter(|task| is_eventful(task)) {
         lines.extend([String::new(), format!("{}: {}", task.title(), start(story, task))]);
         for moment in &task.moments {
-            let Told { headline, details, chain } = tell(story, task, moment);
+            let Told { headline, details, chain } = tell(story, task, moment, &allowance);
             lines.push(format!("{:>11}  {headline}", time(moment.time_us)));
             lines.extend(details.iter().map(|line| format!("{:15}{line}", "")));
             lines.extend(chain.iter().map(|line| format!("{:17}{line}", "")));
@@ -97,47 +123,59 @@ pub fn time(microseconds: u64) -> String {
     }
 }
 
-pub fn tell(story: &Story, task: &Task, moment: &Moment) -> Told {
-    let (mut details, mut chain) = (Vec::new(), Vec::new());
-    let mut headline = match &moment.what {
-        What::Rise { hides } => {
-            details
-                .extend(hides.then(|| "from here its output and exit status are withheld".into()));
-            step(&story.steps[moment.step])
-        }
+pub fn headline(story: &Story, moment: &Moment) -> String {
+    let once = match &moment.what {
+        What::Rise { .. } => step(&story.steps[moment.step], |whole| whole.to_string()),
         What::Flow(Flow { cause, from, to, verdict: Verdict::Allowed(privilege) }) => {
             let is_secret = !to.secrecy().implies(from.secrecy());
             let verb = if is_secret { "declassified" } else { "endorsed" };
             format!("{verb} {from} to {to} by {cause}, with the privilege {privilege}")
         }
+        What::Flow(Flow { cause, .. }) => format!("denied: {cause}"),
+    };
+    if moment.count > 1 { format!("{once} ({} times)", moment.count) } else { once }
+}
+
+pub fn tell(story: &Story, task: &Task, moment: &Moment, allowance: &Allowance) -> Told {
+    let (mut details, mut chain) = (Vec::new(), Vec::new());
+    match &moment.what {
+        What::Rise { hides: true } => {
+            details.push("from here its output and exit status are withheld".into());
+        }
         What::Flow(Flow {
-            cause,
             from,
             to,
             verdict: Verdict::Denied { clause, integrity, clearance },
+            ..
         }) => {
             let half = if *integrity { "integrity" } else { "secrecy" };
             let target = if *clearance { "its clearance " } else { "" };
             details.push(format!(
                 "{from} does not flow to {target}{to}: the {half} clause ({clause}) is in the way"
             ));
-            chain = self::chain(story, task, moment.step, clause, *integrity);
-            details.push("how it came by its label:".into());
-            format!("denied: {cause}")
+            if allowance.searched.get() > 0 && allowance.retold.get() > 0 {
+                details.push("how it came by its label:".into());
+                chain = self::chain(story, task, moment.step, (clause, *integrity), allowance);
+                if !spend(&allowance.retold, chain.iter().map(|line| line.len() + 20).sum())
+                    || allowance.searched.get() == 0
+                {
+                    chain.push("(later denials come without this; see their tasks' rises)".into());
+                }
+            }
         }
-    };
-    if moment.count > 1 {
-        headline += &format!(" ({} times)", moment.count);
+        _ => {}
     }
-    Told { headline, details, chain }
+    Told { headline: headline(story, moment), details, chain }
 }
 
-fn step(step: &Step) -> String {
-    let to = &step.label;
-    match &step.rise {
-        Some((from, cause)) if from.flows_to(to) => format!("rose from {from} to {to} by {cause}"),
-        Some((from, cause)) => format!("went from {from} to {to}, with a privilege, by {cause}"),
-        None => format!("started at {to}"),
+/// `show` spells a label or a cause.
+fn step(step: &Step, show: fn(&dyn Display) -> String) -> String {
+    let to = show(&step.label);
+    let Some((from, cause)) = &step.rise else { return format!("started at {to}") };
+    let (from, cause) = (show(from), show(cause));
+    match step.is_rise {
+        true => format!("rose from {from} to {to} by {cause}"),
+        false => format!("went from {from} to {to}, with a privilege, by {cause}"),
     }
 }
 
@@ -146,8 +184,8 @@ fn chain(
     story: &Story,
     task: &Task,
     last: usize,
-    clause: &Privilege,
-    integrity: bool,
+    (clause, integrity): (&Privilege, bool),
+    allowance: &Allowance,
 ) -> Vec<String> {
     let clause: &Formula = clause.formula();
     let is_blocked = |step: &&&Step| match integrity {
@@ -155,7 +193,12 @@ fn chain(
         false => step.label.secrecy().implies(clause),
     };
     let steps: Vec<_> = story.chain(last).collect();
-    let culprit = steps.iter().take_while(is_blocked).count().checked_sub(1);
+    let terms = clause.clauses().map(<[_]>::len).sum::<usize>();
+    let is_paid =
+        |step: &&&Step| spend(&allowance.searched, (16 + step.label.size()) * terms.max(1));
+    let blocked = steps.iter().take_while(is_paid).take_while(is_blocked).count();
+    let culprit = blocked.checked_sub(1).filter(|_| spend(&allowance.searched, steps.len()));
+    let clause = brief(clause);
     let mut lines = Vec::new();
     for (index, at) in steps.iter().enumerate().rev() {
         if index >= SHOWN_STEPS && Some(index) != culprit {
@@ -169,7 +212,9 @@ fn chain(
             (true, false) => format!("  ← ({clause}) came in here"),
             (true, true) => format!("  ← ({clause}) does not vouch for it from here"),
         };
-        lines.push(format!("{who}{}{mark}", step(at)));
+        let earlier = at.rise.as_ref().map_or(0, |(from, cause)| from.size() + cause.len());
+        spend(&allowance.searched, at.label.size() + earlier);
+        lines.push(format!("{who}{}{mark}", step(at, |long| brief(long))));
     }
     lines
 }

@@ -6,6 +6,8 @@ use clap::ValueEnum;
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
+use crate::text::brief;
+
 /// A mistake, and the offset in the file where it is.
 pub type Result<T> = std::result::Result<T, (usize, Mistake)>;
 
@@ -33,6 +35,8 @@ pub enum Mistake {
     NoTasks,
     #[error("a manifest holds at most {0} {1}s")]
     TooMany(usize, String),
+    #[error("the name of a task or a pipe has at most {0} bytes")]
+    LongName(usize),
     #[error("this seif reads manifests of version 1, not {0}; upgrade seif")]
     Version(u64),
 }
@@ -51,7 +55,7 @@ pub enum Advice {
 impl Advice {
     pub fn new(typed: &str, choices: impl IntoIterator<Item: ToString>) -> Self {
         let choices: Vec<_> = choices.into_iter().map(|choice| choice.to_string()).collect();
-        let typed = typed.to_lowercase().replace('_', "-");
+        let typed = brief(typed).to_lowercase().replace('_', "-");
         let scored = choices.iter().map(|choice| (strsim::jaro_winkler(&typed, choice), choice));
         match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
             Some((score, nearest)) if score > 0.8 => Self::Nearest(nearest.clone()),
@@ -85,11 +89,11 @@ impl<'a> Entry<'a> {
     }
 
     pub fn table(self, expected: &'static str) -> Result<Vec<Self>> {
-        self.value.get_ref().as_table().map(entries).ok_or(self.wrong_type(expected))
+        self.value.get_ref().as_table().map(entries).ok_or_else(|| self.wrong_type(expected))
     }
 
     pub fn array(self, expected: &'static str) -> Result<Vec<Self>> {
-        let items = self.value.get_ref().as_array().ok_or(self.wrong_type(expected))?;
+        let items = self.value.get_ref().as_array().ok_or_else(|| self.wrong_type(expected))?;
         Ok(items.iter().map(|value| Self { value, ..self }).collect())
     }
 

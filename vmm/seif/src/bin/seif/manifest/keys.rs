@@ -1,5 +1,6 @@
 //! What each key of a manifest means.
 
+use std::collections::HashMap;
 use std::ffi::OsString;
 use std::path::Path;
 
@@ -15,6 +16,10 @@ use crate::units;
 const VERSION: u64 = 1;
 /// The most tasks, and the most pipes.
 const MAX_TABLES: usize = 4096;
+/// The most mounts of all tasks together, and the most endpoints.
+const MAX_PLACES: usize = 1 << 16;
+/// The most bytes in the name of a task or a pipe.
+const MAX_NAME: usize = 256;
 
 const BOUNDS_KEYS: &[&str] =
     &["stdio-label", "stdin-label", "timeout", "cpu-time", "memory", "max-tasks"];
@@ -80,8 +85,23 @@ pub fn manifest(path: &Path, text: &str) -> Result<Manifest> {
             }
             "task" => {
                 let tables = named_tables(entry, "named tables, such as [task.count]")?.into_iter();
-                let tasks = tables.map(|task| reader.task(task, &manifest.pipes));
-                manifest.tasks = tasks.collect::<Result<_>>()?;
+                let names = manifest.pipes.iter().map(|pipe| &*pipe.name);
+                let (pipes, mut counts) = (names.zip(0..).collect(), [0; 2]);
+                for table in tables {
+                    let task = reader.task(table, &pipes)?;
+                    let own =
+                        [("mount", task.options.mount.len()), ("endpoint", task.options.net.len())];
+                    for (count, (noun, more)) in counts.iter_mut().zip(own) {
+                        *count += more;
+                        if *count > MAX_PLACES {
+                            return Err((
+                                table.offset(),
+                                Mistake::TooMany(MAX_PLACES, noun.into()),
+                            ));
+                        }
+                    }
+                    manifest.tasks.push(task);
+                }
             }
             key if BOUNDS_KEYS.contains(&key) => bound(entry, &mut manifest.bounds)?,
             _ => reader.run_key(entry, &mut manifest.run)?,
@@ -129,7 +149,7 @@ impl Reader<'_> {
         Ok(pipe)
     }
 
-    fn task(&self, table: Entry, pipes: &[PipeEntry]) -> Result<TaskEntry> {
+    fn task(&self, table: Entry, pipes: &HashMap<&str, usize>) -> Result<TaskEntry> {
         let (name, line) = (table.key().into(), self.line(table));
         let mut task = TaskEntry { name, line, ..TaskEntry::default() };
         let options = &mut task.options;
@@ -145,9 +165,9 @@ impl Reader<'_> {
                 "env" => options.env = environment(entry)?,
                 "cwd" => options.cwd = Some(entry.text()?.into()),
                 "no-system" => options.no_system = entry.flag()?,
-                "stdin" => task.pipes[0] = Some(pipe_name(entry, pipes)?),
-                "stdout" => task.pipes[1] = Some(pipe_name(entry, pipes)?),
-                "stderr" => task.pipes[2] = Some(pipe_name(entry, pipes)?),
+                "stdin" => task.pipes[0] = Some(pipe_index(entry, pipes)?),
+                "stdout" => task.pipes[1] = Some(pipe_index(entry, pipes)?),
+                "stderr" => task.pipes[2] = Some(pipe_index(entry, pipes)?),
                 key if BOUNDS_KEYS.contains(&key) => bound(entry, &mut task.bounds)?,
                 key if RUN_KEYS.contains(&key) => {
                     return Err((entry.offset(), Mistake::RunKey(key.into())));
@@ -196,6 +216,9 @@ fn syntax_cause(line: &str) -> Option<String> {
 
 fn named_tables<'a>(entry: Entry<'a>, expected: &'static str) -> Result<Vec<Entry<'a>>> {
     let tables = entry.table(expected)?;
+    if let Some(table) = tables.iter().find(|table| table.key().len() > MAX_NAME) {
+        return Err((table.offset(), Mistake::LongName(MAX_NAME)));
+    }
     match tables.get(MAX_TABLES) {
         Some(extra) => Err((extra.offset(), Mistake::TooMany(MAX_TABLES, entry.key().into()))),
         None => Ok(tables),
@@ -233,12 +256,14 @@ fn environment(entry: Entry) -> Result<Vec<(OsString, OsString)>> {
     }
 }
 
-fn pipe_name(entry: Entry, pipes: &[PipeEntry]) -> Result<String> {
+fn pipe_index(entry: Entry, pipes: &HashMap<&str, usize>) -> Result<usize> {
     let name = entry.text()?;
-    if pipes.iter().any(|pipe| pipe.name == name) {
-        return Ok(name);
+    if let Some(&index) = pipes.get(&*name) {
+        return Ok(index);
     }
-    let advice = Advice::new(&name, pipes.iter().map(|pipe| &pipe.name));
+    let mut names: Vec<_> = pipes.keys().collect();
+    names.sort_by_key(|&name| pipes[name]);
+    let advice = Advice::new(&name, names);
     Err((entry.offset(), Mistake::UnknownPipe { name, advice }))
 }
 

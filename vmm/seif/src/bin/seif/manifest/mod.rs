@@ -3,9 +3,10 @@
 mod entry;
 mod keys;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::slice;
 
 use seif::{Label, Sandbox, Stdio, Task};
 
@@ -41,8 +42,8 @@ pub struct TaskEntry {
     pub command: Vec<OsString>,
     pub options: TaskOptions,
     pub bounds: Bounds,
-    /// The pipes, if any, that stand for stdin, stdout and stderr.
-    pub pipes: [Option<String>; 3],
+    /// The indices of the pipes, if any, that stand for stdin, stdout and stderr.
+    pub pipes: [Option<usize>; 3],
     key_lines: BTreeMap<String, usize>,
 }
 
@@ -54,16 +55,30 @@ impl Manifest {
         })
     }
 
-    /// The sandbox with only these of its tasks.
-    pub fn sandbox_of(&self, tasks: &[TaskEntry]) -> Sandbox {
+    /// The sandbox of the whole application.
+    pub fn sandbox(&self) -> Sandbox {
+        self.sandbox_with(&self.tasks, self.pipes.iter())
+    }
+
+    /// One with only this task and its pipes.
+    pub fn sandbox_of(&self, task: &TaskEntry) -> Sandbox {
+        let pipes: BTreeSet<_> = task.pipes.iter().flatten().collect();
+        self.sandbox_with(slice::from_ref(task), pipes.into_iter().map(|&pipe| &self.pipes[pipe]))
+    }
+
+    fn sandbox_with<'a>(
+        &self,
+        tasks: &[TaskEntry],
+        pipes: impl Iterator<Item = &'a PipeEntry>,
+    ) -> Sandbox {
         let mut sandbox = Sandbox::new();
         self.bounds.apply_to_run(&mut sandbox);
-        self.run.apply(sandbox.confine(true));
-        for pipe in &self.pipes {
+        self.run.apply(sandbox.confine(true).protect(&self.path));
+        for pipe in pipes {
             sandbox.pipe(&pipe.name, pipe.label.clone());
         }
         for entry in tasks {
-            sandbox.task(&entry.task());
+            sandbox.task(&entry.task(&self.pipes));
         }
         sandbox
     }
@@ -99,13 +114,13 @@ impl TaskEntry {
         self.key_lines.get(key).copied().unwrap_or(self.line)
     }
 
-    fn task(&self) -> Task {
+    fn task(&self, pipes: &[PipeEntry]) -> Task {
         let mut task = self.options.task(&self.command);
         self.bounds.apply_to_task(task.name(&self.name));
         let setters = [Task::stdin, Task::stdout, Task::stderr];
-        for (set, pipe) in setters.iter().zip(&self.pipes) {
+        for (set, pipe) in setters.iter().zip(self.pipes) {
             if let Some(pipe) = pipe {
-                set(&mut task, Stdio::labeled_pipe(pipe));
+                set(&mut task, Stdio::labeled_pipe(&pipes[pipe].name));
             }
         }
         task
