@@ -161,6 +161,26 @@ fn waiting_works_under_every_scheduler() {
 }
 
 #[test]
+fn a_program_that_boots_in_a_guest_of_its_own_goes_by_its_own_name() {
+    let crash = Program::source("crash.c", "int main() { return *(volatile int *)0; }");
+    let crash = crash.musl().build();
+    let name = crash.rsplit('/').next().unwrap();
+    let folder = crash.strip_suffix(name).unwrap();
+    // Dash starts a command by `vfork`.
+    let spawned = format!("/programs/{name}; true");
+    let sandboxed =
+        format!(r#"echo '{{"op":"sandbox","argv":["/programs/{name}"]}}' >/dev/seif; true"#);
+    for script in [spawned, sandboxed] {
+        let (output, trace) =
+            run(["--mount", &format!("{folder}:/programs"), "dash", "-c", &script]).with_trace();
+        output.exits(0).says(&format!("seif: {name}")).hides("seif: dash");
+        let renamed: Vec<_> = trace.iter().filter(|it| it["event"] == "program").collect();
+        assert_eq!(renamed.len(), 1, "{renamed:?}");
+        assert_eq!(renamed[0]["name"], name);
+    }
+}
+
+#[test]
 fn a_limit_of_no_processes_stops_a_fork() {
     // The host would exempt root.
     let script = "$! = 0; defined fork or print $!";

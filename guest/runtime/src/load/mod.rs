@@ -12,6 +12,7 @@ use alloc::{format, vec};
 
 use linux_raw_sys::general::AT_FDCWD;
 use seif_abi::boot::{Reader, Writer};
+use seif_abi::task::note;
 
 use self::format::{Flaw, Format};
 use self::image::Image;
@@ -19,7 +20,7 @@ pub use self::stack::{argument_room, argument_size};
 use crate::cpu::{self, Registers, Vector};
 use crate::errno::{Errno, Result};
 use crate::fs::Executable;
-use crate::{memory, process, thread};
+use crate::{host, memory, process, thread};
 
 /// How many scripts may stand before the binary that interprets them, as on Linux.
 const MAX_SCRIPTS: usize = 5;
@@ -141,6 +142,8 @@ impl Plan {
 
     /// Fills the empty address space, and sets the running thread to enter the program.
     pub fn start(self) -> Result {
+        let name = self.name.rsplit(|&byte| byte == b'/').next().unwrap_or(&[]);
+        host::note(note::PROGRAM, 0, name);
         let summary = *self.program.summary();
         memory::map_stack(summary.executable_stack != 0)?;
         let bias = self.program.map_as_program()?;
@@ -154,7 +157,7 @@ impl Plan {
         };
         let (rsp, program) = stack::build(&self, bias, base)?;
         process::current().program.replace(Rc::new(program));
-        thread::current().set_name(self.name.rsplit(|&byte| byte == b'/').next().unwrap_or(&[]));
+        thread::current().set_name(name);
 
         let fresh = Registers { rsp, rip, rflags: cpu::INITIAL_FLAGS, ..Registers::default() };
         cpu::with_frame(|frame| *frame = fresh);

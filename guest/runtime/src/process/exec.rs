@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use linux_raw_sys::general::{AT_EMPTY_PATH, AT_FDCWD, AT_SYMLINK_NOFOLLOW, SIGSEGV};
 use seif_abi::boot::{Boot, Reader, Writer, kind};
 use seif_abi::process::SPAWN;
-use seif_abi::task::{exit, note};
+use seif_abi::task::exit;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::control::Settings;
@@ -75,7 +75,6 @@ fn replace(plan: Plan) -> Result {
     this.process.files.borrow_mut().close_on_exec();
     this.process.timers.borrow_mut().after_exec();
     signal::after_exec();
-    host::note(note::PROGRAM, 0, &plan.name);
     plan.start()
 }
 
