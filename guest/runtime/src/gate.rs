@@ -15,8 +15,9 @@ use crate::user::Ptr;
 use crate::{boot, cpu, host, memory, process, signal, thread, time};
 
 /// What a fresh guest gets where its parent says nothing else.
-const MINIMAL_ENVIRONMENT: [&[u8]; 4] = [
+const MINIMAL_ENVIRONMENT: [&[u8]; 5] = [
     b"HOME=/tmp",
+    b"LANG=C.UTF-8",
     b"NODE_PATH=/seif/node",
     b"PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin",
     b"PYTHONPATH=/seif/python",

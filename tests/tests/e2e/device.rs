@@ -66,6 +66,16 @@ fn a_fresh_boot_has_the_runs_mounts_and_stdout_under_the_same_rules() {
 }
 
 #[test]
+fn a_fresh_boot_reads_text_as_utf8_unless_its_parent_says_otherwise() {
+    let boot = |env: &str| {
+        let request = format!(r#"{{"op":"sandbox","argv":["printenv","LANG"],"env":{{{env}}}}}"#);
+        shell("sh", &[], &format!("quietly '{request}'"))
+    };
+    boot("").prints("C.UTF-8\n");
+    boot(r#""LANG":"C""#).prints("C\n");
+}
+
+#[test]
 fn a_run_ends_when_only_blocked_children_remain() {
     let script = r#"
         quietly '{"op":"sandbox"}'

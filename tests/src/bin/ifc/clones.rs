@@ -1,6 +1,7 @@
 //! `sandbox`, both ways.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::collections::BTreeSet;
 use std::hint::black_box;
 use std::io::{ErrorKind, Read, stdin};
@@ -138,8 +139,9 @@ fn a_fresh_boot_has_only_its_arguments() -> TaskResult {
     let handle = Labeled::new("public", &7)?.handle().to_string();
     let args = [env::current_exe()?.into_os_string(), "describe_self".into(), handle.into()];
     let child = Sandbox::new().env("ONLY", "this").boot_labeled::<Description>("alice", args)?;
-    let mut given = vec![("ONLY".into(), "this".into())];
-    given.extend(env::vars().filter(|(name, _)| name != "PARENTS"));
+    let mut minimal: BTreeMap<_, _> = env::vars().filter(|(name, _)| name != "PARENTS").collect();
+    minimal.insert("LANG".into(), "C.UTF-8".into());
+    let given = [("ONLY".into(), "this".into())].into_iter().chain(minimal).collect();
     assert_eq!(child.join()?, (Some(seif::task_id()?), 0, given, false, "secret\n".into()));
     Ok(())
 }
