@@ -74,10 +74,10 @@ impl Label {
     /// The first clause in the way of that flow, or `None` if it is allowed.
     pub fn obstacle(&self, other: &Self, privilege: &Privilege) -> Option<Obstacle> {
         let consent = privilege.formula();
-        if let Some(clause) = self.secrecy().first_not_implied(other.secrecy(), consent) {
+        if let Some(clause) = self.secrecy().first_not_implied([other.secrecy(), consent]) {
             return Some(Obstacle::Secrecy(Formula::of_clause(clause)));
         }
-        let clause = other.integrity().first_not_implied(self.integrity(), consent)?;
+        let clause = other.integrity().first_not_implied([self.integrity(), consent])?;
         Some(Obstacle::Integrity(Formula::of_clause(clause)))
     }
 
@@ -106,9 +106,15 @@ impl Label {
         Ok(Self::new(self.secrecy().without(consent), self.integrity().and(consent)?))
     }
 
-    /// About the bytes this label takes in print, for charging it to a budget.
+    /// About the bytes this label takes in print.
     pub fn size(&self) -> usize {
         self.secrecy().weight() + self.integrity().weight()
+    }
+
+    /// The most bytes of memory that keeping this label takes.
+    pub fn footprint(&self) -> usize {
+        let parts = crate::clause::allocation(size_of::<Parts>());
+        parts + self.secrecy().footprint() + self.integrity().footprint()
     }
 }
 

@@ -16,6 +16,7 @@
 //! ```
 #![forbid(unsafe_code)]
 
+mod clause;
 mod formula;
 mod label;
 mod lex;

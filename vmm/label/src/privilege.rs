@@ -29,6 +29,11 @@ impl Privilege {
         self.0.and(&other.0).map(Self)
     }
 
+    /// The most bytes of memory that keeping this privilege takes.
+    pub fn footprint(&self) -> usize {
+        self.0.footprint()
+    }
+
     /// Whether a holder of this may hand out `other`.
     pub fn delegates(&self, other: &Self) -> bool {
         self.0.implies(&other.0)
