@@ -65,4 +65,33 @@ pub trait MappedFile: Send + Sync {
     /// The descriptor of a host file that every task may read and none can write, whose pages
     /// guests may therefore share. It stays open as long as `self` lives.
     fn shareable(&self) -> Option<i32>;
+
+    /// What keeping it mapped costs, with a number that is the same for mappings which keep the
+    /// same thing alive. Nobody may be told that number.
+    fn cost(&self) -> Option<(usize, Cost)>;
+}
+
+/// What mapped files keep alive on the host.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Cost {
+    /// File descriptors.
+    pub descriptors: u64,
+    /// Bytes of `/tmp`.
+    pub tmp: u64,
+}
+
+impl core::ops::Add for Cost {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { descriptors: self.descriptors + other.descriptors, tmp: self.tmp + other.tmp }
+    }
+}
+
+impl core::ops::Sub for Cost {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self { descriptors: self.descriptors - other.descriptors, tmp: self.tmp - other.tmp }
+    }
 }

@@ -22,14 +22,15 @@ fn main() -> io::Result<()> {
         modules += &format!("#[allow(warnings, clippy::all)] #[path = {root:?}] mod {name};\n");
     }
     for (index, weakening) in WEAKENINGS.iter().enumerate() {
-        let file = out.join("monitor").join(weakening.file);
+        let file = out.join(weakening.file);
         let mut source = fs::read_to_string(&file)?;
         let function = source.find(&format!("fn {}(", weakening.function));
         // One whose place is gone changes nothing, so it goes unnoticed and fails the test.
         if let Some(at) =
             function.and_then(|start| Some(start + source[start..].find(weakening.sound)?))
         {
-            let (sound, weak) = (weakening.sound, weakening.weak);
+            let sound = weakening.sound;
+            let weak = weakening.weak.replace("forge(", "crate::monitor::Permit::new(");
             let switch =
                 format!("(if crate::is_weakened({index}) {{ {weak} }} else {{ {sound} }})");
             source.replace_range(at..at + sound.len(), &switch);
@@ -48,6 +49,8 @@ fn copy(from: &Path, to: &Path, module: &str) -> io::Result<()> {
         });
     }
     let source = fs::read_to_string(from)?.replace("crate::", &format!("crate::{module}::"));
+    let source =
+        source.replace("pub(super) fn new(task: TaskId, label", "pub fn new(task: TaskId, label");
     let link = |source: String, (name, _)| {
         source.replace(&format!("seif_{name}::"), &format!("crate::{name}::"))
     };

@@ -11,8 +11,8 @@ use std::cell::Cell;
 use model::{pairs, twins};
 use weakenings::{Property, WEAKENINGS};
 
-/// A weakening must show within this many seeds, which is as many as each property tries.
-const SEEDS: u64 = 300;
+/// A weakening must show within this many seeds, which is as many as non-interference is tried with.
+const SEEDS: u64 = 700;
 
 thread_local!(static WEAKENED: Cell<Option<usize>> = const { Cell::new(None) });
 

@@ -107,6 +107,7 @@ fn boot(case: Case, secret: u64) -> Sim {
 /// Runs until nothing can go on, and gives what the observer saw.
 fn run(case: Case, secret: u64) -> Vec<Entry> {
     let mut sim = boot(case, secret);
+    let first: Vec<TaskId> = sim.threads.keys().copied().collect();
     let mut hidden_rng = Rng::with_seed(case.seed ^ secret << 32);
     // Under `rr` the guarantee is that the same *can* happen, so the visible tasks get the same
     // schedule in both runs. Under the others no schedule may matter.
@@ -155,8 +156,12 @@ fn run(case: Case, secret: u64) -> Vec<Entry> {
         });
         assert_eq!(lost, None, "{case:?}: a wake-up was lost");
     }
+    let before_the_end = sim.history.len();
     sim.monitor.end_all(if sim.stalled { Outcome::Stuck } else { Outcome::TimeLimit });
     sim.settle();
+    // Nobody is left to be told how the others ended with the run.
+    let others: Vec<_> = sim.history.split_off(before_the_end);
+    sim.history.extend(others.into_iter().filter(|entry| first.contains(&entry.task)));
     assert_eq!(sim.monitor.census(), Default::default(), "{case:?}");
 
     sim.history.retain(|entry| entry.label.flows_to(case.observer));

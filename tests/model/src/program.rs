@@ -226,6 +226,11 @@ impl Program {
         self.pipes.extend(pipes);
     }
 
+    /// Has it exit soon, and start no tasks.
+    pub fn shorten(&mut self) {
+        (self.steps, self.children) = (15, 4);
+    }
+
     /// Puts off its exit.
     pub fn prolong(&mut self) {
         self.steps = 60;
@@ -403,7 +408,7 @@ impl Program {
                 Op::Write { handle: self.pick(|it| &it.references), data: self.data(), using }
             }
             56 => Op::LabelOf(self.object()),
-            57..60 => Op::Free { handle: self.object(), destroy: self.one_in(3), using },
+            57..60 => Op::Free { handle: self.object(), destroy: self.one_in(2), using },
             60..62 => Op::OwnPrivilege,
             62 => {
                 let to = [CAROL, CAROL | ALICE, ALICE, TRUE, FALSE][self.rng.usize(..5)];

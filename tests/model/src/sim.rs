@@ -8,7 +8,8 @@ use seif_abi::host::{GuestMemory, UncheckedAddress};
 use seif_abi::{Call, Error, NEVER, Reply, flag};
 use seif_calls::{Caller, Engine, Files};
 use seif_monitor::{
-    Access, Config, Effect, Finish, Monitor, Outcome, Refusal, Resource, Sleep, TaskId, Turn,
+    Access, Charge, Config, Effect, Finish, Monitor, Outcome, Refusal, Resource, Sleep, TaskId,
+    Turn,
 };
 
 use crate::lattice::Label;
@@ -72,6 +73,8 @@ pub struct Thread {
     deadline: u64,
     memory: Vec<u8>,
     caller: Caller,
+    /// What it has paid for its memory.
+    paid: Charge,
 }
 
 /// The [`Engine`] for one call.
@@ -105,6 +108,10 @@ impl Engine for Host<'_> {
         f(self.monitor)
     }
 
+    fn checkpoint(&mut self) -> Result<(), Refusal> {
+        Ok(())
+    }
+
     fn start_clone(&mut self, child: TaskId, reply: Reply) -> Result<(), Error> {
         self.freeze().map(|()| self.started.push((child, Some(reply))))
     }
@@ -118,6 +125,17 @@ impl Engine for Host<'_> {
     }
 }
 
+/// Reaps all tasks that have ended, and gives the effects so far.
+pub fn drain(monitor: &mut Monitor) -> Vec<Effect> {
+    let mut effects = Vec::new();
+    loop {
+        monitor.drain(&mut effects);
+        drop(monitor.take_litter());
+        let Some(&task) = monitor.unreaped().first() else { return effects };
+        while monitor.reap(task).is_err() {}
+    }
+}
+
 impl Sim {
     /// A run with no tasks.
     pub fn new(config: Config) -> Self {
@@ -128,10 +146,11 @@ impl Sim {
 
     /// Gives a task that the monitor has made a guest, if it is still there.
     pub fn start(&mut self, task: TaskId, program: Program) {
-        let Ok(label) = self.monitor.label(task) else { return };
+        let Ok(who) = self.monitor.label(task).and(self.monitor.credentials(task)) else { return };
         let thread = Thread {
             program,
-            label: label.into(),
+            label: who.label().into(),
+            paid: who.account().empty(Resource::Memory),
             asleep: false,
             op: None,
             timed: false,
@@ -167,9 +186,7 @@ impl Sim {
 
     /// Carries out the monitor's effects.
     pub fn settle(&mut self) {
-        let mut effects = Vec::new();
-        self.monitor.drain(&mut effects);
-        for effect in effects {
+        for effect in drain(&mut self.monitor) {
             let (task, label) = match &effect {
                 Effect::Resume(task) => {
                     self.threads.entry(*task).and_modify(|thread| thread.asleep = false);
@@ -254,13 +271,14 @@ impl Sim {
     fn handle(&mut self, id: TaskId, thread: &mut Thread, op: &Op) -> Answer {
         let Some(call) = wire::encode(op, &mut thread.memory, 0) else {
             let served = match *op {
-                Op::Engine(service) => self.serve(id, service, &mut thread.deadline),
+                Op::Engine(service) => self.serve(id, service, thread),
                 Op::Exit(status) => {
                     self.monitor.end(id, Outcome::Exited(status));
                     Ok(Answer::Done)
                 }
                 _ => unreachable!("a task that spins makes no call"),
             };
+            while self.monitor.tidy(id) {}
             return served.unwrap_or_else(|refusal| Answer::Refused(Error::from(refusal).0));
         };
         let (monitor, memory) = (&mut self.monitor, &mut thread.memory);
@@ -278,20 +296,21 @@ impl Sim {
         &mut self,
         id: TaskId,
         service: Service,
-        deadline: &mut u64,
+        Thread { deadline, paid, .. }: &mut Thread,
     ) -> Result<Answer, Refusal> {
         let (monitor, cause) = (&mut self.monitor, || "using a file".to_owned());
+        let account = monitor.account(id)?.clone();
         match service {
-            Service::Charge(amount) => monitor.charge(id, Resource::Memory, amount)?,
-            Service::Refund(amount) => monitor.refund(id, Resource::Memory, amount),
-            Service::Spend(amount) => monitor.spend(id, Resource::Cpu, amount)?,
+            Service::Charge(amount) => paid.resize(paid.amount() + amount)?,
+            Service::Refund(amount) => paid.resize(paid.amount().saturating_sub(amount))?,
+            Service::Spend(amount) => account.spend(Resource::Cpu, amount)?,
             Service::Probe => {
                 use Resource::*;
-                let left =
-                    [Memory, Tasks, Handles, Queued, Cpu].map(|it| monitor.available(id, it));
+                let left = [Memory, Tasks, Handles, Queued, Cpu].map(|it| account.available(it));
                 return Ok(Answer::Raw(left, Vec::new()));
             }
-            Service::Open(label) => monitor.may_read(id, &label.real(), cause)?,
+            Service::Open(label) => _ = monitor.may_read(id, &label.real(), cause)?,
+
             Service::Append(label, byte) => {
                 monitor.may_modify(id, &label.real(), cause)?;
                 let file = self.files.entry(label).or_default();

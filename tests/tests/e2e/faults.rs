@@ -73,7 +73,7 @@ fn labels_on_one_disk_cannot_take_each_others_room() {
              command = ['dd', 'if=/dev/zero', 'of=/out/file', 'bs=16k']
              [task.writer]
              mount = 'disk/b:/out:rw'
-             command = ['sh', '-c', 'sleep 1; head -c 64k /dev/zero >/out/file; echo $?']"
+             command = ['sh', '-c', 'sleep 1; head -c 32k /dev/zero >/out/file; echo $?']"
         );
         let script = r#"mount -t tmpfs -o size=256k none disk; mkdir disk/a disk/b; exec "$@""#;
         seif_tests::seif(["up", &dir.write("app.toml", manifest)])

@@ -8,8 +8,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use crate::request::{Answer, Buffer, Request};
 use crate::{Engine, Failure};
 
-/// The most calls that share one turn at the monitor's lock, and the most bytes that each moves.
-const BRIEF_RUN: usize = 256;
+/// The most bytes that a call moves while the monitor stays locked.
 const BRIEF_BYTES: u64 = 1024;
 
 /// Whether a call is so quick that passing the lock between cores would cost more than it does.
@@ -54,8 +53,9 @@ impl<E: Engine> Request<'_, E> {
         calls: impl Iterator<Item = Call>,
         answers: &mut Vec<Reply>,
     ) -> Result<(), Failure> {
-        for (index, call) in calls.enumerate() {
-            self.engine.keep_locked(is_brief(&call) && index % BRIEF_RUN != BRIEF_RUN - 1);
+        for call in calls {
+            self.engine.checkpoint()?;
+            self.engine.keep_locked(is_brief(&call));
             let reply = match (call.group(), call.op) {
                 (_, ifc::BATCH | ifc::SANDBOX | ifc::SANDBOX_BOOT | ifc::FREEZE) => None,
                 (Some(Group::Ifc), _) => Some(self.answer(&call)),
@@ -71,7 +71,7 @@ impl<E: Engine> Request<'_, E> {
             answers.push(reply);
             if reply.error != 0 {
                 break;
-            } else if call.op == ifc::SET_LABEL {
+            } else if matches!(call.op, ifc::SET_LABEL | ifc::KILL) {
                 self.ask(Monitor::need_turn)?;
             }
         }

@@ -28,7 +28,7 @@ mod sandbox;
 use seif_abi::boot::Boot;
 use seif_abi::host::GuestMemory;
 use seif_abi::{Call, Error, Reply, ifc, process as unix};
-use seif_monitor::{Access, Monitor, TaskId};
+use seif_monitor::{Access, Monitor, Refusal, TaskId};
 
 pub use process::exit_outcome;
 
@@ -39,13 +39,18 @@ use request::Request;
 ///
 /// A child's thread may be started at once, but its guest must wait for the monitor's `may_run`.
 /// The monitor may have ended the child already. If making it fails, the monitor is told, and
-/// the caller only if it may know; `BUDGET` stands for the child's memory.
+/// the caller only if it may know; `BUDGET` stands for the child's memory. So whatever the making
+/// does at the caller's label must be the same whether it succeeds or fails.
 pub trait Engine: GuestMemory {
     /// Runs `f` with the monitor locked, then carries out its effects.
     fn monitor<R>(&mut self, f: impl FnOnce(&mut Monitor) -> R) -> R;
 
     /// While this is on, the monitor may stay locked between uses, and its effects wait.
     fn keep_locked(&mut self, _is_on: bool) {}
+
+    /// Comes between the steps of a long call. It lets others have the monitor, and charges the
+    /// caller for the host's time, which may end it.
+    fn checkpoint(&mut self) -> Result<(), Refusal>;
 
     /// Takes back a buffer that [`GuestMemory::read_vec`] may have given.
     fn recycle(&mut self, _buffer: Vec<u8>) {}
@@ -101,7 +106,7 @@ impl Caller {
 
     /// Carries out one call.
     pub fn answer(&mut self, engine: &mut impl Engine, call: &Call) -> Reply {
-        Request { engine, task: self.task, memo: &mut self.memo }.answer(call)
+        Request { engine, task: self.task, memo: &mut self.memo, copies: Vec::new() }.answer(call)
     }
 }
 

@@ -7,13 +7,13 @@ use seif_label::{Label, ParseError};
 
 /// How many labels are kept each way.
 const ENTRIES: usize = 8;
-/// Longer text is not kept.
-const MAX_TEXT: usize = 2048;
+/// And how many bytes they may take. The price of a task covers that.
+const MAX_BYTES: usize = 24 << 10;
 
 #[derive(Default)]
 pub(crate) struct Memo {
-    parsed: VecDeque<(Box<str>, Label)>,
-    printed: VecDeque<(Label, Arc<str>)>,
+    parsed: VecDeque<(Arc<str>, Label)>,
+    printed: VecDeque<(Arc<str>, Label)>,
 }
 
 impl Memo {
@@ -22,25 +22,25 @@ impl Memo {
             return Ok(label.clone());
         }
         let label: Label = text.parse()?;
-        if text.len() <= MAX_TEXT {
-            remember(&mut self.parsed, (text.into(), label.clone()));
-        }
+        remember(&mut self.parsed, text, &label);
         Ok(label)
     }
 
     pub fn print(&mut self, label: &Label) -> Arc<str> {
-        if let Some((_, text)) = self.printed.iter().find(|(known, _)| known == label) {
+        if let Some((text, _)) = self.printed.iter().find(|(_, known)| known == label) {
             return text.clone();
         }
         let text: Arc<str> = label.to_string().into();
-        if text.len() <= MAX_TEXT {
-            remember(&mut self.printed, (label.clone(), text.clone()));
-        }
+        remember(&mut self.printed, &text, label);
         text
     }
 }
 
-fn remember<T>(entries: &mut VecDeque<T>, entry: T) {
+fn remember(entries: &mut VecDeque<(Arc<str>, Label)>, text: &str, label: &Label) {
+    let size = |text: &str, label: &Label| text.len() + label.footprint();
+    let Some(mut room) = MAX_BYTES.checked_sub(size(text, label)) else { return };
     entries.truncate(ENTRIES - 1);
-    entries.push_front(entry);
+    entries
+        .retain(|(text, label)| room.checked_sub(size(text, label)).map(|it| room = it).is_some());
+    entries.push_front((text.into(), label.clone()));
 }

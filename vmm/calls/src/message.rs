@@ -4,7 +4,7 @@ use seif_abi::ifc::{DROP_HIDDEN, LOSSY, MAX_ATTACHED, TRUNCATE};
 use seif_abi::{Call, Reply};
 use seif_monitor::{Handle, Message, Outgoing, Receive, Refusal, Resource, TaskId};
 
-use crate::request::{Answer, Buffer, Request, done, using};
+use crate::request::{Answer, Buffer, Request, ask, done, using};
 use crate::{Engine, Failure};
 
 /// How much of a receiver's buffers is paged in before a message is known to need it.
@@ -17,15 +17,16 @@ impl<E: Engine> Request<'_, E> {
         let lossy = call.flags & LOSSY != 0;
         let (data, handles) = (Buffer::at(call, 3), Buffer::at(call, 5));
         let handles = self.words(handles, "the number of handles", MAX_ATTACHED)?;
-        let outgoing = Outgoing {
-            label: self.optional_label(Buffer::at(call, 1))?,
-            // A lossy message may fit in a window that is already paid for.
-            data: if lossy { self.data(data)? } else { self.payload(data, Resource::Queued)? },
-            handles: handles.into_iter().map(Handle).collect(),
-            using: using(call.args[7]),
-            lossy,
-        };
-        self.ask(|monitor, task| monitor.send(task, TaskId(call.args[0]), outgoing)).map(done)
+        let label = self.optional_label(Buffer::at(call, 1))?;
+        // A lossy message may fit in a window that is already paid for.
+        let mut data =
+            self.payload(data, if lossy { Resource::Memory } else { Resource::Queued })?;
+        let (handles, using) = (handles.into_iter().map(Handle).collect(), using(call.args[7]));
+        let mut outgoing = Outgoing { label, data: Vec::new(), handles, using, lossy };
+        self.ask(|monitor, task| {
+            let outgoing = Outgoing { data: data.take(), ..std::mem::take(&mut outgoing) };
+            monitor.send(task, TaskId(call.args[0]), outgoing).map(done)
+        })
     }
 
     pub fn recv(&mut self, call: &Call) -> Answer {
@@ -41,14 +42,14 @@ impl<E: Engine> Request<'_, E> {
             }
             let (mut from, mut sizes) = (0, [0; 3]);
             let (task, memo) = (self.task, &mut *self.memo);
-            let accept = |message: &Message| {
+            let mut accept = |message: &Message| {
                 from = message.from.0;
                 sizes =
                     [message.data.len(), memo.print(&message.label).len(), message.handles.len()];
                 let wanted = if truncate { least(sizes, rooms) } else { sizes };
                 within(wanted, ready).then_some(wanted[2])
             };
-            let received = self.engine.monitor(|monitor| monitor.recv(task, how, accept));
+            let received = ask(self.engine, task, |monitor| monitor.recv(task, how, &mut accept));
             let reply = |handles: usize| {
                 Reply::ok([from, sizes[0] as u64, sizes[1] as u64, handles as u64])
             };

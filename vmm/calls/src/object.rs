@@ -2,6 +2,7 @@
 
 use seif_abi::ifc::{DESTROY, MAX_LABEL, kind, outcome};
 use seif_abi::{Call, Reply};
+use seif_label::Privilege;
 use seif_monitor::{Contents, Description, Handle, Monitor, Outcome, Resource};
 
 use crate::Engine;
@@ -14,9 +15,11 @@ fn made(handle: Handle) -> Reply {
 impl<E: Engine> Request<'_, E> {
     pub fn new_value(&mut self, call: &Call) -> Answer {
         let label = self.optional_label(Buffer::at(call, 0))?;
-        let data = self.payload(Buffer::at(call, 2), Resource::Memory)?;
-        self.ask(|monitor, task| monitor.new_value(task, label, data, using(call.args[4])))
-            .map(made)
+        let mut data = self.payload(Buffer::at(call, 2), Resource::Memory)?;
+        self.ask(|monitor, task| {
+            monitor.new_value(task, label.clone(), data.take(), using(call.args[4]))
+        })
+        .map(made)
     }
 
     pub fn unlabel(&mut self, call: &Call) -> Answer {
@@ -38,8 +41,11 @@ impl<E: Engine> Request<'_, E> {
 
     pub fn new_ref(&mut self, call: &Call) -> Answer {
         let label = self.optional_label(Buffer::at(call, 0))?;
-        let data = self.payload(Buffer::at(call, 2), Resource::Memory)?;
-        self.ask(|monitor, task| monitor.new_ref(task, label, data, using(call.args[4]))).map(made)
+        let mut data = self.payload(Buffer::at(call, 2), Resource::Memory)?;
+        self.ask(|monitor, task| {
+            monitor.new_ref(task, label.clone(), data.take(), using(call.args[4]))
+        })
+        .map(made)
     }
 
     pub fn read_ref(&mut self, call: &Call) -> Answer {
@@ -50,18 +56,16 @@ impl<E: Engine> Request<'_, E> {
 
     pub fn write_ref(&mut self, call: &Call) -> Answer {
         let (cell, using) = (Handle(call.args[0]), using(call.args[3]));
-        let data = self.payload(Buffer::at(call, 1), Resource::Memory)?;
-        self.ask(|monitor, task| monitor.write_ref(task, cell, data, using)).map(done)
+        let mut data = self.payload(Buffer::at(call, 1), Resource::Memory)?;
+        self.ask(|monitor, task| monitor.write_ref(task, cell, data.take(), using)).map(done)
     }
 
     pub fn free(&mut self, call: &Call) -> Answer {
         let handle = Handle(call.args[0]);
-        self.ask(|monitor, task| {
-            if call.flags & DESTROY != 0 {
-                monitor.destroy(task, handle, using(call.args[1]))?;
-            }
-            monitor.free(task, handle).map(done)
-        })
+        if call.flags & DESTROY != 0 {
+            self.ask(|monitor, task| monitor.destroy(task, handle, using(call.args[1])))?;
+        }
+        self.ask(|monitor, task| monitor.free(task, handle)).map(done)
     }
 
     pub fn own_privilege(&mut self, _: &Call) -> Answer {
@@ -69,8 +73,8 @@ impl<E: Engine> Request<'_, E> {
     }
 
     pub fn delegate(&mut self, call: &Call) -> Answer {
-        let to = self.text(Buffer::at(call, 1), MAX_LABEL)?.parse()?;
-        self.ask(|monitor, task| monitor.delegate(task, using(call.args[0]), to)).map(made)
+        let to: Privilege = self.text(Buffer::at(call, 1), MAX_LABEL)?.parse()?;
+        self.ask(|monitor, task| monitor.delegate(task, using(call.args[0]), to.clone())).map(made)
     }
 
     pub fn combine(&mut self, call: &Call) -> Answer {

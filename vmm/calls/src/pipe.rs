@@ -50,14 +50,17 @@ impl<E: Engine> Request<'_, E> {
             len =
                 len.min(self.status(handle).map_or(0, |status| status.capacity).max(PIPE_CAPACITY));
         }
-        let bytes = self.bytes(Buffer(buffer.0, len as u64), "a write", MAX_CAPACITY)?;
-        Ok(Reply::ok([self.ask(|monitor, task| monitor.write_pipe(task, handle, bytes))? as u64]))
+        let mut bytes = self.bytes(Buffer(buffer.0, len as u64), "a write", MAX_CAPACITY)?;
+        Ok(Reply::ok([self
+            .ask(|monitor, task| monitor.write_pipe(task, handle, std::mem::take(&mut bytes)))?
+            as u64]))
     }
 
     pub fn close_pipes(&mut self, call: &Call) -> Answer {
         let handles = call.args.into_iter().take_while(|&handle| handle != 0);
         self.ask(|monitor, task| {
-            let results: Vec<_> = handles.map(|handle| monitor.close_pipe(task, handle)).collect();
+            let results: Vec<_> =
+                handles.clone().map(|handle| monitor.close_pipe(task, handle)).collect();
             results.into_iter().collect::<Result<(), _>>().map(done)
         })
     }

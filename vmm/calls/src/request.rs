@@ -4,12 +4,12 @@ use seif_abi::host::UncheckedAddress;
 use seif_abi::ifc::{MAX_DATA, MAX_LABEL};
 use seif_abi::{Call, Reply, flag};
 use seif_label::Label;
-use seif_monitor::{Handle, Monitor, Refusal, Resource, TaskId};
+use seif_monitor::{Charge, Handle, Monitor, Refusal, Resource, TaskId, in_steps};
 
 use crate::memo::Memo;
 use crate::{Engine, Failure, route};
 
-/// A payload longer than this is not even copied unless the budget covers it.
+/// A buffer longer than this is not copied until the budget has paid for the copy.
 const LARGE: u64 = 64 << 10;
 
 pub(crate) type Answer = Result<Reply, Failure>;
@@ -18,6 +18,19 @@ pub(crate) struct Request<'a, E> {
     pub engine: &'a mut E,
     pub task: TaskId,
     pub memo: &'a mut Memo,
+    /// For the long arguments that have been copied.
+    pub copies: Vec<Charge>,
+}
+
+/// Data that the monitor is about to charge for.
+pub(crate) struct Payload(Vec<u8>, Option<Charge>);
+
+impl Payload {
+    /// Gives the data, and back to the budget what was reserved for it.
+    pub fn take(&mut self) -> Vec<u8> {
+        self.1 = None;
+        std::mem::take(&mut self.0)
+    }
 }
 
 /// An address and a length from the guest, neither of them checked.
@@ -38,6 +51,23 @@ impl Buffer {
 /// A privilege argument.
 pub(crate) fn using(word: u64) -> Option<Handle> {
     (word != 0).then_some(Handle(word))
+}
+
+/// Carries out a rule of the monitor, step by step.
+pub(crate) fn ask<R>(
+    engine: &mut impl Engine,
+    task: TaskId,
+    rule: impl FnMut(&mut Monitor) -> Result<R, Refusal>,
+) -> Result<R, Refusal> {
+    let lock = |is_later: bool, step: &mut dyn FnMut(&mut Monitor)| {
+        if is_later {
+            engine.keep_locked(false);
+            // If that ends the task, the rule refuses.
+            let _ = engine.checkpoint();
+        }
+        engine.monitor(step);
+    };
+    in_steps(task, lock, rule)
 }
 
 pub(crate) fn done<T>(_: T) -> Reply {
@@ -66,13 +96,13 @@ impl<E: Engine> Request<'_, E> {
         handler(self, call)
     }
 
-    /// Asks the monitor, as the calling task.
+    /// Asks the monitor for a rule, as the calling task.
     pub fn ask<R>(
         &mut self,
-        question: impl FnOnce(&mut Monitor, TaskId) -> Result<R, Refusal>,
+        mut rule: impl FnMut(&mut Monitor, TaskId) -> Result<R, Refusal>,
     ) -> Result<R, Failure> {
         let task = self.task;
-        Ok(self.engine.monitor(|monitor| question(monitor, task))?)
+        Ok(ask(self.engine, task, |monitor| rule(monitor, task))?)
     }
 
     pub fn bytes(
@@ -81,14 +111,25 @@ impl<E: Engine> Request<'_, E> {
         what: &'static str,
         limit: usize,
     ) -> Result<Vec<u8>, Failure> {
-        match from.room() {
-            0 => Ok(Vec::new()),
-            len if len > limit => Err(Failure::TooLarge { what, limit }),
-            _ => self
-                .engine
-                .read_vec(UncheckedAddress(from.0), from.1, limit)
-                .map_err(Failure::Memory),
-        }
+        let Payload(bytes, charge) = self.copy(from, (what, limit), Resource::Memory)?;
+        self.copies.extend(charge);
+        Ok(bytes)
+    }
+
+    fn copy(
+        &mut self,
+        from: Buffer,
+        (what, limit): (&'static str, usize),
+        resource: Resource,
+    ) -> Result<Payload, Failure> {
+        let charge = match from.room() {
+            0 => return Ok(Payload(Vec::new(), None)),
+            len if len > limit => return Err(Failure::TooLarge { what, limit }),
+            _ if from.1 <= LARGE => None,
+            _ => Some(self.ask(|monitor, task| monitor.account(task)?.hold(resource, from.1))?),
+        };
+        let bytes = self.engine.read_vec(UncheckedAddress(from.0), from.1, limit);
+        Ok(Payload(bytes.map_err(Failure::Memory)?, charge))
     }
 
     pub fn words(
@@ -105,18 +146,8 @@ impl<E: Engine> Request<'_, E> {
     }
 
     /// Data that the caller is about to pay for from its budget of `resource`.
-    pub fn payload(&mut self, from: Buffer, resource: Resource) -> Result<Vec<u8>, Failure> {
-        if from.1 > LARGE && from.room() <= MAX_DATA {
-            self.ask(|monitor, task| match monitor.available(task, resource) >= from.1 {
-                true => Ok(()),
-                false => Err(Refusal::Budget(resource)),
-            })?;
-        }
-        self.data(from)
-    }
-
-    pub fn data(&mut self, from: Buffer) -> Result<Vec<u8>, Failure> {
-        self.bytes(from, "the length of the data", MAX_DATA)
+    pub fn payload(&mut self, from: Buffer, resource: Resource) -> Result<Payload, Failure> {
+        self.copy(from, ("the length of the data", MAX_DATA), resource)
     }
 
     pub fn text(&mut self, from: Buffer, limit: usize) -> Result<String, Failure> {

@@ -14,7 +14,7 @@ const MAX_OPTIONS: usize = 4096;
 impl<E: Engine> Request<'_, E> {
     pub fn sandbox(&mut self, call: &Call) -> Answer {
         let options = self.options(Buffer::at(call, 0), false)?;
-        let child = self.ask(|monitor, task| monitor.sandbox(task, options))?;
+        let child = self.ask(|monitor, task| monitor.sandbox(task, &options))?;
         let started = self.engine.start_clone(child, Reply::ok([self.task.0, 1]));
         self.launch(child, started).and(Ok(Reply::ok([child.0, 0])))
     }
@@ -23,7 +23,7 @@ impl<E: Engine> Request<'_, E> {
         let options = self.options(Buffer::at(call, 0), true)?;
         let stdio = [None, Some((kind::FILE, file::STDOUT)), Some((kind::FILE, file::STDERR))];
         let boot = Boot { stdio, ..self.boot(Buffer::at(call, 2))? };
-        let child = self.ask(|monitor, task| monitor.sandbox(task, options))?;
+        let child = self.ask(|monitor, task| monitor.sandbox(task, &options))?;
         let started = self.engine.start_fresh(child, boot, Files::Run);
         self.launch(child, started).and(Ok(Reply::ok([child.0])))
     }
@@ -37,8 +37,8 @@ impl<E: Engine> Request<'_, E> {
     }
 
     pub fn set_result(&mut self, call: &Call) -> Answer {
-        let data = self.payload(Buffer::at(call, 0), Resource::Memory)?;
-        self.ask(|monitor, task| monitor.set_result(task, data)).map(done)
+        let mut data = self.payload(Buffer::at(call, 0), Resource::Memory)?;
+        self.ask(|monitor, task| monitor.set_result(task, data.take())).map(done)
     }
 
     pub fn kill(&mut self, call: &Call) -> Answer {
@@ -53,20 +53,22 @@ impl<E: Engine> Request<'_, E> {
 
     /// Lets a child run. If its guest could not be made, fails only if the caller may know.
     pub fn launch(&mut self, child: TaskId, started: Result<(), Error>) -> Result<(), Failure> {
-        self.engine.monitor(|monitor| match started {
-            Ok(()) => {
-                monitor.launch(child);
-                Ok(())
-            }
-            Err(Error::BUDGET) if monitor.cancel(child, Outcome::OutOfMemory) => {
-                Err(Refusal::Budget(Resource::Memory).into())
-            }
-            Err(Error::BUDGET) => Ok(()),
-            Err(error) if monitor.cancel(child, Outcome::NotStarted(126)) => {
-                Err(Failure::Engine(error))
-            }
-            Err(_) => Ok(()),
-        })
+        self.ask(|monitor, _| {
+            Ok(match started {
+                Ok(()) => {
+                    monitor.launch(child);
+                    Ok(())
+                }
+                Err(Error::BUDGET) if monitor.cancel(child, Outcome::OutOfMemory) => {
+                    Err(Refusal::Budget(Resource::Memory).into())
+                }
+                Err(Error::BUDGET) => Ok(()),
+                Err(error) if monitor.cancel(child, Outcome::NotStarted(126)) => {
+                    Err(Failure::Engine(error))
+                }
+                Err(_) => Ok(()),
+            })
+        })?
     }
 
     fn options(&mut self, from: Buffer, fresh: bool) -> Result<Sandbox, Failure> {
@@ -85,7 +87,7 @@ impl<E: Engine> Request<'_, E> {
             (Resource::Handles, handles),
             (Resource::Queued, queued),
             (Resource::Cpu, cpu),
-            (Resource::Disk, disk),
+            (Resource::Tmp, disk),
         ];
         let amounts = amounts.into_iter().filter(|&(_, amount)| amount != 0);
         let mut label = |text: ifc::Text| self.optional_label(Buffer(text.address, text.len));

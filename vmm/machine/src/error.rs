@@ -22,6 +22,9 @@ pub enum Error {
     /// The guest has used all the memory that it can have.
     #[error("the guest is out of memory")]
     OutOfMemory,
+    /// A copy was given up, since its task had been stopped.
+    #[error("the task was stopped while it was being copied")]
+    Interrupted,
     /// The guest touched a part of a mapped file that is no longer there.
     #[error("a mapped file has shrunk")]
     FileShrank,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use linux_loader::elf::{Elf64_Ehdr, Elf64_Phdr, PF_W, PF_X, PT_LOAD};
 use linux_loader::loader::{Elf, KernelLoader};
-use seif_abi::host::MappedFile;
+use seif_abi::host::{Cost, MappedFile};
 use seif_abi::layout::{RUNTIME, RUNTIME_END};
 use seif_abi::memory::{EXECUTE, READ, WRITE};
 use vm_memory::{ByteValued, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion};
@@ -51,7 +51,7 @@ impl Image {
             Elf::load(&memory, None, &mut Cursor::new(elf), None).ok()
         })?;
         let file = Arc::new(Loaded { library: library.clone(), window: window.clone() });
-        let source = Arc::new(Source { file, window: Some(window) });
+        let source = Arc::new(Source { file, window: Some(window), cost: None });
         Ok(Self { entry: loaded.ok_or(MALFORMED)?.kernel_load.0, segments, source })
     }
 }
@@ -75,6 +75,10 @@ impl MappedFile for Loaded {
     }
 
     fn shareable(&self) -> Option<i32> {
+        None
+    }
+
+    fn cost(&self) -> Option<(usize, Cost)> {
         None
     }
 }

@@ -49,6 +49,9 @@ impl Kicker {
 /// Kicks a thread after a delay.
 pub struct Alarm(libc::timer_t);
 
+// SAFETY: a timer belongs to the process, and its id is only a number.
+unsafe impl Send for Alarm {}
+
 impl Alarm {
     /// An alarm that is not set.
     pub fn new(kicker: Kicker) -> Result<Self> {

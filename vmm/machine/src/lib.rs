@@ -45,6 +45,9 @@ const HUGE: u64 = BLOCK * PAGE;
 
 type Result<T> = std::result::Result<T, Error>;
 
+/// Is asked between the steps of a long copy, which fails with [`Error::Interrupted`] if it says no.
+pub type Proceed<'a> = &'a mut dyn FnMut() -> bool;
+
 /// A size or an index. Seif runs only on x86-64.
 #[expect(clippy::cast_possible_truncation)]
 const fn size(value: u64) -> usize {

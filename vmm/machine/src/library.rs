@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rustix::mm::{Advice, MprotectFlags, ProtFlags};
 use seif_abi::host::MappedFile;
@@ -11,6 +11,7 @@ use vm_memory::VolatileSlice;
 
 use crate::error::During;
 use crate::mapping::Mapping;
+use crate::regions::Source;
 use crate::vm::physical::LIBRARY;
 use crate::{PAGE, Result};
 
@@ -18,8 +19,6 @@ use crate::{PAGE, Result};
 /// in proportion to its size, so the first is small.
 const FIRST_BANK: u64 = 16 << 20;
 const BANK: u64 = 64 << 20;
-/// Each file takes one of the process's mappings.
-const MAX_FILES: usize = 4096;
 
 /// Files whose [`FileId::price`]s add up to no more than this always find room.
 pub const LIBRARY_ROOM: u64 = LIBRARY.end - LIBRARY.start - FIRST_BANK - 2 * BANK;
@@ -43,8 +42,9 @@ impl FileId {
     }
 
     /// The most room that it can take: it may leave as much unused at the end of a bank.
-    pub fn price(&self) -> u64 {
-        self.len.saturating_mul(2).max(LIBRARY_ROOM / MAX_FILES as u64 + 1)
+    /// The price is also so high that no more than `most` files fit, since each keeps a descriptor.
+    pub fn price(&self, most: u64) -> u64 {
+        self.len.saturating_mul(2).max(LIBRARY_ROOM / (most + 1) + 1)
     }
 }
 
@@ -71,7 +71,7 @@ pub(crate) struct Library {
 }
 
 struct Shelves {
-    files: HashMap<FileId, Window>,
+    files: HashMap<FileId, Arc<Source>>,
     /// The last bank, and where its free part starts.
     bank: Bank,
     free: u64,
@@ -109,19 +109,17 @@ impl Library {
         Ok((window, result))
     }
 
-    /// Finds or makes a file's window. Without one, its pages are copied.
-    pub fn add_file(&self, file: &dyn MappedFile, id: FileId) -> Option<Window> {
+    /// Finds or makes a file's window, and keeps the file open. Without one, its pages are copied.
+    pub fn add_file(&self, file: &Arc<dyn MappedFile>, id: FileId) -> Option<Arc<Source>> {
         let mut shelves = self.shelves();
-        if let Some(window) = shelves.files.get(&id) {
-            return Some(window.clone());
-        }
-        if shelves.files.len() == MAX_FILES {
-            return None;
+        if let Some(source) = shelves.files.get(&id) {
+            return Some(source.clone());
         }
         let window = shelves.make_room(id.len)?;
-        self.memory.replace(offsets(window.physical, id.len), Some(descriptor(file)?)).ok()?;
-        shelves.files.insert(id, window.clone());
-        Some(window)
+        self.memory.replace(offsets(window.physical, id.len), Some(descriptor(&**file)?)).ok()?;
+        let source = Arc::new(Source { file: file.clone(), window: Some(window), cost: None });
+        shelves.files.insert(id, source.clone());
+        Some(source)
     }
 
     fn shelves(&self) -> MutexGuard<'_, Shelves> {

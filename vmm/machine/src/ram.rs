@@ -16,7 +16,7 @@ use vm_memory::VolatileSlice;
 use crate::bitmap::Bitmap;
 use crate::error::During;
 use crate::vm::{FIRST_SLOT, HOST_ROOM, Vm};
-use crate::{BLOCK, PAGE, Result, size};
+use crate::{BLOCK, Error, PAGE, Proceed, Result, size};
 
 /// A snapshot of a guest's frames. It never changes, and guests see it copy-on-write.
 pub(crate) struct Base {
@@ -124,11 +124,12 @@ impl Ram {
     }
 
     /// Copies the frames in use, all below `top`, to a new base. The guest must not be running.
-    pub fn snapshot(&self, in_use: &Bitmap, top: u64) -> Result<Arc<Base>> {
+    pub fn snapshot(&self, in_use: &Bitmap, top: u64, proceed: Proceed) -> Result<Arc<Base>> {
         const ACTION: &str = "take a snapshot of a guest";
         let file = File::from(memfd_create("seif-snapshot", MemfdFlags::CLOEXEC).during(ACTION)?);
         file.set_len(top * PAGE).during(ACTION)?;
-        for run in in_use.runs() {
+        for run in steps(in_use) {
+            proceed().then_some(()).ok_or(Error::Interrupted)?;
             let (at, len) = self.span(run.clone());
             // SAFETY: the range is mapped, and nothing writes to it while the guest stands still.
             let bytes = unsafe { std::slice::from_raw_parts(at, len) };
@@ -138,8 +139,9 @@ impl Ram {
     }
 
     /// Copies the dirty frames of a guest that stands still and has the same background.
-    pub fn copy_from(&mut self, other: &Self) -> Result<()> {
-        for run in other.dirty.runs() {
+    pub fn copy_from(&mut self, other: &Self, proceed: Proceed) -> Result<()> {
+        for run in steps(&other.dirty) {
+            proceed().then_some(()).ok_or(Error::Interrupted)?;
             self.claim(run.clone())?;
             let (at, len) = (run.start * PAGE, size((run.end - run.start) * PAGE));
             other.bytes(at, len).copy_to_volatile_slice(self.bytes(at, len));
@@ -177,4 +179,11 @@ impl Ram {
 
 fn offsets(frames: Range<u64>) -> Range<u64> {
     HOST_ROOM + frames.start * PAGE..HOST_ROOM + frames.end * PAGE
+}
+
+/// The runs of a set of frames, cut so that copying each takes about a millisecond.
+fn steps(frames: &Bitmap) -> impl Iterator<Item = Range<u64>> {
+    frames
+        .runs()
+        .flat_map(|run| run.clone().step_by(size(BLOCK)).map(move |at| at..run.end.min(at + BLOCK)))
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use seif_abi::host::MappedFile;
+use seif_abi::host::{Cost, MappedFile};
 use seif_abi::memory::WRITE;
 
 use crate::library::Window;
@@ -14,6 +14,8 @@ pub(crate) struct Source {
     pub file: Arc<dyn MappedFile>,
     /// Where guests share its pages, if they may.
     pub window: Option<Window>,
+    /// See [`MappedFile::cost`]. A shared file costs a task nothing.
+    pub cost: Option<(usize, Cost)>,
 }
 
 #[derive(Clone)]
@@ -57,11 +59,17 @@ impl Region {
 
 /// Regions that do not overlap, by their ends.
 #[derive(Clone, Default)]
-pub(crate) struct Regions(BTreeMap<u64, Region>);
+pub(crate) struct Regions {
+    by_end: BTreeMap<u64, Region>,
+    /// For each file that costs something: how many regions map it, and its cost.
+    files: BTreeMap<usize, (usize, Cost)>,
+    /// The sum of those.
+    cost: Cost,
+}
 
 impl Regions {
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.by_end.len()
     }
 
     pub fn at(&self, address: u64) -> Option<&Region> {
@@ -70,7 +78,7 @@ impl Regions {
 
     /// Those that end above an address.
     pub fn above(&self, address: u64) -> impl Iterator<Item = &Region> {
-        self.0.range(address.saturating_add(1)..).map(|(_, region)| region)
+        self.by_end.range(address.saturating_add(1)..).map(|(_, region)| region)
     }
 
     pub fn overlapping(&self, range: Range<u64>) -> impl Iterator<Item = &Region> {
@@ -91,7 +99,7 @@ impl Regions {
     /// The highest aligned address in `within` where `len` bytes are vacant.
     pub fn find_room(&self, len: u64, align: u64, within: Range<u64>) -> Option<u64> {
         let mut top = self.at(within.end).map_or(within.end, |region| region.start);
-        let mut below = self.0.range(..=top).rev();
+        let mut below = self.by_end.range(..=top).rev();
         loop {
             let start = Some(top.checked_sub(len)? / align * align);
             let start = start.filter(|&start| start >= within.start)?;
@@ -104,30 +112,71 @@ impl Regions {
 
     /// Adds a region where there is none.
     pub fn insert(&mut self, mut region: Region) {
-        if self.0.get(&region.start).is_some_and(|before| before.continues_in(&region))
-            && let Some(before) = self.0.remove(&region.start)
+        if self.by_end.get(&region.start).is_some_and(|before| before.continues_in(&region))
+            && let Some(before) = self.take(region.start)
         {
             region = Region { end: region.end, ..before };
         }
-        let after = self.at(region.end).filter(|after| region.continues_in(after));
-        region.end = after.map_or(region.end, |after| after.end);
-        self.0.insert(region.end, region);
+        if let Some(end) =
+            self.at(region.end).filter(|after| region.continues_in(after)).map(|it| it.end)
+        {
+            self.take(end);
+            region.end = end;
+        }
+        self.put(region);
     }
 
     /// Takes out all that lies in a range.
     pub fn remove(&mut self, range: Range<u64>) -> Vec<Region> {
         let mut found: Vec<Region> = self.overlapping(range.clone()).cloned().collect();
         for region in &mut found {
-            self.0.remove(&region.end);
+            self.take(region.end);
             if region.start < range.start {
-                self.0.insert(range.start, region.within(&(0..range.start)));
+                self.put(region.within(&(0..range.start)));
             }
             if region.end > range.end {
-                self.0.insert(region.end, region.within(&(range.end..u64::MAX)));
+                self.put(region.within(&(range.end..u64::MAX)));
             }
             *region = region.within(&range);
         }
         found
+    }
+
+    /// What the mapped files cost, or would with one more.
+    pub fn cost(&self, more: Option<&dyn MappedFile>) -> Cost {
+        let more =
+            more.and_then(|file| file.cost()).filter(|(key, _)| !self.files.contains_key(key));
+        more.map_or(self.cost, |(_, more)| self.cost + more)
+    }
+
+    /// Makes the files that are mapped now cost nothing.
+    pub fn waive_cost(&mut self) {
+        self.files.values_mut().for_each(|(_, cost)| *cost = Cost::default());
+        self.cost = Cost::default();
+    }
+
+    fn put(&mut self, region: Region) {
+        if let Some((key, cost)) = region.source.as_ref().and_then(|source| source.cost) {
+            let (count, _) = self.files.entry(key).or_insert_with(|| {
+                self.cost = self.cost + cost;
+                (0, cost)
+            });
+            *count += 1;
+        }
+        self.by_end.insert(region.end, region);
+    }
+
+    fn take(&mut self, end: u64) -> Option<Region> {
+        let region = self.by_end.remove(&end)?;
+        if let Some((key, _)) = region.source.as_ref().and_then(|source| source.cost)
+            && let Some((count, cost)) = self.files.remove(&key)
+        {
+            match count {
+                1 => self.cost = self.cost - cost,
+                _ => drop(self.files.insert(key, (count - 1, cost))),
+            }
+        }
+        Some(region)
     }
 
     pub fn change(&mut self, range: Range<u64>, change: impl Fn(&mut Region)) {

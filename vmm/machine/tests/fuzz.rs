@@ -18,6 +18,9 @@ const ARENA_PAGES: u64 = 2048;
 struct ShortFile;
 
 impl MappedFile for ShortFile {
+    fn cost(&self) -> Option<(usize, seif_abi::host::Cost)> {
+        None
+    }
     fn read_at(&self, offset: u64, into: &mut [u8]) -> Result<usize, Error> {
         let left = usize::try_from((PAGE * 7 / 2).saturating_sub(offset)).unwrap();
         Ok(into.iter_mut().take(left).map(|byte| *byte = 0).count())
@@ -103,7 +106,8 @@ fn no_memory_call_panics_or_mixes_up_pages() {
             }
             if step % 100 == 0 {
                 let (mut clone, _vcpu) = machine.guest().unwrap();
-                space.prepare_to_clone().and_then(|()| clone.copy_from(&space)).unwrap();
+                space.prepare_to_clone(false, &mut || true).unwrap();
+                clone.copy_from(&space, &mut || true).unwrap();
                 marks.keys().for_each(|&at| _ = space.write(UncheckedAddress(at), &[0xff; 8]));
                 space = clone;
             }

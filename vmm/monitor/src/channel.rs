@@ -2,10 +2,15 @@
 
 use std::collections::VecDeque;
 
+use seif_abi::process::MAX_CAPACITY;
+
 use crate::sched::Stamp;
 
 /// The room that a packet takes beside its bytes.
 pub(crate) const PACKET: usize = 128;
+
+/// The most writes that one read looks at.
+const MAX_WRITES: usize = 1 << 16;
 
 #[derive(Default)]
 pub(crate) struct Channel {
@@ -47,7 +52,9 @@ impl Channel {
         self.used += bytes.len() + self.overhead();
         let at = self.chunks.partition_point(|chunk| chunk.written < written);
         match at.checked_sub(1).and_then(|last| self.chunks.get_mut(last)) {
-            Some(last) if may_join && !self.packets => last.bytes.extend(&bytes),
+            Some(last) if may_join && !self.packets && last.bytes.len() < MAX_CAPACITY => {
+                last.bytes.extend(&bytes)
+            }
             _ => self.chunks.insert(at, Chunk { written, bytes: bytes.into() }),
         }
     }
@@ -108,7 +115,7 @@ impl Channel {
     }
 
     fn readable(&self, now: Stamp) -> impl Iterator<Item = &Chunk> {
-        let most = if self.packets { 1 } else { usize::MAX };
+        let most = if self.packets { 1 } else { MAX_WRITES };
         self.chunks.iter().take_while(move |chunk| chunk.written <= now).take(most)
     }
 

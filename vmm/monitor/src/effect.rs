@@ -98,7 +98,7 @@ pub enum Effect {
         /// The length of its data.
         bytes: usize,
     },
-    /// A task is gone. Stop its guest if that still runs, and wake its thread.
+    /// A task has ended. Stop its guest if that still runs, close its files, and reap it.
     Ended {
         /// The task.
         task: TaskId,
@@ -109,6 +109,8 @@ pub enum Effect {
         /// Whether the user may know the outcome.
         visible: bool,
     },
+    /// A template has frozen.
+    Frozen(TaskId),
     /// All tasks that remain are blocked, and nothing can wake them.
     Stalled,
 }

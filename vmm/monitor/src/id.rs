@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::hash::{BuildHasherDefault, Hasher};
+use std::hash::{BuildHasherDefault, Hash, Hasher};
 
+use seif_label::Label;
 use siphasher::sip128::{Hasher128, SipHasher24};
 
 use crate::{Monitor, Result};
@@ -51,6 +52,7 @@ pub(crate) enum Purpose {
     Id,
     Pid,
     Seed,
+    Label,
 }
 
 impl Monitor {
@@ -75,10 +77,30 @@ impl Monitor {
             *count += 1;
             let count = *count;
             let words @ [id, _] = self.hash(Purpose::Id, maker.unwrap_or_default(), count);
-            if !self.tasks.contains_key(&TaskId(id)) && !self.objects.contains_key(&Handle(id)) {
+            if self.is_unused(id) {
                 return Ok(words);
             }
         }
+    }
+
+    /// An id from the host's count for one label.
+    pub(crate) fn fresh_for(&mut self, label: &Label) -> TaskId {
+        let mut hasher = SipHasher24::new_with_key(&self.config.key.to_le_bytes());
+        label.hash(&mut hasher);
+        let digest = TaskId(hasher.finish());
+        loop {
+            let count = self.made_for.entry(digest).or_default();
+            *count += 1;
+            let count = *count;
+            let [id, _] = self.hash(Purpose::Label, digest, count);
+            if self.is_unused(id) {
+                return TaskId(id);
+            }
+        }
+    }
+
+    fn is_unused(&self, id: u64) -> bool {
+        self.record(TaskId(id)).is_none() && !self.objects.contains_key(&Handle(id))
     }
 }
 

@@ -6,8 +6,11 @@
 //! # How to drive it
 //!
 //! Keep one [`Monitor`] per run behind a lock. After each use, [`Monitor::drain`] its [`Effect`]s
-//! and carry them out in order. Any task may end at any time, and from then on every method
-//! given its id refuses with [`Refusal::Ended`] or does nothing.
+//! and carry them out in order. Any task may end at any time, and from then on every rule given
+//! its id refuses with [`Refusal::Ended`] or does nothing.
+//!
+//! **Steps.** No use holds the lock for long. Ask for each rule through [`in_steps`], which unlocks
+//! between the steps of one that has much to do.
 //!
 //! **Starting.** [`Monitor::add_root`] makes a task, and [`Monitor::attach`] gives it the ends of
 //! pipes from [`Monitor::add_pipe`]. [`Monitor::launch`] lets it run: launch all roots in one
@@ -35,26 +38,24 @@
 //! nothing and may be left out. Under `lockstep`, deadlines and timers are compared with
 //! [`Monitor::clock`], and a sleep's real length is its deadline less that clock.
 //!
-//! **Files, stdio and the network** go through [`Monitor::may_read`], [`Monitor::may_write`] and
-//! [`Monitor::may_modify`], and wake tasks with [`Monitor::wake`].
-//!
-//! **Budgets.** What a task holds (guest memory, host descriptors) is [`Monitor::charge`]d and
-//! [`Monitor::refund`]ed; it follows the task when it rises and is freed when it ends. What
-//! outlasts it (CPU time, disk) is [`Monitor::spend`] and [`Monitor::recover`].
+//! **Files, stdio and the network** are [`Labeled`] or [`PerLabel`]. They get their permits from a
+//! task's [`Credentials`], or from [`Monitor::may_read`] and [`Monitor::may_write`], which raise
+//! and deny. They wake tasks with [`Monitor::notify`], and charge through the task's [`Account`].
 //!
 //! **Ending.** Call [`Monitor::end`] when a guest exits, crashes or meets a limit,
 //! [`Monitor::end_some`] at a time limit of some tasks' own, and [`Monitor::end_all`] at the run's
 //! or on [`Effect::Stalled`]. [`Effect::Ended`] comes once for each task, whoever ended it, and has
-//! the outcome that counts.
+//! the outcome that counts. Then close the task's files and [`Monitor::reap`] it.
+
 #![forbid(unsafe_code)]
 
-mod budget;
 mod channel;
 mod effect;
 mod guard;
+mod handles;
 mod id;
 mod ledger;
-mod life;
+mod lifecycle;
 mod mailbox;
 mod message;
 mod object;
@@ -62,19 +63,22 @@ mod pipe;
 mod privilege;
 mod process;
 mod refusal;
+mod relabel;
 mod sandbox;
 mod sched;
 mod signal;
+mod steps;
 mod task;
 
 use std::collections::HashMap;
 
 use seif_label::{Label, Privilege};
 
-pub use budget::{Budget, Resource};
 pub use effect::{Denial, Effect, Origin, Outcome, Usage};
+pub use guard::{Credentials, Labeled, Modify, PerLabel, Permit, Read, Reads, Write, Writes};
 pub use id::{Handle, Pid, TaskId};
-pub use life::Root;
+pub use ledger::{Account, Budget, Charge, Charges, Resource};
+pub use lifecycle::Root;
 pub use mailbox::Message;
 pub use message::{Outgoing, Receive};
 pub use object::{Contents, Description};
@@ -82,8 +86,9 @@ pub use pipe::{PipeEnd, PipeId, PipeStatus, Style};
 pub use process::{Identity, News, WaitFor};
 pub use refusal::{Errno, Refusal};
 pub use sandbox::Sandbox;
-pub use sched::{Access, Finish, Scheduler, Sleep, Turn};
+pub use sched::{Access, Finish, Scheduler, Sleep, Sleeper, Turn, Waiters};
 pub use signal::Signal;
+pub use steps::{Halt, Litter, in_steps};
 
 use id::IdMap;
 use task::Task;
@@ -104,22 +109,28 @@ pub struct Config {
     pub kill_on_violation: bool,
     /// Whether to give the effects that only a trace needs.
     pub trace: bool,
+    /// How the driver says that the whole run is being stopped.
+    pub halt: Halt,
 }
 
 /// The state of one run.
 pub struct Monitor {
     config: Config,
     tasks: IdMap<TaskId, Box<Task>>,
+    ended: IdMap<TaskId, lifecycle::Ended>,
     names: HashMap<String, TaskId>,
-    objects: IdMap<Handle, object::Object>,
+    objects: IdMap<Handle, Box<object::Object>>,
     pipes: IdMap<PipeId, pipe::Pipe>,
     processes: process::Table,
     ledger: ledger::Ledger,
     sched: sched::State,
     effects: Vec<Effect>,
     no_privilege: Privilege,
-    /// Counts what the host itself has made.
+    litter: Litter,
+    /// Counts what the host has made before any task runs.
     made: u64,
+    /// Counts what it has made since, by a hash of the label that it was for.
+    made_for: IdMap<TaskId, u64>,
     /// Numbers things inside the monitor. No task ever learns it.
     serial: u64,
 }
@@ -127,7 +138,7 @@ pub struct Monitor {
 /// How much a monitor holds, for checking that nothing is left behind.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Census {
-    /// Tasks that have not ended.
+    /// Tasks that have not been reaped.
     pub tasks: usize,
     /// Labeled values, references and privileges.
     pub objects: usize,
@@ -143,6 +154,7 @@ impl Monitor {
         Self {
             config,
             tasks: IdMap::default(),
+            ended: IdMap::default(),
             names: HashMap::new(),
             objects: IdMap::default(),
             pipes: IdMap::default(),
@@ -151,7 +163,9 @@ impl Monitor {
             sched: sched::State::default(),
             effects: Vec::new(),
             no_privilege: Privilege::none(),
+            litter: Litter::default(),
             made: 0,
+            made_for: IdMap::default(),
             serial: 0,
         }
     }
@@ -166,7 +180,7 @@ impl Monitor {
     pub fn census(&self) -> Census {
         let runs: usize = self.pipes.values().map(pipe::Pipe::records).sum();
         Census {
-            tasks: self.tasks.len(),
+            tasks: self.tasks.len() + self.ended.len(),
             objects: self.objects.len(),
             pipes: self.pipes.len(),
             records: self.ledger.records() + self.processes.records() + self.sched.records() + runs,

@@ -2,12 +2,14 @@
 
 use seif_label::{Label, Privilege};
 
-use crate::ledger::Window;
-use crate::mailbox::{Letter, Postage};
+use crate::mailbox::{Letter, Postage, Purge};
+use crate::sched::Stamp;
+use crate::steps::Chore;
 use crate::{Effect, Handle, Message, Monitor, Refusal, Resource, Result, TaskId};
 
 /// What a message costs beside its bytes, its label and its handles.
-const ENVELOPE: usize = 160;
+const ENVELOPE: usize = 256;
+
 /// The usual size of a window for lossy messages.
 const WINDOW: u64 = 1 << 20;
 
@@ -44,13 +46,14 @@ impl Monitor {
         handles.iter().try_for_each(|&handle| self.object(from, handle).map(drop))?;
         self.may_allocate(from, &label, &privilege, &|| format!("sending to {to}"))?;
 
-        let price = (ENVELOPE + label.size() + data.len() + size_of_val(&*handles)) as u64;
+        let price = (ENVELOPE + label.footprint() + data.len() + size_of_val(&*handles)) as u64;
         let (postage, room) = if lossy {
-            let window = self.window(from, to, price)?;
+            let window = self.account(from)?.window(to, price, WINDOW)?;
             let room = self.task(to).is_ok_and(|task| task.mailbox.has_room(window, price));
             (Postage::Lossy { window: window.id, price }, room)
         } else {
-            (Postage::Paid(self.pay(from, Resource::Queued, price)?), self.task(to).is_ok())
+            let charge = self.account(from)?.pay(Resource::Queued, price)?;
+            (Postage::Paid(charge), self.task(to).is_ok())
         };
         if self.config.trace {
             let (label, bytes) = (label.clone(), data.len());
@@ -64,7 +67,7 @@ impl Monitor {
         }
         // For all the sender may know, a task that is not there is alive and hidden.
         let receiver = self.label(to).cloned().unwrap_or_else(|_| Label::top());
-        self.discard(letter, &receiver);
+        self.discard(from, letter, &receiver);
         Ok(())
     }
 
@@ -80,11 +83,13 @@ impl Monitor {
         if how.drop_hidden {
             self.drop_hidden(id, &privilege)?;
         }
-        let (task, now) = (self.task(id)?, self.now(id)?);
-        let current = task.label.clone();
-        let letter = match task.mailbox.first(&current, &privilege) {
-            Some(letter) if letter.sent <= now => letter,
-            coming => return Err(self.await_mail(id, privilege, coming.map(|letter| letter.sent))),
+        let (current, now) = (self.label(id)?.clone(), self.now(id)?);
+        let (place, letter) = match self.task_mut(id)?.mailbox.first(&current, &privilege)? {
+            Some((place, letter)) if letter.sent <= now => (place, letter),
+            coming => {
+                let coming = coming.map(|(_, letter)| letter.sent);
+                return Err(self.await_mail(id, privilege, coming));
+            }
         };
         let label = letter.message.label.clone();
         let taken = accept(&letter.message).ok_or(Refusal::TooSmall)?;
@@ -92,9 +97,9 @@ impl Monitor {
         if !handles.is_empty() {
             self.acquire(id, &handles)?;
         }
+        let letter = self.task_mut(id)?.mailbox.take(place).ok_or(Refusal::WouldBlock)?;
+        let message = Message { handles, ..self.discard(id, letter, &current) };
 
-        let letter = self.task_mut(id)?.mailbox.pop(&label).ok_or(Refusal::WouldBlock)?;
-        let message = Message { handles, ..self.discard(letter, &current) };
         let (from, bytes) = (message.from, message.data.len());
         self.note_privilege(id, &label, &current, &privilege, &|| format!("receiving from {from}"));
         if self.config.trace {
@@ -111,65 +116,64 @@ impl Monitor {
         }))
     }
 
-    /// A letter leaves the queue of a task at `label`.
-    pub(crate) fn discard(&mut self, letter: Letter, label: &Label) -> Message {
-        if let Postage::Paid(receipt) = letter.postage {
-            self.ledger.settle(receipt, label);
+    /// A letter leaves the queue of a task at `label`, in a call of task `by`.
+    pub(crate) fn discard(&mut self, by: TaskId, letter: Letter, label: &Label) -> Message {
+        let Letter { mut message, postage, .. } = letter;
+        if let Postage::Paid(charge) = postage {
+            charge.refund(label);
         }
-        letter.message.handles.iter().for_each(|&handle| self.release(handle, label));
-        letter.message
-    }
-
-    fn window(&mut self, from: TaskId, to: TaskId, price: u64) -> Result<Window> {
-        let share = &self.tasks.get(&from).ok_or(Refusal::Ended)?.shares[Resource::Queued];
-        self.ledger.window(share, to, price, WINDOW).ok_or(Refusal::Budget(Resource::Queued))
+        if !message.handles.is_empty() {
+            let handles = std::mem::take(&mut message.handles).into_iter();
+            self.defer(by, Chore::Release(Box::new(handles), label.clone()));
+        }
+        message
     }
 
     /// A message wakes only a receiver that waits for it and can see it.
     fn deliver(&mut self, to: TaskId, letter: Letter) -> Result<()> {
-        let task = self.task(to)?;
+        let (task, from) = (self.task(to)?, letter.message.from);
         if let Some(label) = task.mailbox.missed_purge(&letter) {
-            self.discard(letter, &label);
+            self.discard(from, letter, &label);
             return Ok(());
         }
         let (label, sent) = (&letter.message.label, letter.sent);
         let visible = task.is_host() || label.flows_to(&task.label);
         let awaited = task.mailbox.awaited.as_ref();
-        let wakes = awaited.is_some_and(|privilege| label.flows_to_with(&task.label, privilege));
+        let reader = awaited.and_then(|privilege| self.try_read_with(to, label, privilege));
         if visible {
-            letter.message.handles.iter().for_each(|&handle| self.note_power(to, handle));
+            self.empower(from, to, &letter.message.handles);
         }
         self.task_mut(to)?.mailbox.push(letter, visible);
-        if wakes {
-            self.wake_at(to, sent);
-        }
+        reader.into_iter().for_each(|reader| self.wake_reader(&reader, sent));
         Ok(())
     }
 
     fn drop_hidden(&mut self, id: TaskId, privilege: &Privilege) -> Result<()> {
-        let (label, now) = (self.label(id)?.clone(), self.now(id)?);
-        if self.keeps_time(id) {
-            self.task_mut(id)?.mailbox.remember_purge(&label, privilege, now);
+        let (label, privilege) = (self.label(id)?.clone(), privilege.clone());
+        let (at, keeps_time) = (self.stamp(Some(id)), self.keeps_time(id));
+        let task = self.task_mut(id)?;
+        if keeps_time {
+            let size = (label.footprint() + privilege.footprint()) as u64;
+            let _charge = task.account.hold(Resource::Memory, size)?;
+            let (label, privilege) = (label.clone(), privilege.clone());
+            task.mailbox.remember(Purge { at, label, privilege, _charge });
         }
-        for letter in self.task_mut(id)?.mailbox.take_hidden(&label, privilege, now) {
-            self.discard(letter, &label);
+        let mut taken = Vec::new();
+        let result = task.mailbox.take_hidden((&label, &privilege), at, &mut taken);
+        if !taken.is_empty() {
+            self.defer(id, Chore::Discard(Box::new(taken.into_iter()), label));
         }
-        Ok(())
+        result
     }
 
-    fn await_mail(
-        &mut self,
-        id: TaskId,
-        privilege: Privilege,
-        coming: Option<crate::sched::Stamp>,
-    ) -> Refusal {
+    fn await_mail(&mut self, id: TaskId, privilege: Privilege, coming: Option<Stamp>) -> Refusal {
         if let Ok(task) = self.task_mut(id) {
             task.mailbox.awaited = Some(match task.mailbox.awaited.take() {
                 Some(other) if other != privilege => other.and(&privilege).unwrap_or(privilege),
                 _ => privilege,
             });
         }
-        self.await_change(id, coming);
+        self.expect(id, coming);
         Refusal::WouldBlock
     }
 }

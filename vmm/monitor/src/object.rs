@@ -1,16 +1,25 @@
-//! Labeled values and references, and the handles that name them.
+//! Labeled values and references.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 use seif_label::{Label, Privilege};
 
-use crate::ledger::Receipt;
-use crate::sched::{Stamp, Waiters};
-use crate::{Handle, Monitor, Outcome, Refusal, Resource, Result, Scheduler, TaskId};
+use crate::guard::standing_write;
+use crate::sched::Stamp;
+use crate::steps::{Chore, refund_cost};
+use crate::{
+    Charge, Handle, Labeled, Monitor, Outcome, Permit, Read, Refusal, Resource, Result, Scheduler,
+    TaskId, Waiters, Write,
+};
 
 /// What an object costs beside its label and its bytes.
-const SHELL: usize = 320;
+const SHELL: usize = 512;
+/// Among an object's charges, the number of that for its shell.
+const SHELL_CHARGE: u64 = 0;
+/// The largest label that the shell's price covers as [`Object::released_at`].
+const MAX_RELEASED_AT: usize = 768;
 /// Under `lockstep`, how much of a reference's past is kept for readers whose clock is behind.
 const HISTORY: usize = 64 << 10;
 /// What a past version costs beside its bytes.
@@ -42,25 +51,74 @@ impl Contents {
     }
 }
 
+/// Tasks at any label change an object's holders and charges. No task is told of either, except
+/// by a refund.
 pub(crate) struct Object {
     pub description: Description,
-    /// Oldest first. Empty for a result that is still to come.
-    versions: VecDeque<(Stamp, Contents)>,
-    /// Whether older versions were dropped.
-    trimmed: bool,
+    /// A privilege has none.
+    versions: Option<Labeled<Versions>>,
+    pub waiters: Waiters,
     /// Tasks and queued messages.
-    holders: u64,
-    /// The join of the labels at which holders have let go. The moment the last one does is
-    /// known only at this label.
-    released_at: Option<Label>,
-    shell: Receipt,
-    /// For its bytes. A payer who may not know of a later write goes on paying.
-    receipts: Vec<Receipt>,
-    waiters: Waiters,
+    pub holders: u64,
+    /// A label that those of its maker and of all who have let go of it flow to. The moment when
+    /// the last holder lets go is known only there.
+    pub released_at: Label,
+    /// Numbered in the order in which they were paid. A payer who may not know of a later write
+    /// goes on paying.
+    pub charges: Vec<(u64, Charge)>,
+}
+
+#[derive(Default)]
+struct Versions {
+    /// Oldest first. Empty for a result that is still to come.
+    list: VecDeque<(Stamp, Contents)>,
+    /// Whether older ones were dropped.
+    is_trimmed: bool,
+}
+
+impl Object {
+    pub fn privilege(&self) -> Option<&Privilege> {
+        let Description::Privilege(privilege) = &self.description else { return None };
+        Some(privilege)
+    }
+
+    /// A holder at `label` lets go.
+    pub fn note_release(&mut self, label: &Label) {
+        self.holders -= 1;
+        if !label.flows_to(&self.released_at) {
+            let is_small = label.footprint() + self.released_at.footprint() <= MAX_RELEASED_AT;
+            let joined = is_small.then(|| self.released_at.join(label).ok()).flatten();
+            self.released_at = joined.unwrap_or_else(Label::top);
+        }
+    }
+}
+
+impl Versions {
+    /// Keeps the latest, and up to `history` bytes of those before it.
+    fn insert(&mut self, at: Stamp, contents: Contents, history: usize) {
+        let list = &mut self.list;
+        list.reserve_exact(usize::from(list.is_empty()));
+        list.insert(list.partition_point(|(earlier, _)| *earlier < at), (at, contents));
+        let mut past = 0;
+        let kept = list.iter().rev().skip(1).take_while(|(_, contents)| {
+            past += VERSION + contents.data.len();
+            past <= history
+        });
+        let dropped = list.len() - 1 - kept.count();
+        list.drain(..dropped);
+        self.is_trimmed |= dropped > 0;
+    }
+
+    /// The contents as of `now`, or else when the first will come, if that is known.
+    fn at(&self, now: Stamp) -> std::result::Result<Contents, Option<Stamp>> {
+        let (oldest, current) = (self.list.front(), self.list.iter().rfind(|(at, _)| *at <= now));
+        let found = current.or(oldest.filter(|_| self.is_trimmed));
+        found.map(|(_, contents)| contents.clone()).ok_or(oldest.map(|(at, _)| *at))
+    }
 }
 
 impl Monitor {
-    /// I-label. With no label, the value has the task's.
+    /// The paper's I-label. With no label, the value has the task's.
     pub fn new_value(
         &mut self,
         task: TaskId,
@@ -70,8 +128,9 @@ impl Monitor {
     ) -> Result<Handle> {
         let label = self.label_or_current(task, label)?;
         let privilege = self.privilege(task, using)?;
-        self.may_allocate(task, &label, &privilege, &|| "labeling a value".to_owned())?;
-        self.allocate_with(task, Description::Value(label), data)
+        let cause = || "labeling a value".to_owned();
+        let permit = self.may_allocate(task, &label, &privilege, &cause)?;
+        self.allocate_with(&permit, Description::Value(label), data)
     }
 
     /// I-unlabel. For the result of a task this is `join`, and blocks only after the rise.
@@ -85,8 +144,9 @@ impl Monitor {
             return Err(Refusal::BadHandle);
         };
         let privilege = self.privilege(task, using)?;
-        self.may_read_with(task, &label, &privilege, &|| "unlabeling a value".to_owned())?;
-        self.load(task, value)
+        let cause = || "unlabeling a value".to_owned();
+        let permit = self.may_read_with(task, &label, &privilege, &cause)?;
+        self.load(&permit, value)
     }
 
     /// I-labelOf and I-labelOf2.
@@ -104,8 +164,9 @@ impl Monitor {
     ) -> Result<Handle> {
         let label = self.label_or_current(task, label)?;
         let privilege = self.privilege(task, using)?;
-        self.may_allocate(task, &label, &privilege, &|| "making a reference".to_owned())?;
-        self.allocate_with(task, Description::Reference(label), data)
+        let cause = || "making a reference".to_owned();
+        let permit = self.may_allocate(task, &label, &privilege, &cause)?;
+        self.allocate_with(&permit, Description::Reference(label), data)
     }
 
     /// I-read.
@@ -116,8 +177,9 @@ impl Monitor {
         using: Option<Handle>,
     ) -> Result<Contents> {
         let (label, privilege) = (self.reference(task, cell)?, self.privilege(task, using)?);
-        self.may_read_with(task, &label, &privilege, &|| "reading a reference".to_owned())?;
-        self.load(task, cell)
+        let cause = || "reading a reference".to_owned();
+        let permit = self.may_read_with(task, &label, &privilege, &cause)?;
+        self.load(&permit, cell)
     }
 
     /// I-write.
@@ -129,9 +191,10 @@ impl Monitor {
         using: Option<Handle>,
     ) -> Result<()> {
         let (label, privilege) = (self.reference(task, cell)?, self.privilege(task, using)?);
-        self.may_allocate(task, &label, &privilege, &|| "writing a reference".to_owned())?;
-        let receipt = self.pay(task, Resource::Memory, data.len() as u64)?;
-        self.overwrite(task, cell, Contents::plain(data), Some(receipt))
+        let cause = || "writing a reference".to_owned();
+        let permit = self.may_allocate(task, &label, &privilege, &cause)?;
+        let charge = self.account(task)?.pay(Resource::Memory, data.len() as u64)?;
+        self.overwrite(&permit, cell, Contents::plain(data), Some(charge))
     }
 
     /// Empties a value or a reference for all who hold it, which is a write.
@@ -142,116 +205,98 @@ impl Monitor {
             return Err(Refusal::BadHandle);
         };
         let privilege = self.privilege(task, using)?;
-        self.may_allocate(task, &label, &privilege, &|| "destroying an object".to_owned())?;
-        self.overwrite(task, handle, Contents { data: Arc::default(), outcome: None }, None)
-    }
-
-    /// Gives up a handle.
-    pub fn free(&mut self, id: TaskId, handle: Handle) -> Result<()> {
-        let task = self.task_mut(id)?;
-        if !task.handles.remove(&handle) {
-            return Err(Refusal::BadHandle);
-        }
-        let label = task.label.clone();
-        self.refund(id, Resource::Handles, 1);
-        self.let_go(id, handle, &label);
-        Ok(())
-    }
-
-    pub(crate) fn object(&self, task: TaskId, handle: Handle) -> Result<&Object> {
-        let held = self.task(task)?.handles.contains(&handle);
-        self.objects.get(&handle).filter(|_| held).ok_or(Refusal::BadHandle)
+        let cause = || "destroying an object".to_owned();
+        let permit = self.may_allocate(task, &label, &privilege, &cause)?;
+        self.overwrite(&permit, handle, Contents { data: Arc::default(), outcome: None }, None)
     }
 
     /// Makes an object with no contents, which the task holds and pays for.
-    pub(crate) fn allocate(&mut self, task: TaskId, id: Handle, what: Description) -> Result<()> {
-        let size = match &what {
-            Description::Value(label) => label.size(),
-            Description::Reference(label) => label.size() + self.history(),
-            Description::Privilege(privilege) => privilege.to_string().len(),
+    pub(crate) fn allocate(&mut self, id: TaskId, handle: Handle, what: Description) -> Result<()> {
+        let (label, size) = match &what {
+            Description::Value(label) => (Some(label), label.footprint()),
+            Description::Reference(label) => (Some(label), label.footprint() + self.history()),
+            Description::Privilege(privilege) => (None, privilege.footprint()),
         };
-        if self.available(task, Resource::Handles) == 0 {
+        let task = self.task(id)?;
+        if task.account.available(Resource::Handles) == 0 {
             return Err(Refusal::Budget(Resource::Handles));
         }
+        let shell = task.account.pay(Resource::Memory, (SHELL + size) as u64)?;
+        let (released_at, mut charges) =
+            (shell.payer_label().unwrap_or_else(Label::top), Vec::with_capacity(2));
+        charges.push((SHELL_CHARGE, shell));
         let object = Object {
+            versions: label.map(|label| Labeled::new(label.clone(), Versions::default())),
             description: what,
-            versions: VecDeque::new(),
-            trimmed: false,
-            holders: 0,
-            released_at: None,
-            shell: self.pay(task, Resource::Memory, (SHELL + size) as u64)?,
-            receipts: Vec::new(),
             waiters: Waiters::default(),
+            holders: 1,
+            released_at,
+            charges,
         };
-        self.objects.insert(id, object);
-        self.acquire(task, &[id])
+        let label = task.label.clone();
+        self.objects.insert(handle, Box::new(object));
+        let held = self.acquire(id, &[handle]);
+        self.release(id, handle, &label);
+        held
     }
 
-    /// Makes the task a holder of all these, or of none.
-    pub(crate) fn acquire(&mut self, task: TaskId, handles: &[Handle]) -> Result<()> {
-        let mut new = handles.to_vec();
-        let held = &self.task(task)?.handles;
-        new.retain(|handle| !held.contains(handle));
-        new.sort_unstable();
-        new.dedup();
-        self.charge(task, Resource::Handles, new.len() as u64)?;
-        for handle in new {
-            self.task_mut(task)?.handles.insert(handle);
-            self.retain(handle);
-            self.note_power(task, handle);
-        }
-        Ok(())
-    }
-
-    pub(crate) fn retain(&mut self, handle: Handle) {
-        self.objects.entry(handle).and_modify(|object| object.holders += 1);
-    }
-
-    /// A task at `label` no longer holds the object, nor waits for it.
-    pub(crate) fn let_go(&mut self, task: TaskId, handle: Handle, label: &Label) {
-        let round = self.objects.get_mut(&handle).and_then(|object| object.waiters.remove(task));
-        self.stop_waiting(task, round);
-        self.release(handle, label);
-    }
-
-    /// A holder at `label` lets go.
-    pub(crate) fn release(&mut self, handle: Handle, label: &Label) {
-        let Some(object) = self.objects.get_mut(&handle) else { return };
-        let joined = object.released_at.as_ref().unwrap_or(label).join(label);
-        let known_at = joined.unwrap_or_else(|_| Label::top());
-        object.holders -= 1;
-        if object.holders > 0 {
-            object.released_at = Some(known_at);
-        } else if let Some(object) = self.objects.remove(&handle) {
-            for receipt in object.receipts.into_iter().chain([object.shell]) {
-                self.ledger.settle(receipt, &known_at);
-            }
-        }
-    }
-
-    /// Puts the outcome of a task in its result, unless that was destroyed first.
+    /// Puts the outcome of a task that has ended at `label` in its result, unless that was
+    /// destroyed first. Its clearance flows to the result's label, so it may write there.
     pub(crate) fn fulfil(
         &mut self,
-        result: Handle,
-        bytes: Option<(Vec<u8>, Receipt)>,
+        (task, label): (TaskId, &Label),
+        bytes: Option<(Vec<u8>, Charge)>,
         outcome: Outcome,
         at: Stamp,
     ) {
-        let Some(object) = self.objects.get_mut(&result) else { return };
-        let (data, receipt) = bytes.unzip();
-        object.receipts.extend(receipt);
-        if object.versions.front().is_none_or(|(destroyed, _)| at < *destroyed) {
+        let (number, (data, charge)) = (self.next_serial(), bytes.unzip());
+        let Some(object) = self.objects.get_mut(&Handle(task.0)) else { return };
+        // Which bytes the task left, and when they arrive here, is known only at its last label.
+        let charge = charge.map(|mut charge| {
+            charge.taint(label);
+            (number, charge)
+        });
+        object.charges.extend(charge);
+        let Some(versions) = &mut object.versions else { return };
+        let (permit, mut is_first) = (standing_write(task, versions.label()), false);
+        versions.write(&permit, |it| is_first = it.list.front().is_none_or(|(gone, _)| at < *gone));
+        if is_first {
             let data = Arc::new(data.unwrap_or_default());
-            self.store(result, at, Contents { data, outcome: Some(outcome) });
+            self.store(&permit, Handle(task.0), at, Contents { data, outcome: Some(outcome) });
         }
     }
 
-    fn allocate_with(&mut self, task: TaskId, what: Description, data: Vec<u8>) -> Result<Handle> {
+    /// Looks at the first of an object's charges in `numbers`, and refunds it if its payer may
+    /// know of a write at `label`. Gives the cost of that, or `None` if there is no such charge.
+    pub(crate) fn refund_overwritten(
+        &mut self,
+        handle: Handle,
+        numbers: &mut Range<u64>,
+        label: &Label,
+    ) -> Option<usize> {
+        let charges = &mut self.objects.get_mut(&handle)?.charges;
+        let index = charges.partition_point(|(number, _)| *number < numbers.start);
+        let (number, charge) = charges.get(index).filter(|(number, _)| *number < numbers.end)?;
+        let cost = refund_cost(charge, label) + (charges.len() - index) / 16;
+        numbers.start = number + 1;
+        if charge.payer_sees(label) {
+            charges.remove(index).1.refund(label);
+        }
+        Some(cost)
+    }
+
+    fn allocate_with(
+        &mut self,
+        permit: &Permit<Write>,
+        what: Description,
+        data: Vec<u8>,
+    ) -> Result<Handle> {
+        let task = permit.task();
         let handle = Handle(self.fresh(Some(task))?[0]);
         self.allocate(task, handle, what)?;
-        let receipt = self.pay(task, Resource::Memory, data.len() as u64);
-        let receipt = receipt.or_else(|refusal| self.free(task, handle).and(Err(refusal)))?;
-        self.overwrite(task, handle, Contents::plain(data), Some(receipt))?;
+        let charge = self.account(task)?.pay(Resource::Memory, data.len() as u64);
+        let charge = charge.or_else(|refusal| self.let_go(task, handle).and(Err(refusal)))?;
+        self.overwrite(permit, handle, Contents::plain(data), Some(charge))?;
         Ok(handle)
     }
 
@@ -263,55 +308,49 @@ impl Monitor {
     }
 
     /// The contents as of the task's clock.
-    fn load(&mut self, task: TaskId, handle: Handle) -> Result<Contents> {
-        let (object, now) = (self.object(task, handle)?, self.now(task)?);
-        let oldest = object.versions.front();
-        let current = object.versions.iter().rfind(|(stamp, _)| *stamp <= now);
-        if let Some((_, contents)) = current.or(oldest.filter(|_| object.trimmed)) {
-            return Ok(contents.clone());
-        }
-        let round = self.await_change(task, oldest.map(|(stamp, _)| *stamp));
-        self.objects.entry(handle).and_modify(|object| object.waiters.add(task, round));
+    fn load(&mut self, permit: &Permit<Read>, handle: Handle) -> Result<Contents> {
+        let versions = self.object(permit.task(), handle)?.versions.as_ref();
+        let coming =
+            match versions.ok_or(Refusal::BadHandle)?.read(permit).at(self.now(permit.task())?) {
+                Ok(contents) => return Ok(contents),
+                Err(coming) => coming,
+            };
+        self.expect(permit.task(), coming);
+        self.with_waiters(handle, |monitor, waiters| monitor.wait_on(waiters, permit));
         Err(Refusal::WouldBlock)
     }
 
     /// Earlier writers get their price back if they may know of this write.
     fn overwrite(
         &mut self,
-        task: TaskId,
+        permit: &Permit<Write>,
         handle: Handle,
         contents: Contents,
-        receipt: Option<Receipt>,
+        charge: Option<Charge>,
     ) -> Result<()> {
+        let task = permit.task();
         let (writer, at) = (self.label(task)?.clone(), self.stamp(Some(task)));
+        let number = self.next_serial();
         let object = self.objects.get_mut(&handle).ok_or(Refusal::BadHandle)?;
-        for old in std::mem::take(&mut object.receipts) {
-            match self.ledger.payer_sees(&old, &writer) {
-                true => self.ledger.settle(old, &writer),
-                false => object.receipts.push(old),
-            }
-        }
-        object.receipts.extend(receipt);
-        self.store(handle, at, contents);
+        object.charges.extend(charge.map(|charge| (number, charge)));
+        self.defer(task, Chore::Overwrite(handle, SHELL_CHARGE + 1..number, writer));
+        self.store(permit, handle, at, contents);
         Ok(())
     }
 
-    fn store(&mut self, handle: Handle, at: Stamp, contents: Contents) {
+    fn store(&mut self, permit: &Permit<Write>, handle: Handle, at: Stamp, contents: Contents) {
         let history = self.history();
         let Some(object) = self.objects.get_mut(&handle) else { return };
-        let versions = &mut object.versions;
-        versions.insert(versions.partition_point(|(earlier, _)| *earlier < at), (at, contents));
-        let mut past = 0;
-        let kept = versions.iter().rev().skip(1).take_while(|(_, contents)| {
-            past += VERSION + contents.data.len();
-            past <= history
-        });
-        let dropped = versions.len() - 1 - kept.count();
-        versions.drain(..dropped);
-        object.trimmed |= dropped > 0;
+        if let Some(versions) = &mut object.versions {
+            versions.write(permit, |versions| versions.insert(at, contents, history));
+        }
+        self.with_waiters(handle, |monitor, waiters| monitor.notify_at(waiters, permit, at));
+    }
 
+    fn with_waiters(&mut self, handle: Handle, act: impl FnOnce(&mut Self, &mut Waiters)) {
+        let Some(object) = self.objects.get_mut(&handle) else { return };
         let mut waiters = std::mem::take(&mut object.waiters);
-        self.notify(&mut waiters, at);
+        act(self, &mut waiters);
         self.objects.entry(handle).and_modify(|object| object.waiters = waiters);
     }
 

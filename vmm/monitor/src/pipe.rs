@@ -1,12 +1,20 @@
 //! Pipes and socket pairs. Each has one label, and to use an end is to modify it.
 
+use std::collections::BTreeMap;
+
 use seif_abi::process::{ATOMIC, MAX_CAPACITY, PIPE_CAPACITY, SOCKET_CAPACITY};
 use seif_label::Label;
 
 use crate::channel::{Channel, PACKET};
-use crate::ledger::Receipt;
-use crate::sched::{Stamp, Waiters};
-use crate::{Errno, Monitor, Refusal, Resource, Result, Scheduler, TaskId};
+use crate::guard::standing_write;
+use crate::sched::Stamp;
+use crate::{
+    Account, Charge, Errno, Labeled, Monitor, Permit, Reads, Refusal, Resource, Result, Scheduler,
+    TaskId, Waiters, Writes,
+};
+
+/// The most pipe handles that one task holds.
+const MAX_ENDS: usize = 65_536;
 
 const POLLIN: u16 = 0x001 | 0x040;
 const POLLOUT: u16 = 0x004 | 0x100;
@@ -58,20 +66,36 @@ pub struct PipeStatus {
     pub end: PipeEnd,
 }
 
-#[derive(Clone, Copy)]
+/// An end that a task holds. Its label flows to the pipe's for as long as it does.
+#[derive(Clone)]
 pub(crate) struct End {
     pipe: PipeId,
     side: PipeEnd,
+    label: Label,
+}
+
+/// A task's pipe handles.
+pub(crate) struct Ends {
+    /// An end that a rise has closed is `None`.
+    pub ends: BTreeMap<u64, Option<End>>,
+    last: u64,
+    charge: Charge,
 }
 
 pub(crate) struct Pipe {
-    label: Label,
     style: Style,
     inode: u64,
+    state: Labeled<State>,
+    /// Those at each end.
+    waiters: [Waiters; 2],
+}
+
+struct State {
+    style: Style,
     sides: [Side; 2],
     /// The capacity that has been paid for.
     paid: usize,
-    receipts: Vec<Receipt>,
+    charges: Vec<Charge>,
 }
 
 #[derive(Default)]
@@ -81,7 +105,26 @@ struct Side {
     holders: u64,
     /// When a holder last let go.
     closed: Stamp,
-    waiters: Waiters,
+}
+
+impl End {
+    pub fn label(&self) -> &Label {
+        &self.label
+    }
+}
+
+impl Ends {
+    pub fn new(account: &Account) -> Self {
+        Self { ends: BTreeMap::new(), last: 0, charge: account.empty(Resource::Handles) }
+    }
+
+    /// Pays for those that it has and for `more`.
+    fn afford(&mut self, more: usize) -> Result<()> {
+        match self.ends.len() + more {
+            count @ ..=MAX_ENDS => self.charge.resize(count as u64),
+            _ => Err(Refusal::Budget(Resource::Handles)),
+        }
+    }
 }
 
 impl PipeEnd {
@@ -91,16 +134,23 @@ impl PipeEnd {
 }
 
 impl Pipe {
-    fn new(label: Label, style: Style, inode: u64) -> Self {
+    pub fn records(&self) -> usize {
+        self.state.audit().sides.iter().map(|side| side.output.records()).sum()
+    }
+
+    /// Whether this end may be used as an end of the kind `to`.
+    fn serves(&self, side: PipeEnd, to: PipeEnd) -> bool {
+        self.style != Style::Pipe || side == to
+    }
+}
+
+impl State {
+    fn new(style: Style) -> Self {
         let capacity = if style == Style::Pipe { PIPE_CAPACITY } else { SOCKET_CAPACITY };
         let packets = matches!(style, Style::Datagram | Style::Seqpacket);
         let side = || Side { output: Channel::new(capacity, packets), ..Side::default() };
         let paid = if style == Style::Pipe { capacity } else { 2 * capacity };
-        Self { label, style, inode, sides: [side(), side()], paid, receipts: Vec::new() }
-    }
-
-    pub fn records(&self) -> usize {
-        self.sides.iter().map(|side| side.output.records()).sum()
+        Self { style, sides: [side(), side()], paid, charges: Vec::new() }
     }
 
     fn side(&self, side: PipeEnd) -> &Side {
@@ -109,11 +159,6 @@ impl Pipe {
 
     fn side_mut(&mut self, side: PipeEnd) -> &mut Side {
         &mut self.sides[side as usize]
-    }
-
-    /// Whether this end may be used as an end of the kind `to`.
-    fn serves(&self, side: PipeEnd, to: PipeEnd) -> bool {
-        self.style != Style::Pipe || side == to
     }
 
     /// When the last holder of the other side let go.
@@ -169,31 +214,35 @@ impl Monitor {
     /// A pipe with a given label, for a manifest. Attach all its ends before any task runs.
     pub fn add_pipe(&mut self, label: Label) -> PipeId {
         let inode = self.fresh(None).map_or(0, |[inode, _]| inode);
-        self.insert_pipe(Pipe::new(label, Style::Pipe, inode))
+        self.insert_pipe(label, State::new(Style::Pipe), inode)
     }
 
     /// Gives a task a handle to an end. If its label does not flow to the pipe's, that handle is
     /// closed from the start.
     pub fn attach(&mut self, task: TaskId, pipe: PipeId, side: PipeEnd) -> Result<u64> {
-        let label = &self.pipes.get(&pipe).ok_or(Errno::BadDescriptor)?.label;
-        let end = self.reaches(task, label).then_some(End { pipe, side });
-        self.charge(task, Resource::Handles, 1)?;
-        let handle = self.task(task)?.last_pipe + 1;
-        self.task_mut(task)?.last_pipe = handle;
-        self.hold_end(task, handle, end)?;
-        Ok(handle)
+        let label = self.pipes.get(&pipe).ok_or(Errno::BadDescriptor)?.state.label();
+        let end = self.try_write(task, label).map(|_| End { pipe, side, label: label.clone() });
+        let own = &mut self.task_mut(task)?.pipes;
+        own.afford(1)?;
+        own.last += 1;
+        let handle = own.last;
+        self.hold_end(task, handle, end).and(Ok(handle))
     }
 
     /// A pipe or socket pair at the task's label: its two handles, and its inode number.
-    pub fn new_pipe(&mut self, task: TaskId, style: Style) -> Result<[u64; 3]> {
-        let [inode, _] = self.fresh(Some(task))?;
-        let mut pipe = Pipe::new(self.label(task)?.clone(), style, inode);
-        if self.available(task, Resource::Handles) < 2 {
-            return Err(Refusal::Budget(Resource::Handles));
+    pub fn new_pipe(&mut self, id: TaskId, style: Style) -> Result<[u64; 3]> {
+        let ([inode, _], mut state) = (self.fresh(Some(id))?, State::new(style));
+        let task = self.task_mut(id)?;
+        task.pipes.afford(2)?;
+        let charge = task.account.pay_at(&task.label, Resource::Queued, state.paid as u64);
+        state.charges.push(charge.or_else(|refusal| task.pipes.afford(0).and(Err(refusal)))?);
+        let (label, first) = (task.label.clone(), task.pipes.last + 1);
+        task.pipes.last += 2;
+        let pipe = self.insert_pipe(label.clone(), state, inode);
+        for (handle, side) in [(first, PipeEnd::Read), (first + 1, PipeEnd::Write)] {
+            self.hold_end(id, handle, Some(End { pipe, side, label: label.clone() }))?;
         }
-        pipe.receipts.push(self.pay(task, Resource::Queued, pipe.paid as u64)?);
-        let id = self.insert_pipe(pipe);
-        Ok([self.attach(task, id, PipeEnd::Read)?, self.attach(task, id, PipeEnd::Write)?, inode])
+        Ok([first, first + 1, inode])
     }
 
     /// Up to `limit` bytes, and the whole length of their packet. None is the end of the stream.
@@ -204,117 +253,122 @@ impl Monitor {
         limit: usize,
         peek: bool,
     ) -> Result<(Vec<u8>, usize)> {
-        let (end, label) = self.end_for(task, handle, Some(PipeEnd::Read))?;
-        self.may_modify(task, &label, || "reading a pipe".to_owned())?;
+        let end = self.end_for(task, handle, Some(PipeEnd::Read))?;
+        let permit = self.may_modify(task, &end.label, || "reading a pipe".to_owned())?;
         let now = self.now(task)?;
-        let pipe = self.pipe(end)?;
-        if limit == 0 && matches!(pipe.style, Style::Pipe | Style::Stream) {
+        let state = self.pipe(&end)?.state.modify(&permit);
+        if limit == 0 && matches!(state.style, Style::Pipe | Style::Stream) {
             return Ok((Vec::new(), 0));
         }
-        if !pipe.has_data(end.side, now) && !pipe.has_ended(end.side, now) {
-            return Err(self.await_pipe(task, end, now));
+        if !state.has_data(end.side, now) && !state.has_ended(end.side, now) {
+            return Err(self.await_pipe(&permit, &end, now));
         }
-        let input = &mut pipe.side_mut(end.side.other()).output;
+        let input = &mut state.side_mut(end.side.other()).output;
         let read = if peek { input.peek(limit, now) } else { input.take(limit, now) };
         let at = self.stamp(Some(task));
-        self.notify_side(end.pipe, end.side.other(), at);
+        self.notify_side(&permit, (end.pipe, end.side.other()), at);
         Ok(read)
     }
 
     /// Writes as much as fits, and says how much that was.
     pub fn write_pipe(&mut self, task: TaskId, handle: u64, mut bytes: Vec<u8>) -> Result<usize> {
-        let (end, label) = self.end_for(task, handle, Some(PipeEnd::Write))?;
-        self.may_write(task, &label, || "writing to a pipe".to_owned())?;
-        let (below, now) = (!self.sees(task, &label), self.now(task)?);
-        let pipe = self.pipe(end)?;
+        let end = self.end_for(task, handle, Some(PipeEnd::Write))?;
+        let permit = self.may_write(task, &end.label, || "writing to a pipe".to_owned())?;
+        let (reader, now) = (self.try_read(task, &end.label), self.now(task)?);
+        let pipe = self.pipe(&end)?;
         let stream = matches!(pipe.style, Style::Pipe | Style::Stream);
-        let (broken, output) = (pipe.broken(end.side, now), &pipe.side(end.side).output);
         if bytes.is_empty() && stream {
             return Ok(0);
-        } else if below {
-            // Whether the reader keeps up, or is there at all, is not for this writer to know.
-            self.spend(task, Resource::Queued, (bytes.len() + PACKET) as u64)?;
-            if broken.is_some() {
-                return Ok(bytes.len());
+        } else if let Some(reader) = &reader {
+            let state = pipe.state.read(reader);
+            let output = &state.side(end.side).output;
+            if let Some(errno) = state.broken(end.side, now) {
+                return Err(errno.into());
+            } else if !stream && bytes.len() + PACKET > output.capacity {
+                return Err(Errno::PacketSize.into());
             }
-        } else if let Some(errno) = broken {
-            return Err(errno.into());
-        } else if !stream && bytes.len() + PACKET > output.capacity {
-            return Err(Errno::PacketSize.into());
-        } else {
             let least = if stream && bytes.len() > ATOMIC { 1 } else { bytes.len() };
             let Some(room) = output.room(now).filter(|&room| room >= least) else {
-                return Err(self.await_pipe(task, end, now));
+                return Err(self.await_pipe(reader, &end, now));
             };
             bytes.truncate(room);
             bytes.shrink_to_fit();
+        } else {
+            // Whether the reader keeps up, or is there at all, is not for this writer to know.
+            self.account(task)?.spend(Resource::Queued, (bytes.len() + PACKET) as u64)?;
         }
         let (len, at) = (bytes.len(), self.stamp(Some(task)));
-        let in_step = !below || self.config.scheduler != Scheduler::Lockstep;
-        self.pipe(end)?.side_mut(end.side).output.push(bytes, at, in_step);
-        self.notify_side(end.pipe, end.side.other(), at);
+        let in_step = reader.is_some() || self.config.scheduler != Scheduler::Lockstep;
+        self.pipe(&end)?.state.write(&permit, |state| {
+            if state.broken(end.side, now).is_none() {
+                state.side_mut(end.side).output.push(bytes, at, in_step);
+            }
+        });
+        self.notify_side(&permit, (end.pipe, end.side.other()), at);
         Ok(len)
     }
 
     /// Closes a handle.
     pub fn close_pipe(&mut self, task: TaskId, handle: u64) -> Result<()> {
-        let end = self.task_mut(task)?.pipes.remove(&handle).ok_or(Errno::BadDescriptor)?;
-        self.refund(task, Resource::Handles, 1);
-        let at = self.stamp(Some(task));
-        end.into_iter().for_each(|end| self.close_end(task, end, at));
+        let own = &mut self.task_mut(task)?.pipes;
+        let end = own.ends.remove(&handle).ok_or(Errno::BadDescriptor)?;
+        own.afford(0)?;
+        end.into_iter().for_each(|end| self.close_end(task, &end));
         Ok(())
     }
 
     /// `shutdown`.
     pub fn shutdown(&mut self, task: TaskId, handle: u64, read: bool, write: bool) -> Result<()> {
-        let (end, label) = self.end_for(task, handle, None)?;
-        if self.pipe(end)?.style == Style::Pipe {
+        let end = self.end_for(task, handle, None)?;
+        if self.pipe(&end)?.style == Style::Pipe {
             return Err(Errno::NotSocket.into());
         }
-        self.may_modify(task, &label, || "shutting a socket down".to_owned())?;
+        let permit = self.may_modify(task, &end.label, || "shutting a socket down".to_owned())?;
         let at = self.stamp(Some(task));
         for (side, shut) in [(end.side, write), (end.side.other(), read)] {
-            self.pipe(end)?.side_mut(side).output.shut |= shut;
-            self.notify_side(end.pipe, side, at);
+            self.pipe(&end)?.state.modify(&permit).side_mut(side).output.shut |= shut;
+            self.notify_side(&permit, (end.pipe, side), at);
         }
         Ok(())
     }
 
     /// What the task may know of an end without rising.
     pub fn pipe_status(&mut self, task: TaskId, handle: u64) -> Result<PipeStatus> {
-        let (end, label) = self.end_for(task, handle, None)?;
-        let (seen, now) = (self.sees(task, &label), self.now(task)?);
-        let pipe = self.pipe(end)?;
-        let source = if pipe.style == Style::Pipe { PipeEnd::Write } else { end.side.other() };
-        let input = &pipe.side(source).output;
-        let capacity = if seen { input.capacity } else { PIPE_CAPACITY };
-        // Once the readers have left, writes from below are dropped whatever their stamps.
-        let unread = pipe.deserted(source).is_some_and(|at| at <= now);
-        let available = if seen && !unread { input.available(now) } else { 0 };
-        Ok(PipeStatus { available, capacity, inode: pipe.inode, style: pipe.style, end: end.side })
+        let end = self.end_for(task, handle, None)?;
+        let (reader, now) = (self.try_read(task, &end.label), self.now(task)?);
+        let &mut Pipe { style, inode, ref state, .. } = self.pipe(&end)?;
+        let source = if style == Style::Pipe { PipeEnd::Write } else { end.side.other() };
+        let (available, capacity) = reader.map_or((0, PIPE_CAPACITY), |reader| {
+            let state = state.read(&reader);
+            let input = &state.side(source).output;
+            // Once the readers have left, writes from below are dropped whatever their stamps.
+            let is_unread = state.deserted(source).is_some_and(|at| at <= now);
+            (if is_unread { 0 } else { input.available(now) }, input.capacity)
+        });
+        Ok(PipeStatus { available, capacity, inode, style, end: end.side })
     }
 
     /// `F_SETPIPE_SZ`.
     pub fn resize_pipe(&mut self, task: TaskId, handle: u64, size: usize) -> Result<usize> {
-        let (end, label) = self.end_for(task, handle, None)?;
-        if self.pipe(end)?.style != Style::Pipe {
+        let end = self.end_for(task, handle, None)?;
+        if self.pipe(&end)?.style != Style::Pipe {
             return Err(Errno::BadDescriptor.into());
         } else if size > MAX_CAPACITY {
             return Err(Errno::NotPermitted.into());
         }
-        self.may_modify(task, &label, || "resizing a pipe".to_owned())?;
-        let (size, pipe) = (size.max(ATOMIC).next_power_of_two(), self.pipe(end)?);
-        if size < pipe.side(PipeEnd::Write).output.used() {
+        let permit = self.may_modify(task, &end.label, || "resizing a pipe".to_owned())?;
+        let (size, account) = (size.max(ATOMIC).next_power_of_two(), self.account(task)?.clone());
+        let state = self.pipe(&end)?.state.modify(&permit);
+        if size < state.side(PipeEnd::Write).output.used() {
             return Err(Errno::Busy.into());
         }
-        if let more @ 1.. = size.saturating_sub(pipe.paid) {
-            let receipt = self.pay(task, Resource::Queued, more as u64)?;
-            self.pipe(end)?.receipts.push(receipt);
-            self.pipe(end)?.paid = size;
+        if let more @ 1.. = size.saturating_sub(state.paid) {
+            state.charges.push(account.pay_at(&end.label, Resource::Queued, more as u64)?);
+            state.paid = size;
         }
-        self.pipe(end)?.side_mut(PipeEnd::Write).output.capacity = size;
+        state.side_mut(PipeEnd::Write).output.capacity = size;
         let at = self.stamp(Some(task));
-        self.notify_side(end.pipe, PipeEnd::Write, at);
+        self.notify_side(&permit, (end.pipe, PipeEnd::Write), at);
         Ok(size)
     }
 
@@ -322,20 +376,20 @@ impl Monitor {
     /// does, the task gets the ready event when one may. It never raises: below the pipe's label
     /// an end is always ready, and it is the read that raises.
     pub fn poll_pipe(&mut self, task: TaskId, handle: u64, events: u16) -> u16 {
-        let end = match self.task(task).map(|task| task.pipes.get(&handle)) {
-            Ok(Some(&Some(end))) => end,
+        let end = match self.task(task).map(|task| task.pipes.ends.get(&handle)) {
+            Ok(Some(Some(end))) => end.clone(),
             Ok(Some(None)) => return ALWAYS,
             _ => return POLLNVAL,
         };
         let (Some(pipe), Ok(now)) = (self.pipes.get(&end.pipe), self.now(task)) else {
             return POLLNVAL;
         };
-        if !self.sees(task, &pipe.label) {
+        let Some(reader) = self.try_read(task, &end.label) else {
             return events & if end.side == PipeEnd::Read { POLLIN } else { POLLOUT };
-        }
-        let ready = pipe.poll(end.side, now) & (events | ALWAYS);
+        };
+        let ready = pipe.state.read(&reader).poll(end.side, now) & (events | ALWAYS);
         if ready == 0 {
-            self.await_pipe(task, end, now);
+            self.await_pipe(&reader, &end, now);
         }
         ready
     }
@@ -347,96 +401,116 @@ impl Monitor {
         child: TaskId,
         chosen: Option<&[u64]>,
     ) -> Result<()> {
-        let parent = self.task(parent)?;
-        let (last, held) = (parent.last_pipe, &parent.pipes);
-        let ends = match chosen {
-            None => held.clone(),
+        let Ends { ends: held, last, .. } = &self.task(parent)?.pipes;
+        let (last, ends) = match chosen {
+            None => (*last, held.clone()),
             Some(chosen) => {
-                let ends = chosen.iter().map(|handle| Some((*handle, *held.get(handle)?)));
-                ends.collect::<Option<_>>().ok_or(Errno::BadDescriptor)?
+                let ends = chosen.iter().map(|handle| Some((*handle, held.get(handle)?.clone())));
+                (*last, ends.collect::<Option<_>>().ok_or(Errno::BadDescriptor)?)
             }
         };
-        let earlier: Vec<_> = self.task(child)?.pipes.keys().copied().collect();
-        earlier.into_iter().try_for_each(|handle| self.close_pipe(child, handle))?;
-        self.charge(child, Resource::Handles, ends.len() as u64)?;
-        self.task_mut(child)?.last_pipe = last;
+        self.close_pipes(child);
+        let own = &mut self.task_mut(child)?.pipes;
+        own.afford(ends.len())?;
+        own.last = last;
         ends.into_iter().try_for_each(|(handle, end)| self.hold_end(child, handle, end))
     }
 
-    /// Closes the ends that a task may no longer write to. Closing one later would be a write.
-    pub(crate) fn close_forbidden_pipes(&mut self, id: TaskId) -> Result<()> {
-        let task = self.task(id)?;
-        let open = task.pipes.iter().filter_map(|(&handle, &end)| Some((handle, end?)));
-        let forbidden = open.filter(|(_, end)| !task.reaches(&self.pipes[&end.pipe].label));
-        for (handle, end) in forbidden.collect::<Vec<_>>() {
-            self.task_mut(id)?.pipes.insert(handle, None);
-            let at = self.stamp(Some(id));
-            self.close_end(id, end, at);
+    /// Closes ends that a task is about to lose the right to. Their handles stay.
+    pub(crate) fn cut_pipes(&mut self, id: TaskId, handles: &[u64]) -> Result<()> {
+        for &handle in handles {
+            let end = self.task_mut(id)?.pipes.ends.get_mut(&handle).and_then(Option::take);
+            end.into_iter().for_each(|end| self.close_end(id, &end));
         }
         Ok(())
     }
 
-    pub(crate) fn close_end(&mut self, task: TaskId, end: End, at: Stamp) {
+    /// Closes all of a task's handles.
+    pub(crate) fn close_pipes(&mut self, id: TaskId) {
+        let Some(task) = self.record_mut(id) else { return };
+        let ends = std::mem::take(&mut task.pipes.ends);
+        _ = task.pipes.afford(0);
+        ends.into_values().flatten().for_each(|end| self.close_end(id, &end));
+    }
+
+    fn close_end(&mut self, task: TaskId, end: &End) {
+        let (permit, at) = (standing_write(task, &end.label), self.stamp(Some(task)));
         let Ok(pipe) = self.pipe(end) else { return };
-        let side = pipe.side_mut(end.side);
-        side.holders -= 1;
-        side.closed = side.closed.max(at);
-        let (last, closed, round) = (side.holders == 0, side.closed, side.waiters.remove(task));
-        self.stop_waiting(task, round);
-        if !last {
-            return;
-        }
-        self.notify_side(end.pipe, end.side.other(), closed);
-        if self.pipes[&end.pipe].side(end.side.other()).holders == 0
-            && let Some(pipe) = self.pipes.remove(&end.pipe)
-        {
-            pipe.receipts.into_iter().for_each(|it| self.ledger.settle(it, &pipe.label));
+        let (mut deserted, mut is_unused) = (None, false);
+        pipe.state.write(&permit, |state| {
+            let side = state.side_mut(end.side);
+            (side.holders, side.closed) = (side.holders - 1, side.closed.max(at));
+            deserted = state.deserted(end.side.other());
+            is_unused = state.sides.iter().all(|side| side.holders == 0);
+        });
+        let waited = pipe.waiters[end.side as usize].remove(task);
+        self.stop_waiting(waited);
+        deserted
+            .into_iter()
+            .for_each(|at| self.notify_side(&permit, (end.pipe, end.side.other()), at));
+        if is_unused {
+            self.pipes.remove(&end.pipe);
         }
     }
 
-    fn insert_pipe(&mut self, pipe: Pipe) -> PipeId {
-        let id = PipeId(self.next_serial());
+    fn insert_pipe(&mut self, label: Label, state: State, inode: u64) -> PipeId {
+        let (id, waiters) = (PipeId(self.next_serial()), Default::default());
+        let pipe = Pipe { style: state.style, inode, state: Labeled::new(label, state), waiters };
         self.pipes.insert(id, pipe);
         id
     }
 
-    fn pipe(&mut self, end: End) -> Result<&mut Pipe> {
+    fn pipe(&mut self, end: &End) -> Result<&mut Pipe> {
         Ok(self.pipes.get_mut(&end.pipe).ok_or(Errno::BadDescriptor)?)
     }
 
     fn hold_end(&mut self, task: TaskId, handle: u64, end: Option<End>) -> Result<()> {
-        self.task_mut(task)?.pipes.insert(handle, end);
-        if let Some(end) = end {
-            self.pipe(end)?.side_mut(end.side).holders += 1;
+        if let Some(end) = &end {
+            let permit = standing_write(task, &end.label);
+            self.pipe(end)?.state.write(&permit, |state| state.side_mut(end.side).holders += 1);
         }
+        self.task_mut(task)?.pipes.ends.insert(handle, end);
         Ok(())
     }
 
-    fn end_for(&mut self, task: TaskId, handle: u64, to: Option<PipeEnd>) -> Result<(End, Label)> {
-        let Some(end) = *self.task(task)?.pipes.get(&handle).ok_or(Errno::BadDescriptor)? else {
+    fn end_for(&mut self, task: TaskId, handle: u64, to: Option<PipeEnd>) -> Result<End> {
+        let end = self.task(task)?.pipes.ends.get(&handle).ok_or(Errno::BadDescriptor)?;
+        let Some(end) = end.clone() else {
             self.set_reason(task, "the task's label no longer flows to the pipe's");
             return Err(if to.is_some() { self.violation(task) } else { Refusal::Denied });
         };
-        let pipe = self.pipe(end)?;
+        let pipe = self.pipe(&end)?;
         match to.is_none_or(|to| pipe.serves(end.side, to)) {
-            true => Ok((end, pipe.label.clone())),
+            true => Ok(end),
             false => Err(Errno::BadDescriptor.into()),
         }
     }
 
-    fn await_pipe(&mut self, task: TaskId, end: End, now: Stamp) -> Refusal {
-        let coming = self.pipe(end).ok().and_then(|pipe| pipe.coming(end.side, now));
-        let round = self.await_change(task, coming);
-        if let Ok(pipe) = self.pipe(end) {
-            pipe.side_mut(end.side).waiters.add(task, round);
-        }
+    fn await_pipe(&mut self, reader: &Permit<impl Reads>, end: &End, now: Stamp) -> Refusal {
+        let coming = self.pipe(end).ok().and_then(|it| it.state.read(reader).coming(end.side, now));
+        self.expect(reader.task(), coming);
+        self.with_side(end.pipe, end.side, |monitor, waiters| monitor.wait_on(waiters, reader));
         Refusal::WouldBlock
     }
 
-    fn notify_side(&mut self, pipe: PipeId, side: PipeEnd, at: Stamp) {
+    fn notify_side(
+        &mut self,
+        by: &Permit<impl Writes>,
+        (pipe, side): (PipeId, PipeEnd),
+        at: Stamp,
+    ) {
+        self.with_side(pipe, side, |monitor, waiters| monitor.notify_at(waiters, by, at));
+    }
+
+    fn with_side(
+        &mut self,
+        pipe: PipeId,
+        side: PipeEnd,
+        act: impl FnOnce(&mut Self, &mut Waiters),
+    ) {
         let Some(found) = self.pipes.get_mut(&pipe) else { return };
-        let mut waiters = std::mem::take(&mut found.side_mut(side).waiters);
-        self.notify(&mut waiters, at);
-        self.pipes.entry(pipe).and_modify(|pipe| pipe.side_mut(side).waiters = waiters);
+        let mut waiters = std::mem::take(&mut found.waiters[side as usize]);
+        act(self, &mut waiters);
+        self.pipes.entry(pipe).and_modify(|pipe| pipe.waiters[side as usize] = waiters);
     }
 }

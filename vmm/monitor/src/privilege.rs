@@ -18,7 +18,7 @@ impl Monitor {
     /// A handle to the privilege that the task was started with, if it has one.
     pub fn own_privilege(&mut self, id: TaskId) -> Result<Option<Handle>> {
         let task = self.task(id)?;
-        let known = task.own_handle.filter(|handle| task.handles.contains(handle));
+        let known = task.own_handle.filter(|handle| task.handles.contains(*handle));
         if known.is_some() || task.own.is_none() {
             return Ok(known);
         }

@@ -6,13 +6,18 @@ use seif_abi::process::PID_LIMIT;
 use seif_label::Label;
 
 use crate::id::Purpose;
-use crate::life::Birth;
+use crate::lifecycle::Birth;
 use crate::sched::Stamp;
 use crate::signal::{SIGCHLD, SIGCONT, SIGKILL, SIGXCPU};
 use crate::{
-    Budget, Errno, Monitor, Origin, Outcome, Pid, Refusal, Resource, Result, Scheduler, Signal,
-    TaskId, Usage,
+    Budget, Charge, Errno, Monitor, Origin, Outcome, Pid, Refusal, Resource, Result, Scheduler,
+    Signal, TaskId, Usage,
 };
+
+/// The most children that a task may have, counting those that it has yet to wait for.
+const MAX_CHILDREN: usize = 32_768;
+/// The price of a handle covers this many bytes of a child's label.
+const FREE_LABEL_BYTES: usize = 512;
 
 /// A pid and the task it was made for. Tasks hidden from each other may get the same pid.
 pub(crate) type Name = (Pid, TaskId);
@@ -27,8 +32,8 @@ pub(crate) struct Process {
     news: BTreeSet<(Stamp, Pid)>,
     /// Children that have no guest yet.
     pub reserved: BTreeSet<TaskId>,
-    /// The round in which it last found no news.
-    awaited: Option<u64>,
+    /// Whether it has found no news in this round.
+    pub awaits_news: bool,
     auto_reap: bool,
     usage: Usage,
 }
@@ -36,7 +41,9 @@ pub(crate) struct Process {
 pub(crate) struct Child {
     pub task: TaskId,
     /// Its clearance, which bounds all that its parent hears of it.
-    label: Label,
+    pub label: Label,
+    /// For this record, and for the label.
+    _charges: [Charge; 2],
     /// Its group when it last had news.
     group: Pid,
     news: Option<(Stamp, News)>,
@@ -95,7 +102,7 @@ impl Process {
             children: BTreeMap::new(),
             news: BTreeSet::new(),
             reserved: BTreeSet::new(),
-            awaited: None,
+            awaits_news: false,
             auto_reap: false,
             usage: Usage::default(),
         }
@@ -161,13 +168,18 @@ impl Monitor {
     /// A clone that cannot rise above its parent, so that the parent may wait for it. It waits
     /// for [`Self::launch`] or [`Self::cancel`].
     pub fn fork(&mut self, parent: TaskId) -> Result<(TaskId, Pid)> {
+        self.copy_handles(parent, parent, true)?;
         let child = self.add_process(parent, Origin::Fork, |monitor, child| {
-            monitor.inherit_objects(parent, child, true)?;
+            monitor.inherit_handles(parent, child)?;
             monitor.inherit_pipes(parent, child, None)?;
-            monitor.task_mut(child)?.own_handle = monitor.task(parent)?.own_handle;
-            Ok(())
-        })?;
-        Ok((child, self.pid(child)?))
+            monitor.inherit_power(parent, child);
+            let own_handle = monitor.task(parent)?.own_handle;
+            let task = monitor.task_mut(child)?;
+            task.own_handle = own_handle;
+            task.pay_for_labels()
+        });
+        self.drop_inheritance(parent);
+        Ok((child?, self.pid(child?)?))
     }
 
     /// A child that has no guest until [`Self::equip`] and [`Self::launch`].
@@ -196,10 +208,10 @@ impl Monitor {
         Ok(())
     }
 
-    /// Records what a task has used, before it ends. Under `lockstep` parents are told zero.
+    /// Records what a task has used, before it is reaped. Under `lockstep` parents are told zero.
     pub fn set_usage(&mut self, task: TaskId, usage: Usage) {
         if self.config.scheduler != Scheduler::Lockstep
-            && let Ok(task) = self.task_mut(task)
+            && let Some(task) = self.record_mut(task)
         {
             task.process.usage = usage;
         }
@@ -212,7 +224,7 @@ impl Monitor {
         let chosen = |pid: Pid, child: &Child| match which {
             -1 => true,
             1.. => pid == which,
-            _ => group == self.task(child.task).map_or(child.group, |task| task.process.group.0),
+            _ => group == self.record(child.task).map_or(child.group, |task| task.process.group.0),
         };
         let wanted = |news| match news {
             News::Ended(..) => what.ended,
@@ -235,7 +247,7 @@ impl Monitor {
             Some((at, pid, news)) if at <= now => {
                 match news {
                     _ if what.peek => {}
-                    News::Ended(..) => self.reap(id, pid),
+                    News::Ended(..) => self.forget_pid(id, pid),
                     _ => self.task_mut(id)?.process.set_news(pid, None),
                 }
                 Ok((pid, news))
@@ -243,8 +255,8 @@ impl Monitor {
             _ if any => {
                 // Any child's news wakes it, so news that is already on its way must too.
                 let coming = process.news.range((now, 0)..).next().map(|&(at, _)| at);
-                let round = self.await_change(id, coming);
-                self.task_mut(id)?.process.awaited = Some(round);
+                self.task_mut(id)?.process.awaits_news = true;
+                self.expect(id, coming);
                 Err(Refusal::WouldBlock)
             }
             _ => Err(Errno::NoChild.into()),
@@ -329,17 +341,23 @@ impl Monitor {
         Ok(found.ok_or(Errno::NoProcess)?)
     }
 
-    /// A pid that is new to the maker. To avoid those of hidden tasks would tell of them.
-    pub(crate) fn new_pid(&self, id: TaskId, maker: Option<TaskId>) -> Pid {
+    /// A pid that is new to the maker, or for a task that the host makes, to that task at `label`.
+    /// To avoid those of hidden tasks would tell of them.
+    pub(crate) fn new_pid(&self, id: TaskId, maker: Option<TaskId>, label: &Label) -> Pid {
         let maker = maker.and_then(|maker| self.task(maker).ok());
-        let seen = |other: TaskId| {
-            self.task(other).is_ok_and(|other| maker.is_none_or(|it| it.sees(&other.label)))
+        let seen = |other: TaskId| match (maker, self.task(other)) {
+            (_, Err(_)) => false,
+            // The first tasks are all made before any runs.
+            (None, Ok(_)) => true,
+            (Some(maker), Ok(other)) if maker.is_host() => other.label.flows_to(label),
+            (Some(maker), Ok(other)) => maker.sees(&other.label),
         };
         let taken = |pid: Pid| {
             maker.is_some_and(|maker| maker.process.children.contains_key(&pid))
                 || self.processes.with_pid(pid).any(seen)
                 || self.processes.in_group(pid).any(|(_, member)| seen(member))
         };
+
         let candidates = (0..).map(|attempt| self.hash(Purpose::Pid, id, attempt)[0] % PID_LIMIT);
         let mut pids = candidates.filter_map(|bits| Pid::try_from(bits).ok());
         pids.find(|&pid| pid > 1 && !taken(pid)).expect("the candidates never end")
@@ -356,18 +374,8 @@ impl Monitor {
             && task.process.parent.take().is_some()
         {
             let pid = task.process.pid;
-            self.reap(parent, pid);
+            self.forget_pid(parent, pid);
         }
-    }
-
-    /// A task that has lowered its label hears no more of the children it had above it.
-    pub(crate) fn disown_hidden_children(&mut self, id: TaskId) -> Result<()> {
-        let task = self.task(id)?;
-        let hidden = task.process.children.iter().filter(|(_, child)| !task.sees(&child.label));
-        for pid in hidden.map(|(&pid, _)| pid).collect::<Vec<_>>() {
-            self.reap(id, pid);
-        }
-        Ok(())
     }
 
     pub(crate) fn end_process(
@@ -379,7 +387,7 @@ impl Monitor {
     ) {
         self.processes.pids.remove(&(process.pid, id));
         self.processes.groups.remove(&(process.group, id));
-        process.reserved.iter().for_each(|&child| self.remove(child, Outcome::Killed, at));
+
         let news = News::Ended(outcome, process.usage);
         self.tell_parent(process.parent, (process.pid, id), process.group.0, news, at);
     }
@@ -393,17 +401,22 @@ impl Monitor {
         let task = self.task(parent)?;
         let (label, own) = (task.label.clone(), task.own.clone());
         let Process { group, session, auto_reap, .. } = task.process;
+        if task.process.children.len() >= MAX_CHILDREN {
+            return Err(Refusal::Budget(Resource::Tasks));
+        }
+        let size = label.footprint().saturating_sub(FREE_LABEL_BYTES) as u64;
+        let charges =
+            [task.account.hold(Resource::Handles, 1)?, task.account.hold(Resource::Memory, size)?];
         let clearance = label.clone();
         let birth = Birth { origin, maker: Some(parent), label: label.clone(), clearance, own };
         let id = self.add_child(parent, birth, &Budget::default())?;
-        self.outfit(id, |monitor| {
-            give(monitor, id)?;
-            monitor.charge(parent, Resource::Handles, 1)
-        })?;
+        self.outfit(id, |monitor| give(monitor, id))?;
+
         self.regroup(id, group)?;
         let process = &mut self.task_mut(id)?.process;
         (process.parent, process.session, process.auto_reap) = (Some(parent), session, auto_reap);
-        let (pid, child) = (process.pid, Child { task: id, label, group: group.0, news: None });
+        let (pid, child) =
+            (process.pid, Child { task: id, label, _charges: charges, group: group.0, news: None });
         self.task_mut(parent)?.process.children.insert(pid, child);
         self.announce(id);
         Ok(id)
@@ -422,12 +435,12 @@ impl Monitor {
         Ok(())
     }
 
-    fn reap(&mut self, parent: TaskId, pid: Pid) {
+    /// The parent hears no more of this child.
+    pub(crate) fn forget_pid(&mut self, parent: TaskId, pid: Pid) {
         let Ok(task) = self.task_mut(parent) else { return };
         task.process.set_news(pid, None);
         if let Some(child) = task.process.children.remove(&pid) {
             task.process.reserved.remove(&child.task);
-            self.refund(parent, Resource::Handles, 1);
         }
     }
 
@@ -441,14 +454,17 @@ impl Monitor {
             return;
         };
         child.group = group;
-        let awaited = process.awaited;
+        let (awaits_news, label) = (process.awaits_news, child.label.clone());
         process.set_news(pid, Some((at, news)));
         if process.auto_reap && matches!(news, News::Ended(..)) {
-            self.reap(parent, pid);
+            self.forget_pid(parent, pid);
         }
         let (code, status) = news.cause();
+        let Some(reader) = self.try_read(parent, &label) else { return };
         self.post(parent, Signal { number: SIGCHLD, sender: pid, code, status }, at);
-        awaited.into_iter().for_each(|round| _ = self.wake_in_round(parent, round, at));
+        if awaits_news {
+            self.wake_reader(&reader, at);
+        }
     }
 }
 

@@ -18,6 +18,9 @@ pub enum Refusal {
     /// changed nothing; the scheduler has it made again.
     #[error("the call must be made again")]
     Again,
+    /// The rule has done one step of a long job, and nothing else. Unlock the monitor and ask again.
+    #[error("the call has more work to do")]
+    Unfinished,
     /// The pool that the task draws on has too little left.
     #[error("the budget of {0} is used up")]
     Budget(Resource),
@@ -76,7 +79,7 @@ impl From<Refusal> for Error {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::Denied => Self::DENIED,
-            Refusal::WouldBlock | Refusal::Again => Self::WOULD_BLOCK,
+            Refusal::WouldBlock | Refusal::Again | Refusal::Unfinished => Self::WOULD_BLOCK,
             Refusal::Budget(_) => Self::BUDGET,
             Refusal::BadHandle => Self::BAD_HANDLE,
             Refusal::TooSmall => Self::TOO_SMALL,

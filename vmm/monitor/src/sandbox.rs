@@ -2,7 +2,8 @@
 
 use seif_label::Label;
 
-use crate::life::Birth;
+use crate::lifecycle::Birth;
+use crate::relabel::forbidden_pipes;
 use crate::task::Template;
 use crate::{Budget, Description, Handle, Monitor, Origin, Outcome, Resource, Result, TaskId};
 
@@ -25,7 +26,28 @@ pub struct Sandbox {
 
 impl Monitor {
     /// I-sandbox. The child waits for [`Self::launch`] or [`Self::cancel`].
-    pub fn sandbox(&mut self, parent: TaskId, options: Sandbox) -> Result<TaskId> {
+    pub fn sandbox(&mut self, parent: TaskId, options: &Sandbox) -> Result<TaskId> {
+        let (own, mut forbidden) = (self.privilege(parent, options.privilege)?, Vec::new());
+        if !options.fresh {
+            self.copy_handles(parent, parent, false)?;
+            forbidden = self.compare(parent, |monitor, known, fuel| {
+                let task = monitor.task(parent)?;
+                let label = options.label.as_ref().unwrap_or(&task.label);
+                forbidden_pipes(task, label, &own, known, fuel)
+            })?;
+        }
+        let made = self.make_sandbox(parent, options.clone(), &forbidden);
+        self.drop_inheritance(parent);
+        made
+    }
+
+    /// `forbidden` are the pipe handles that the child may not write to.
+    fn make_sandbox(
+        &mut self,
+        parent: TaskId,
+        options: Sandbox,
+        forbidden: &[u64],
+    ) -> Result<TaskId> {
         let Sandbox { fresh, label, clearance, result, privilege, budget } = options;
         let own = self.privilege(parent, privilege)?;
         let current = self.label(parent)?.clone();
@@ -45,22 +67,24 @@ impl Monitor {
         let child = self.add_child(parent, birth, &budget)?;
         self.outfit(child, |monitor| {
             if !fresh {
-                monitor.inherit_objects(parent, child, false)?;
+                monitor.inherit_handles(parent, child)?;
                 monitor.inherit_pipes(parent, child, None)?;
             }
             monitor.acquire(child, privilege.as_slice())?;
             result.map_or(Ok(()), |label| monitor.promise_result(parent, child, label))
         })?;
+        self.pass_chores(child, parent);
+        self.cut_pipes(child, forbidden)?;
         let task = self.task_mut(child)?;
         task.own_handle = privilege;
         task.rises = u64::from(label != current);
         task.label = label;
         let moves = task.rises > 0;
-        self.close_forbidden_pipes(child)?;
+
         self.announce(child);
         if moves {
             // Whether there is room at the child's label is not for the parent to know.
-            let _ = self.move_shares(child);
+            let _ = self.move_account(child);
         }
         Ok(child)
     }
@@ -70,11 +94,10 @@ impl Monitor {
         if self.task(id)?.result.is_none() {
             return Ok(());
         }
-        let receipt = self.pay(id, Resource::Memory, data.len() as u64)?;
         let task = self.task_mut(id)?;
-        let label = task.label.clone();
-        if let Some((_, old)) = task.result_bytes.replace((data, receipt)) {
-            self.ledger.settle(old, &label);
+        let charge = task.account.pay(Resource::Memory, data.len() as u64)?;
+        if let Some((_, old)) = task.result_bytes.replace((data, charge)) {
+            old.refund(&task.label);
         }
         Ok(())
     }
@@ -84,7 +107,9 @@ impl Monitor {
         let privilege = self.privilege(task, using)?;
         if let Some(label) = self.mortal(target)
             && !self.is_ahead(target, task)
-            && self.may_write_blindly(task, &label, &privilege, &|| format!("killing {target}"))
+            && self
+                .may_write_blindly(task, &label, &privilege, &|| format!("killing {target}"))
+                .is_some()
         {
             self.doom(target, Outcome::Killed, Some(task));
         }
@@ -110,22 +135,9 @@ impl Monitor {
         budget: &Budget,
     ) -> Result<TaskId> {
         let child = TaskId(self.fresh(Some(parent))?[0]);
-        let shares = self.split_shares(parent, budget)?;
-        self.insert(child, birth, shares)?;
+        let account = self.account(parent)?.split(budget)?;
+        self.insert(child, birth, account)?;
         Ok(child)
-    }
-
-    pub(crate) fn inherit_objects(
-        &mut self,
-        from: TaskId,
-        to: TaskId,
-        privileges: bool,
-    ) -> Result<()> {
-        let mut handles: Vec<_> = self.task(from)?.handles.iter().copied().collect();
-        handles.retain(|handle| {
-            privileges || !matches!(self.objects[handle].description, Description::Privilege(_))
-        });
-        self.acquire(to, &handles)
     }
 
     /// Makes the child's id a labeled value, which the parent holds.

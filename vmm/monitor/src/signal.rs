@@ -19,6 +19,9 @@ const SIGRTMAX: u8 = 64;
 /// Under `lockstep`, how many signals may wait for a task's clock before repeats are merged.
 const MAX_COMING: usize = 256;
 
+/// For how many targets of one signal the trace gets a denial or a use of privilege.
+const MAX_TRACED: usize = 8;
+
 /// A signal that waits to be collected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Signal {
@@ -73,29 +76,39 @@ impl Monitor {
         if number > SIGRTMAX {
             return Err(Errno::Invalid.into());
         }
+        let targets = self.compare(task, |monitor, known, fuel| {
+            let (sender, mut found) = (monitor.task(task)?, Vec::new());
+            for id in monitor.targets(task, which)? {
+                let Some(label) = monitor.mortal(id).filter(|_| !monitor.is_ahead(id, task)) else {
+                    continue;
+                };
+                let is_seen = known.flows([&label, &sender.label], &sender.own, fuel)?;
+                let is_reached = known.flows([&sender.label, &label], &sender.own, fuel)?;
+                found.push((id, label, is_seen, is_reached));
+            }
+            // The sender may be ending itself.
+            found.sort_by_key(|&(id, ..)| id == task);
+            Ok(found)
+        })?;
         let sender = self.task(task)?;
         let (own, pid) = (sender.own.clone(), sender.process.pid);
         let zombie = sender.process.children.contains_key(&which);
         let cause = || format!("signalling process {which}");
         let (mut reached, mut refused) = (false, None);
-        let mut targets = self.targets(task, which)?;
-        // The sender may be ending itself.
-        targets.sort_by_key(|&target| target == task);
-        for target in targets {
-            let Some(label) = self.mortal(target).filter(|_| !self.is_ahead(target, task)) else {
-                continue;
-            };
-            let seen = self.sees(task, &label);
-            if number != 0 && !self.may_write_blindly(task, &label, &own, &cause) {
-                refused = refused.or(seen.then_some(label));
+        for (index, (target, label, is_seen, is_reached)) in targets.into_iter().enumerate() {
+            if number != 0 && index < MAX_TRACED {
+                self.may_write_blindly(task, &label, &own, &cause);
+            }
+            if number != 0 && !is_reached {
+                refused = refused.or(is_seen.then_some(label));
                 continue;
             }
-            reached |= seen;
+            reached |= is_seen;
             self.strike(target, Signal { number, sender: pid, code: 0, status: 0 }, Some(task));
         }
         match refused {
             _ if reached => Ok(()),
-            Some(label) => self.may_write(task, &label, cause),
+            Some(label) => self.may_write(task, &label, cause).map(drop),
             None if zombie => Ok(()),
             None => Err(Errno::NoProcess.into()),
         }
@@ -138,7 +151,7 @@ impl Monitor {
     }
 
     /// Whom `kill(which)` means. Of tasks or groups that share a number, one that the sender sees
-    /// comes first; if it sees none and there are several, it means nobody.
+    /// comes first. If it sees none it means them all, since they may be hidden from each other.
     fn targets(&self, task: TaskId, which: Pid) -> Result<Vec<TaskId>> {
         let sender = self.task(task)?;
         let seen = |id: TaskId| self.task(id).is_ok_and(|other| sender.sees(&other.label));
@@ -146,9 +159,7 @@ impl Monitor {
             1.. => match self.find(task, which) {
                 Ok(target) => vec![target],
                 Err(_) if sender.process.children.contains_key(&which) => Vec::new(),
-                Err(_) => Some(self.processes.with_pid(which).collect::<Vec<_>>())
-                    .filter(|hidden| hidden.len() == 1)
-                    .unwrap_or_default(),
+                Err(_) => self.processes.with_pid(which).collect(),
             },
             -1 => {
                 let peers = self.tasks.iter().filter(|&(&id, other)| {
@@ -162,10 +173,15 @@ impl Monitor {
                 let own = sender.process.group;
                 let number = if which == 0 { own.0 } else { which.saturating_neg() };
                 let members: Vec<_> = self.processes.in_group(number).collect();
-                let known = members.iter().find(|&&(_, member)| seen(member));
-                let sole = members.first().filter(|a| members.iter().all(|b| a.0 == b.0));
-                let group = if number == own.0 { Some(own) } else { known.or(sole).map(|it| it.0) };
-                members.iter().filter(|it| Some(it.0) == group).map(|it| it.1).collect()
+                let is_shared = members.iter().any(|other| other.0 != members[0].0);
+                let known = || members.iter().find(|it| seen(it.1)).map(|it| it.0);
+                let group =
+                    if number == own.0 { Some(own) } else { is_shared.then(known).flatten() };
+                members
+                    .iter()
+                    .filter(|it| group.is_none_or(|group| it.0 == group))
+                    .map(|it| it.1)
+                    .collect()
             }
         })
     }

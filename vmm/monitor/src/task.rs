@@ -1,15 +1,20 @@
-//! A task, and the rules that concern it alone.
-
-use std::collections::{BTreeMap, BTreeSet};
+//! A task's own state, and the rules that concern it alone.
 
 use seif_abi::ifc::MAX_REASON;
-use seif_label::{Label, Privilege};
+use seif_label::{Formula, Label, Privilege};
 
-use crate::budget::Shares;
-use crate::ledger::Receipt;
+use crate::handles::Handles;
+use crate::ledger::Ledger;
 use crate::mailbox::Mailbox;
 use crate::process::Process;
-use crate::{Effect, Handle, Monitor, Origin, Refusal, Result, TaskId, pipe, sched, signal};
+use crate::steps::Steps;
+use crate::{
+    Account, Budget, Charge, Credentials, Handle, Monitor, Origin, Refusal, Result, TaskId, pipe,
+    sched, signal,
+};
+
+/// The price of a task covers this many bytes of its labels and privileges.
+const FREE_LABEL_BYTES: usize = 8192;
 
 pub(crate) struct Task {
     pub origin: Origin,
@@ -26,18 +31,21 @@ pub(crate) struct Task {
     pub made: u64,
     pub template: Template,
     pub reason: String,
-    pub shares: Shares,
+    pub account: Account,
+    /// For its place among the run's tasks.
+    pub _place: Charge,
+    /// For the memory of its labels and privileges.
+    pub labels: Charge,
     pub mailbox: Mailbox,
-    pub handles: BTreeSet<Handle>,
+    pub handles: Handles,
     /// The labeled value that gets its outcome.
     pub result: Option<Handle>,
-    pub result_bytes: Option<(Vec<u8>, Receipt)>,
-    /// An end that a rise has closed is `None`.
-    pub pipes: BTreeMap<u64, Option<pipe::End>>,
-    pub last_pipe: u64,
+    pub result_bytes: Option<(Vec<u8>, Charge)>,
+    pub pipes: pipe::Ends,
     pub process: Process,
     pub signals: signal::Signals,
     pub thread: sched::Thread,
+    pub steps: Steps,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,9 +74,16 @@ impl Task {
     pub fn is_host(&self) -> bool {
         self.origin == Origin::Host
     }
+
+    pub fn pay_for_labels(&mut self) -> Result<()> {
+        let labels = self.label.footprint() + self.clearance.footprint();
+        let privileges = self.own.footprint() + self.handles.privilege_bytes;
+        self.labels.resize((labels + privileges).saturating_sub(FREE_LABEL_BYTES) as u64)
+    }
 }
 
 impl Monitor {
+    /// A task that has not ended.
     pub(crate) fn task(&self, task: TaskId) -> Result<&Task> {
         self.tasks.get(&task).map(Box::as_ref).ok_or(Refusal::Ended)
     }
@@ -77,16 +92,43 @@ impl Monitor {
         self.tasks.get_mut(&task).map(Box::as_mut).ok_or(Refusal::Ended)
     }
 
-    /// I-getLabel.
-    pub fn label(&self, task: TaskId) -> Result<&Label> {
-        Ok(&self.task(task)?.label)
+    /// The same, or one that has ended and has not been reaped.
+    pub(crate) fn record(&self, task: TaskId) -> Option<&Task> {
+        self.task(task).ok().or_else(|| Some(&self.ended.get(&task)?.task))
     }
 
-    /// I-setLabel, with clearance and privileges.
-    pub fn set_label(&mut self, task: TaskId, to: &Label, using: Option<Handle>) -> Result<()> {
-        let cause = || "setting its label".to_owned();
-        self.may_allocate(task, to, &self.privilege(task, using)?, &cause)?;
-        self.relabel(task, to, &cause)
+    pub(crate) fn record_mut(&mut self, task: TaskId) -> Option<&mut Task> {
+        match self.tasks.get_mut(&task) {
+            Some(task) => Some(task),
+            None => Some(&mut self.ended.get_mut(&task)?.task),
+        }
+    }
+
+    /// Who the task is now. One that has ended keeps its credentials until it is reaped, so that
+    /// the driver can close its files.
+    pub fn credentials(&self, id: TaskId) -> Result<Credentials> {
+        let Task { label, own, account, process, .. } = self.record(id).ok_or(Refusal::Ended)?;
+        let (label, privilege, account) = (label.clone(), own.clone(), account.clone());
+        Ok(Credentials { task: id, pid: process.pid, label, privilege, account })
+    }
+
+    /// The operator's credentials, which allow everything. They are for setting up the first
+    /// tasks' files, so there are none once a task has been launched.
+    pub fn operator(&self) -> Option<Credentials> {
+        let (label, privilege) = (Label::bottom(), Formula::falsity().into());
+        let account = Ledger::default().grant(&label, &Budget::default());
+        let operator = Credentials { task: TaskId::default(), pid: 0, label, privilege, account };
+        (!self.sched.has_launched).then_some(operator)
+    }
+
+    /// What the task pays from.
+    pub fn account(&self, task: TaskId) -> Result<&Account> {
+        Ok(&self.task(task)?.account)
+    }
+
+    /// The paper's I-getLabel.
+    pub fn label(&self, task: TaskId) -> Result<&Label> {
+        Ok(&self.task(task)?.label)
     }
 
     /// The highest that the task may rise.
@@ -95,16 +137,12 @@ impl Monitor {
     }
 
     /// Lowers the clearance.
-    pub fn set_clearance(&mut self, task: TaskId, to: &Label) -> Result<()> {
+    pub fn set_clearance(&mut self, id: TaskId, to: &Label) -> Result<()> {
         let cause = || "setting its clearance".to_owned();
-        self.may_allocate(task, to, &self.privilege(task, None)?, &cause)?;
-        self.task_mut(task)?.clearance = to.clone();
-        Ok(())
-    }
-
-    /// The privilege that the task's ordinary I/O uses.
-    pub fn io_privilege(&self, task: TaskId) -> Result<&Privilege> {
-        Ok(&self.task(task)?.own)
+        self.may_allocate(id, to, &self.privilege(id, None)?, &cause)?;
+        let task = self.task_mut(id)?;
+        let old = std::mem::replace(&mut task.clearance, to.clone());
+        task.pay_for_labels().inspect_err(|_| task.clearance = old)
     }
 
     /// How many times the task's label has changed.
@@ -137,30 +175,5 @@ impl Monitor {
         if let Ok(task) = self.task_mut(task) {
             reason[..reason.floor_char_boundary(MAX_REASON)].clone_into(&mut task.reason);
         }
-    }
-
-    /// Changes a label, which the caller has checked. Whatever those who lose sight of the task
-    /// could notice later happens now, while they may still know.
-    pub(crate) fn relabel(
-        &mut self,
-        id: TaskId,
-        to: &Label,
-        cause: &dyn Fn() -> String,
-    ) -> Result<()> {
-        let was_visible = self.is_visible(id);
-        let at = self.stamp(Some(id));
-        let task = self.task_mut(id)?;
-        if task.label == *to {
-            return Ok(());
-        }
-        let from = std::mem::replace(&mut task.label, to.clone());
-        (task.rises, task.since) = (task.rises + 1, at);
-        task.mailbox.review(&from, to);
-        let hid = was_visible && !self.is_visible(id);
-        self.effects.push(Effect::Rose { task: id, from, to: to.clone(), cause: cause(), hid });
-        self.close_forbidden_pipes(id)?;
-        self.disown_hidden_children(id)?;
-        self.note_relabel(id)?;
-        self.move_shares(id)
     }
 }

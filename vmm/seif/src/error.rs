@@ -120,6 +120,18 @@ impl From<WorldError> for Error {
     }
 }
 
+impl From<seif_engine::Error> for Error {
+    fn from(error: seif_engine::Error) -> Self {
+        match error {
+            seif_engine::Error::Host(fault) => Self::Machine(fault.into()),
+            seif_engine::Error::Budget => Self::Budget,
+            seif_engine::Error::Denied(from, to) => Self::Denied { from, to },
+            seif_engine::Error::TooLarge(error) => error.into(),
+            seif_engine::Error::Ended => Self::Ended,
+        }
+    }
+}
+
 impl Error {
     /// The command's exit status for this error: 127 not found, 126 cannot execute, otherwise 125.
     pub fn exit_code(&self) -> u8 {

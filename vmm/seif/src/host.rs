@@ -61,7 +61,7 @@ impl Host {
         if data.len() > seif_abi::ifc::MAX_DATA {
             return Err(Error::MessageTooLarge(data.len()));
         }
-        self.shared.engine.send(self.id, to.0, label, data)
+        Ok(self.shared.engine.send(self.id, to.0, label, data)?)
     }
 
     /// Waits for the next message. It fails with [`Error::Ended`] when no more can come.

@@ -33,9 +33,10 @@
 //! `SIGURG` sent to their own threads.
 
 mod confine;
-mod engine;
+
 mod error;
 mod host;
+mod kvm;
 mod observer;
 mod plan;
 mod prepare;
@@ -44,6 +45,7 @@ mod records;
 mod report;
 mod run;
 mod sandbox;
+mod start;
 mod stdio;
 mod task;
 mod template;

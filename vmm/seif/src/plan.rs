@@ -1,8 +1,8 @@
-//! Everything about a run, checked and with its defaults filled in: what the engine is given.
+//! Everything about a run, checked and with its defaults filled in.
 
+pub(crate) use seif_engine::Limits;
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use crate::{Label, OnViolation, Privilege, Scheduler, SharedMemory};
 
@@ -38,7 +38,7 @@ pub(crate) struct TaskPlan {
     pub privilege: Privilege,
     /// The label of its and its descendants' exit statuses, and of notices about them.
     pub stdio_label: Label,
-    /// What it and its descendants can reach. The engine fills in `key` and `logical_start`.
+    /// What it and its descendants can reach. `key` and `logical_start` are filled in later.
     pub world: seif_world::Config,
     /// Indices into [`Plan::pipes`] that stand for stdin, stdout and stderr, in place of the
     /// world's streams.
@@ -53,16 +53,6 @@ pub(crate) struct TaskPlan {
 pub(crate) struct PipePlan {
     pub name: String,
     pub label: Label,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Limits {
-    /// May be too long to add to an `Instant`.
-    pub timeout: Option<Duration>,
-    pub cpu_time: Option<Duration>,
-    /// In bytes.
-    pub memory: Option<u64>,
-    pub max_tasks: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -5,7 +5,9 @@ use std::io::{self, PipeReader, PipeWriter, Read};
 use std::sync::Arc;
 use std::{fmt, panic, thread};
 
-use crate::engine::Engine;
+use seif_engine::{Engine, Observer as _};
+
+use crate::kvm::Kvm;
 use crate::observer::{Observer, Sinks};
 use crate::plan::Plan;
 use crate::stdio::HostPipes;
@@ -17,7 +19,7 @@ const MAX_OUTPUT: u64 = 1 << 30;
 /// What all handles on one run share.
 #[derive(Clone)]
 pub(crate) struct Shared {
-    pub engine: Engine,
+    pub engine: Engine<Kvm>,
     pub observer: Arc<Observer>,
 }
 
@@ -78,7 +80,7 @@ impl Run {
             (task.name.clone(), range)
         });
         let tasks: Vec<_> = tasks.collect();
-        let (engine, ids) = Engine::start(plan, Arc::clone(&observer))?;
+        let (engine, ids) = crate::start::start(plan, Arc::clone(&observer))?;
 
         let (stdin, stdout, stderr) = pipes.into_ends();
         let shared = Shared { engine, observer };
@@ -172,7 +174,7 @@ impl Drop for Run {
         if !self.shared.observer.is_finished() {
             self.kill_handle().kill();
             // This completes the trace. Nobody is left to hear of a failure.
-            let _ = self.shared.engine.wait().and_then(|usage| self.shared.observer.finish(usage));
+            let _ = self.shared.engine.wait().map(|usage| self.shared.observer.finish(usage));
         }
     }
 }

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
+use seif_engine::Observer as _;
+
 use crate::run::Shared;
 use crate::{Error, Host, Label, Message, TaskId, TaskReport};
 

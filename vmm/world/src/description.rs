@@ -1,14 +1,16 @@
 //! Open files.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use seif_label::Label;
+use seif_monitor::Credentials;
 
 use crate::host::{Claim, HostFile};
 use crate::layout::tree::NodeId;
 use crate::locks;
 use crate::net::Connection;
+use crate::shared::Shared;
 use crate::stdio::Cursor;
 
 /// Anything that a handle or a path can lead to.
@@ -63,27 +65,29 @@ pub(crate) struct Description {
     pub id: u64,
     pub object: Object,
     pub access: Access,
-    pub position: Mutex<Position>,
+    /// At the label of its holders.
+    pub state: Shared<State>,
+    /// On a host file with a quota, if its holders may write to that.
+    pub claim: Option<Claim>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct State {
+    pub position: Position,
     /// Where it has taken locks of its own.
-    pub locked: Mutex<Vec<(Label, locks::File)>>,
+    pub locked: Vec<(Label, locks::File)>,
     /// More than one task has had it.
-    pub inherited: AtomicBool,
-    /// On a host file with a quota, while its holders may modify that.
-    pub claim: OnceLock<Claim>,
+    pub is_inherited: bool,
 }
 
 impl Description {
-    pub fn new(object: Object, access: Access, position: Position) -> Arc<Self> {
-        let (position, locked, inherited) = (position.into(), Mutex::default(), false.into());
-        Arc::new(Self {
-            id: unique(),
-            object,
-            access,
-            position,
-            locked,
-            inherited,
-            claim: OnceLock::new(),
-        })
+    pub fn new(object: Object, access: Access, position: Position, holder: &Credentials) -> Self {
+        let state = Shared::new(holder.label().clone(), State { position, ..State::default() });
+        Self { id: unique(), object, access, state, claim: None }
+    }
+
+    pub fn position(&self, holder: &Credentials) -> Position {
+        self.state.read(&holder.own(), |state| state.position.clone())
     }
 }
 

@@ -1,4 +1,8 @@
-//! Dividing each file system's free space among the labels that a run writes to it.
+//! Giving each label that a run writes to a file system a quota there.
+//!
+//! A task can measure its quota, and the free space tells what earlier runs wrote at other labels.
+//! So quotas follow from the size of the file system. The free space only halves them, as often as
+//! it takes for them all to fit.
 
 use std::collections::{HashMap, HashSet};
 
@@ -10,6 +14,11 @@ use crate::world::Common;
 
 /// The most names that one label adds. The host keeps a record of each in memory.
 const MAX_NAMES: u64 = 1 << 22;
+
+/// Unless the operator says how much, the labels together get this part of a file system. On a small
+/// one they get [`SMALL`] bytes, or half of it if that is less.
+const PART: u64 = 8;
+const SMALL: u64 = 2 << 30;
 
 /// What has a quota of its own on a file system.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -45,17 +54,23 @@ pub(crate) fn divide(worlds: &mut [Common], limit: Option<u64>) {
     let mut quotas = HashMap::new();
     for (device, (root, writers)) in disks {
         let is_mixed = writers.iter().map(Writer::label).collect::<HashSet<_>>().len() > 1;
-        let free = is_mixed.then(|| fstatvfs(&root.fd).ok()).flatten();
-        // A sixteenth is left for the file system's own records. Some count no blocks or inodes.
+        let facts = is_mixed.then(|| fstatvfs(&root.fd).ok()).flatten();
         let count = writers.len() as u64;
-        let share = |free: u64| (free - free / 16) / count;
-        let bytes = free.as_ref().filter(|it| it.f_blocks > 0);
-        let bytes = bytes.map(|it| share(it.f_bavail.saturating_mul(it.f_frsize)));
-        let names = free.filter(|it| it.f_files > 0).map_or(MAX_NAMES, |it| share(it.f_favail));
+        // Some file systems count no blocks or no inodes.
+        let bytes = facts.as_ref().filter(|it| it.f_blocks > 0).map(|it| {
+            let [size, free] = [it.f_blocks, it.f_bavail].map(|n| n.saturating_mul(it.f_frsize));
+            let usual = (size / PART).max(SMALL.min(size / 2)) / count;
+            fit(limit.unwrap_or(usual), count, free)
+        });
+        let names = facts
+            .filter(|it| it.f_files > 0)
+            .map(|it| fit(it.f_files / 2 / count, count, it.f_favail));
+        let names = names.unwrap_or(MAX_NAMES).min(MAX_NAMES);
         for writer in writers {
             let asked = limit.filter(|_| matches!(writer, Writer::Mounts(_)));
-            if let Some(bytes) = bytes.into_iter().chain(asked).min() {
-                quotas.insert((device, writer), Quota::new(bytes, names.min(MAX_NAMES)));
+            if let Some(bytes) = bytes.or(asked) {
+                let quota = Quota::new(writer.label().clone(), bytes, names);
+                quotas.insert((device, writer), quota);
             }
         }
     }
@@ -71,4 +86,13 @@ pub(crate) fn divide(worlds: &mut [Common], limit: Option<u64>) {
             output.quota = quota(output.identity.0, Writer::Output(output.state.clone()));
         }
     }
+}
+
+/// Halves `share` until `count` of them fit in `free`, less a sixteenth for the file system's own
+/// records.
+fn fit(mut share: u64, count: u64, free: u64) -> u64 {
+    while share.saturating_mul(count) > free - free / 16 {
+        share /= 2;
+    }
+    share
 }

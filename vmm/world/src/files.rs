@@ -1,22 +1,23 @@
 //! One task's view of the world.
 
 use std::collections::{BTreeMap, HashSet};
-use std::sync::atomic::Ordering;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use rustix::event::PollFlags;
 use seif_abi::file::{self, CURRENT, REDIRECT, STDERR, STDIN, STDOUT};
 use seif_abi::host::{GuestMemory, MappedFile};
 use seif_abi::{Call, Error, Reply};
 use seif_label::Label;
+use seif_monitor::{Charge, Credentials, Resource};
 
-use crate::calls::{Caller, Listing, Loan};
+use crate::calls::{Caller, Listing};
 use crate::description::{Access, Description, Object, Position, unique};
 use crate::failure::{Failure, Result};
+use crate::shared::Shared;
 use crate::stdio::Cursor;
 use crate::tmp::Tmp;
 use crate::world::Common;
-use crate::{Guard, locks};
+use crate::{Engine, Guard, locks};
 
 /// How often one call may raise the task and start again.
 const MAX_RISES: usize = 256;
@@ -25,6 +26,8 @@ const MAX_RISES: usize = 256;
 #[derive(Debug)]
 pub struct Files {
     world: Arc<Common>,
+    /// Its handles and `/tmp` are at this label. A new child has its parent's until it is relabeled.
+    who: Credentials,
     own: Own,
 }
 
@@ -35,7 +38,8 @@ pub enum Sharing {
     Private,
     /// It takes a turn.
     Shared,
-    /// It takes a turn, and only the world outside the run decides when it stops blocking.
+    /// It takes a turn, and only the world outside the run decides when it stops blocking. So it is
+    /// repeated, unseen by the guest, until its answer is not `WOULD_BLOCK`.
     Outside,
 }
 
@@ -43,51 +47,50 @@ pub enum Sharing {
 #[derive(Debug)]
 pub(crate) struct Scratch {
     pub id: u64,
-    pub tmp: Mutex<Tmp>,
+    pub tmp: Shared<Tmp>,
 }
 
 impl Scratch {
-    pub fn new(tmp: Tmp) -> Arc<Self> {
-        Arc::new(Self { id: unique(), tmp: Mutex::new(tmp) })
+    pub fn new(label: &Label, tmp: Tmp) -> Arc<Self> {
+        Arc::new(Self { id: unique(), tmp: Shared::new(label.clone(), tmp) })
     }
 }
 
+/// The state that is one task's own.
 #[derive(Debug)]
 pub(crate) struct Own {
-    /// The label at which the handles and `/tmp` are shared; unknown before the first call.
-    pub label: Option<Label>,
     pub handles: BTreeMap<u64, Arc<Description>>,
     pub next_handle: u64,
     pub scratch: Arc<Scratch>,
-    /// How many of the handles and loans hold a host descriptor, and how many are paid for.
+    /// How many of the handles hold a host descriptor.
     pub descriptors: u64,
-    pub paid: u64,
-    /// The bytes paid for its handles, loans and listing.
-    pub paid_memory: u64,
-    pub loans: Vec<Loan>,
+    /// What it has paid for those, and for the memory of its handles and its listing.
+    pub paid_descriptors: Charge,
+    pub paid_memory: Charge,
     /// Where it has taken `F_SETLK` locks.
     pub locked: HashSet<(Label, locks::File)>,
     pub listing: Option<Listing>,
     pub redirected: Vec<u8>,
-    /// How much of a write to a stream is done, while the call is repeated under `lockstep`.
+    /// How much of a write to a stream is done, while the call is repeated unseen by the task.
     pub unfinished: Option<([u64; 3], usize)>,
+    /// It is a template's clone, which has yet to take copies of all that it has inherited.
+    pub is_apart: bool,
 }
 
 impl Own {
-    fn new(label: Option<Label>, scratch: Arc<Scratch>) -> Self {
+    fn new(who: &Credentials, scratch: Arc<Scratch>) -> Self {
         Self {
-            label,
             handles: BTreeMap::new(),
             next_handle: STDERR + 1,
             scratch,
             descriptors: 0,
-            paid: 0,
-            paid_memory: 0,
-            loans: Vec::new(),
+            paid_descriptors: who.account().empty(Resource::Descriptors),
+            paid_memory: who.account().empty(Resource::Memory),
             locked: HashSet::new(),
             listing: None,
             redirected: Vec::new(),
             unfinished: None,
+            is_apart: false,
         }
     }
 
@@ -104,10 +107,10 @@ impl Own {
 }
 
 impl Files {
-    pub(crate) fn first(world: Arc<Common>) -> Self {
-        let has_stdin = world.stdin.as_ref().is_some_and(|input| input.join());
-        let own = Own::new(None, Scratch::new(world.empty_tmp.clone()));
-        Self { world, own }.with_stdio(has_stdin)
+    pub(crate) fn first(world: Arc<Common>, operator: &Credentials) -> Self {
+        let has_stdin = world.stdin.as_ref().is_some_and(|input| input.join(operator));
+        let own = Own::new(operator, Scratch::new(operator.label(), world.empty_tmp()));
+        Self { world, who: operator.clone(), own }.with_stdio(has_stdin)
     }
 
     fn with_stdio(mut self, has_stdin: bool) -> Self {
@@ -119,9 +122,15 @@ impl Files {
             (STDERR, output(1), Access::WRITE),
         ] {
             let object = object.unwrap_or(Object::Null);
-            self.own.insert(handle, Description::new(object, access, Position::default()));
+            let description = Description::new(object, access, Position::default(), &self.who);
+            self.own.insert(handle, description.into());
         }
         self
+    }
+
+    /// Who the task was when it was last relabeled.
+    pub fn credentials(&self) -> &Credentials {
+        &self.who
     }
 
     /// Answers a call of the file group.
@@ -129,9 +138,9 @@ impl Files {
         &mut self,
         call: &Call,
         memory: &mut dyn GuestMemory,
-        guard: &mut dyn Guard,
+        engine: &mut dyn Engine,
     ) -> Reply {
-        match self.attempt(guard, |caller| caller.answer(call, memory)) {
+        match self.attempt(engine, |caller| caller.answer(call, memory)) {
             Ok(reply) => reply,
             Err(Failure::Error(error)) => error.into(),
             Err(Failure::Redirect(which)) => Reply::failed(REDIRECT, [which]),
@@ -140,18 +149,18 @@ impl Files {
     }
 
     /// Which `POLL*` bits hold for a handle. If none does, a wake-up has been arranged.
-    pub fn poll(&mut self, handle: u64, events: u16, guard: &mut dyn Guard) -> u16 {
+    pub fn poll(&mut self, handle: u64, events: u16, engine: &mut dyn Engine) -> u16 {
         let wanted = PollFlags::from_bits_truncate(events);
-        self.caller(guard).poll(handle, wanted).unwrap_or(PollFlags::NVAL).bits()
+        self.caller(engine).poll(handle, wanted).unwrap_or(PollFlags::NVAL).bits()
     }
 
     /// The bytes of a file that is open for reading, to be mapped.
     pub fn mapped(
         &mut self,
         handle: u64,
-        guard: &mut dyn Guard,
+        engine: &mut dyn Engine,
     ) -> std::result::Result<Arc<dyn MappedFile>, Error> {
-        self.attempt(guard, |caller| caller.map(handle)).map_err(|failure| match failure {
+        self.attempt(engine, |caller| caller.map(handle)).map_err(|failure| match failure {
             Failure::Error(error) => error,
             Failure::Rose | Failure::Redirect(_) => Error::DENIED,
         })
@@ -159,32 +168,25 @@ impl Files {
 
     fn attempt<T>(
         &mut self,
-        guard: &mut dyn Guard,
+        engine: &mut dyn Engine,
         mut act: impl FnMut(&mut Caller<'_>) -> Result<T>,
     ) -> Result<T> {
-        let mut caller = self.caller(guard);
-        caller.end_loans(false);
+        let mut caller = self.caller(engine);
+
         let mut attempts = std::iter::repeat_with(|| act(&mut caller)).take(MAX_RISES);
         let result = attempts.find(|result| !matches!(result, Err(Failure::Rose)));
         caller.return_excess();
         result.unwrap_or(Err(Failure::Rose))
     }
 
-    fn caller<'a>(&'a mut self, guard: &'a mut dyn Guard) -> Caller<'a> {
-        let mut caller = Caller::new(&self.world, &mut self.own, guard);
-        if caller.own.label.is_none() {
-            caller.own.label = Some(caller.guard.label());
-            caller.rose();
-        }
-        caller
+    fn caller<'a>(&'a mut self, engine: &'a mut dyn Engine) -> Caller<'a> {
+        Caller::new(&self.world, &mut self.own, Guard { engine, who: &mut self.who })
     }
 
     /// For a child that keeps every handle.
     #[must_use]
     pub fn fork(&self) -> Self {
-        let mut child = self.child(self.own.handles.keys());
-        child.own.loans = self.own.loans.iter().map(Loan::pass_on).collect();
-        child
+        self.child(self.own.handles.keys())
     }
 
     /// For a child that keeps these handles. Unknown ones are left out.
@@ -199,49 +201,59 @@ impl Files {
         self.subset(&[]).with_stdio(false)
     }
 
+    /// Readies a template's files, so that making a clone changes nothing at the template's label.
+    pub fn freeze(&self) {
+        drop(self.fork());
+        for description in self.own.handles.values() {
+            if let (&Object::Stdin(cursor), Some(input)) = (&description.object, &self.world.stdin)
+            {
+                input.branch(cursor, 0, false, &self.who);
+            }
+        }
+    }
+
     /// For a clone of a template: every handle, but its own offsets and its own copy of `/tmp`.
-    /// The template's connections are closed for it.
+    /// The template's connections are closed for it. Relabel it before the template is released.
     #[must_use]
     pub fn fork_apart(&self) -> Self {
-        let mut own = Own::new(self.own.label.clone(), self.own.scratch.clone());
-        own.next_handle = self.own.next_handle;
-        own.copy_from(&self.own, &self.world);
-        Self { world: self.world.clone(), own }
+        let mut child = self.fork();
+        child.own.is_apart = true;
+        child
     }
 
     fn child<'a>(&self, handles: impl Iterator<Item = &'a u64>) -> Self {
-        let mut own = Own::new(self.own.label.clone(), self.own.scratch.clone());
+        let mut own = Own::new(&self.who, self.own.scratch.clone());
         own.next_handle = self.own.next_handle;
         for (&handle, description) in handles.filter_map(|h| self.own.handles.get_key_value(h)) {
             if !own.handles.contains_key(&handle) {
-                description.inherited.store(true, Ordering::Relaxed);
+                description.state.write(&self.who.own(), |state| state.is_inherited = true);
                 own.insert(handle, description.clone());
             }
         }
-        Self { world: self.world.clone(), own }
+        Self { world: self.world.clone(), who: self.who.clone(), own }
     }
 
     /// Parts the task from all that it may no longer change, and pays for what it has inherited.
-    /// A task that cannot pay is [evicted](Guard::evict).
-    pub fn rose(&mut self, guard: &mut dyn Guard) {
-        Caller::new(&self.world, &mut self.own, guard).rose();
+    /// A task that cannot pay ends out of memory.
+    pub fn relabel(&mut self, engine: &mut dyn Engine) {
+        self.caller(engine).relabel();
     }
 
-    /// Closes everything, and gives back what the task was charged.
-    pub fn release(&mut self, guard: &mut dyn Guard) {
-        Caller::new(&self.world, &mut self.own, guard).release();
+    /// Closes everything.
+    pub fn release(mut self, engine: &mut dyn Engine) {
+        self.caller(engine).release();
     }
 
     /// Whether `call` writes to a stream whose state the task may not know. Under any scheduler
     /// it must then be treated as [`Sharing::Outside`] is, however long the stream is full.
-    pub fn is_blind(&self, call: &Call, guard: &dyn Guard) -> bool {
+    pub fn is_blind(&self, call: &Call) -> bool {
         let description = (call.op == file::WRITE).then(|| self.own.handles.get(&call.args[0]));
         let state = match description.flatten().map(|description| &description.object) {
             Some(&Object::Output(index)) => self.world.outputs[index].as_ref().map(|it| &it.state),
             Some(Object::Connection(to)) => Some(&self.world.servers[to.server].endpoint.label),
             _ => None,
         };
-        state.is_some_and(|state| !guard.can_read(state))
+        state.is_some_and(|state| self.who.read(state).is_none())
     }
 
     /// How to order `call` under `lockstep`.
@@ -252,7 +264,7 @@ impl Files {
             Object::Host(file) => self.world.volumes[file.volume].is_constant(),
             _ => false,
         };
-        let is_own = is_constant && !description.inherited.load(Ordering::Relaxed);
+        let is_own = is_constant && !description.state.read(&self.who.own(), |it| it.is_inherited);
         match (call.op, &description.object) {
             (file::READ, Object::Stdin(_))
             | (file::WRITE, Object::Output(_))

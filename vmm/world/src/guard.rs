@@ -1,78 +1,158 @@
-//! What the world needs of the monitor and the engine.
+//! The calling task, as the monitor and the engine know it.
 
 use std::fmt::Arguments;
 use std::os::fd::BorrowedFd;
+use std::sync::Mutex;
 use std::time::Duration;
 
+use rustix::event::PollFlags;
 use seif_abi::Error;
 use seif_label::Label;
+use seif_monitor::{
+    Charges, Credentials, Modify, Monitor, Outcome, Permit, Read, Reads, Refusal, Resource, TaskId,
+    Waiters, Write, Writes, in_steps,
+};
 
-/// The calling task, as the monitor and the engine know it.
-///
-/// A `cause` reads like "opening /data/a.csv" and costs nothing unless it is formatted. Control
-/// characters in it are escaped. When a `may_` method fails, the call fails with the same error
-/// and has changed nothing. No method may call back into the world.
-pub trait Guard {
-    /// Raises the task until it may read what has `label`, or refuses.
-    fn may_read(&mut self, label: &Label, cause: Arguments<'_>) -> Result<(), Error>;
+use crate::failure::{Result, WOULD_BLOCK, locked};
 
-    /// Refuses unless the task may write to what has `label`.
-    fn may_write(&mut self, label: &Label, cause: Arguments<'_>) -> Result<(), Error>;
+/// What a call of one task needs of the engine. No method may call back into the world.
+pub trait Engine {
+    /// The task.
+    fn task(&self) -> TaskId;
 
-    /// Both of those. A refusal does not raise the task.
-    fn may_modify(&mut self, label: &Label, cause: Arguments<'_>) -> Result<(), Error>;
+    /// Runs one step with the monitor locked, then carries out its effects.
+    fn monitor(&mut self, step: &mut dyn FnMut(&mut Monitor));
 
-    /// Whether [`Self::may_read`] would succeed without raising the task. It has no effect.
-    fn can_read(&self, label: &Label) -> bool;
+    /// Comes between the steps of a long call. It charges the task for the host's time, and fails
+    /// once the task has ended.
+    fn checkpoint(&mut self) -> std::result::Result<(), Refusal>;
 
-    /// Whether [`Self::may_write`] would succeed. It has no effect.
-    fn can_write(&self, label: &Label) -> bool;
+    /// Wakes the task, once, when `fd` shows one of the `POLL*` bits in `events`, an error or a
+    /// hang-up. Several tasks may wait on one descriptor, it may be ready already, and it may be
+    /// closed at any time afterwards. Without a permit to read its state, the task must not be told.
+    fn watch(&mut self, fd: BorrowedFd<'_>, events: u16, reader: Option<Permit<Read>>);
 
-    /// Whether [`Self::may_modify`] would succeed without raising the task.
-    fn can_modify(&self, label: &Label) -> bool {
-        self.can_read(label) && self.can_write(label)
-    }
-
-    /// The task's current label.
-    fn label(&self) -> Label;
-
-    /// Takes from the task's budget, or returns false and takes nothing.
-    fn charge(&mut self, resource: Resource, amount: u64) -> bool;
-
-    /// Gives back to the task's budget.
-    fn refund(&mut self, resource: Resource, amount: u64);
-
-    /// Ends the task as out of memory: it has inherited more than its budget can pay for.
-    fn evict(&mut self);
-
-    /// Raises the task's ready event, once, when `fd` shows one of the `POLL*` bits in `events`,
-    /// an error or a hang-up. Several tasks may wait on one descriptor, it may be ready already,
-    /// and it may be closed at any time afterwards. Waking for no reason is harmless.
-    fn wake_on(&mut self, fd: BorrowedFd<'_>, events: u16);
-
-    /// Raises the ready event of a task, which may have ended.
-    fn wake(&mut self, task: u64);
-
-    /// The task's id.
-    fn task(&self) -> u64;
-
-    /// Its process id.
-    fn pid(&self) -> u32;
-
-    /// Its clock, from the Unix epoch.
-    fn now(&self) -> Duration;
+    /// The task's clock, from the Unix epoch.
+    fn now(&mut self) -> Duration;
 }
 
-/// What the world spends on a task's behalf.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Resource {
-    /// Bytes in `/tmp`, which are host memory. They outlive the task that paid, and the refund
-    /// comes from whichever task at the same label frees them.
-    Disk,
-    /// Host descriptors. The task that paid gives them back, perhaps after it has risen.
-    Descriptors,
-    /// Host descriptors behind mappings that tasks share. They are refunded as `Disk` is.
-    SharedDescriptors,
-    /// Bytes of the host's records about one task. They are refunded as `Descriptors` are.
-    Memory,
+/// Gives a call its permits. A `cause` reads like "opening /data/a.csv" and costs nothing unless
+/// it is formatted.
+pub(crate) struct Guard<'a> {
+    pub engine: &'a mut dyn Engine,
+    /// Who the task's files think it is. Only [`crate::calls::Caller::relabel`] changes that.
+    pub who: &'a mut Credentials,
+}
+
+impl Guard<'_> {
+    /// Raises the task until it may read at `label`, or refuses.
+    pub fn may_read(&mut self, label: &Label, cause: Arguments<'_>) -> Result<Permit<Read>> {
+        let plain =
+            self.who.read(label).filter(|_| self.needs_no_privilege(label, self.who.label()));
+        plain
+            .map_or_else(|| self.ask(|it, task| it.may_read(task, label, || cause.to_string())), Ok)
+    }
+
+    /// Refuses unless the task may write at `label`.
+    pub fn may_write(&mut self, label: &Label, cause: Arguments<'_>) -> Result<Permit<Write>> {
+        let plain =
+            self.who.write(label).filter(|_| self.needs_no_privilege(self.who.label(), label));
+        plain.map_or_else(
+            || self.ask(|it, task| it.may_write(task, label, || cause.to_string())),
+            Ok,
+        )
+    }
+
+    pub fn can_read(&self, label: &Label) -> bool {
+        self.who.read(label).is_some()
+    }
+
+    pub fn can_write(&self, label: &Label) -> bool {
+        self.who.write(label).is_some()
+    }
+
+    /// A permit for what the task shares with others at its own label.
+    pub fn own(&self) -> Permit<Modify> {
+        self.who.own()
+    }
+
+    /// Brings what has been paid for some state at the permit's label to `amount`.
+    pub fn pay(
+        &self,
+        at: &Permit<impl Writes>,
+        charges: &mut Charges,
+        what: Resource,
+        amount: u64,
+    ) -> bool {
+        charges.resize(self.who.account(), at.label(), what, amount).is_ok()
+    }
+
+    /// Who the monitor thinks the task is now.
+    pub fn credentials(&mut self) -> Result<Credentials> {
+        self.ask(|monitor, task| monitor.credentials(task))
+    }
+
+    /// Ends the task as out of memory: it has inherited more than its budget can pay for.
+    pub fn evict(&mut self) {
+        let task = self.engine.task();
+        self.engine.monitor(&mut |monitor| monitor.end(task, Outcome::OutOfMemory));
+    }
+
+    pub fn checkpoint(&mut self) -> Result<()> {
+        Ok(self.engine.checkpoint().map_err(Error::from)?)
+    }
+
+    /// Has the task wait for a descriptor of the host whose state is at `label`.
+    pub fn watch(&mut self, fd: BorrowedFd<'_>, events: PollFlags, label: &Label) {
+        self.engine.watch(fd, events.bits(), self.who.read(label));
+    }
+
+    /// For a flow that is allowed. A use of a privilege is for the monitor to record.
+    fn needs_no_privilege(&self, from: &Label, to: &Label) -> bool {
+        self.who.privilege().is_none() || from.flows_to(to)
+    }
+
+    fn ask<R>(
+        &mut self,
+        mut rule: impl FnMut(&mut Monitor, TaskId) -> seif_monitor::Result<R>,
+    ) -> Result<R> {
+        let task = self.engine.task();
+        let lock = |is_later: bool, step: &mut dyn FnMut(&mut Monitor)| {
+            // If that ends the task, the rule refuses.
+            let _ = is_later.then(|| self.engine.checkpoint());
+            self.engine.monitor(step);
+        };
+        Ok(in_steps(task, lock, |monitor| rule(monitor, task)).map_err(Error::from)?)
+    }
+}
+
+/// The tasks that wait for something in the world to change. Any reader may join them, since
+/// nobody is told who waits.
+#[derive(Debug, Default)]
+pub(crate) struct WaitQueue(Mutex<Option<Waiters>>);
+
+impl WaitQueue {
+    pub fn add(&self, reader: &Permit<impl Reads>, guard: &mut Guard<'_>) {
+        let mut waiters = locked(&self.0);
+        guard.engine.monitor(&mut |it| it.wait_on(waiters.get_or_insert_default(), reader));
+    }
+
+    /// Adds the caller, and fails its call for now.
+    pub fn block<T>(&self, reader: &Permit<impl Reads>, guard: &mut Guard<'_>) -> Result<T> {
+        self.add(reader, guard);
+        Err(WOULD_BLOCK)
+    }
+
+    pub fn wake(&self, writer: &Permit<impl Writes>, guard: &mut Guard<'_>) {
+        if let Some(waiters) = &mut *locked(&self.0) {
+            guard.engine.monitor(&mut |monitor| monitor.notify(waiters, writer));
+        }
+    }
+
+    /// For a change at `label` that came from outside the run, whoever noticed it first.
+    pub fn wake_from_outside(&self, label: &Label, guard: &mut Guard<'_>) {
+        if let Some(waiters) = &mut *locked(&self.0) {
+            guard.engine.monitor(&mut |monitor| monitor.notify_from_outside(waiters, label));
+        }
+    }
 }

@@ -2,22 +2,25 @@
 //!
 //! Taking or dropping a lock is a write, so there is a table for each label.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use rustix::io::Errno;
-use seif_label::Label;
+use seif_monitor::{Charges, Modify, PerLabel, Permit, Reads, Resource, TaskId, Writes};
 
 use crate::Guard;
 use crate::failure::{Result, require};
+use crate::guard::WaitQueue;
 use crate::host::Identity;
 use crate::layout::tree::NodeId;
-use crate::waiters::Waiters;
+
+/// What a lock costs in memory, with its file's entry in the table.
+const LOCK_PRICE: u64 = 384;
 
 /// The most locks at one label.
 const MAX_LOCKS: usize = 16_384;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum File {
     Host(Identity),
     /// Which `/tmp`, and the inode in it.
@@ -31,13 +34,13 @@ pub(crate) enum File {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Owner {
     /// `F_SETLK`, by a task's id and pid.
-    Task(u64, u32),
+    Task(TaskId, i32),
     /// `F_OFD_SETLK`.
     Description(u64),
     /// `flock`, which meets only its own kind.
     Flock(u64),
     /// A shared mapping, by a task's id. It too meets only its own kind.
-    Mapping(u64),
+    Mapping(TaskId),
 }
 
 impl Owner {
@@ -47,7 +50,7 @@ impl Owner {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Lock {
     pub owner: Owner,
     pub bytes: RangeInclusive<u64>,
@@ -67,69 +70,87 @@ impl Lock {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Locks(HashMap<Label, Table>);
+pub(crate) struct Locks(PerLabel<Table>);
 
 #[derive(Debug, Default)]
 struct Table {
-    files: HashMap<File, Held>,
+    files: BTreeMap<File, Held>,
     count: usize,
+    paid: Charges,
 }
 
 #[derive(Debug, Default)]
 struct Held {
     locks: Vec<Lock>,
-    waiters: Waiters,
+    waiters: WaitQueue,
 }
 
 impl Locks {
     /// A lock in the way of `wanted`, and those who wait for that file's locks to change.
     pub fn obstacle(
-        &mut self,
-        label: &Label,
+        &self,
+        at: &Permit<impl Reads>,
         file: File,
         wanted: &Lock,
-    ) -> Option<(Lock, &mut Waiters)> {
-        let held = self.0.get_mut(label)?.files.get_mut(&file)?;
+    ) -> Option<(Lock, &WaitQueue)> {
+        let held = self.0.read(at)?.files.get(&file)?;
         let lock = held.locks.iter().find(|lock| lock.excludes(wanted))?;
-        Some((lock.clone(), &mut held.waiters))
+        Some((lock.clone(), &held.waiters))
     }
 
-    pub fn holds(&self, (label, file): (&Label, File), owner: Owner) -> bool {
-        let held = self.0.get(label).and_then(|table| table.files.get(&file));
+    pub fn holds(&self, at: &Permit<impl Reads>, file: File, owner: Owner) -> bool {
+        let held = self.0.read(at).and_then(|table| table.files.get(&file));
         held.is_some_and(|held| held.locks.iter().any(|lock| lock.owner == owner))
     }
 
     /// Replaces what `owner` has in `bytes` with a lock, exclusive or shared, or with nothing.
     pub fn set(
         &mut self,
-        (label, file): (&Label, File),
-        owner: Owner,
-        bytes: RangeInclusive<u64>,
+        (at, file): (&Permit<Modify>, File),
+        (owner, bytes): (Owner, RangeInclusive<u64>),
         exclusive: Option<bool>,
-        guard: &mut dyn Guard,
+        guard: &mut Guard<'_>,
     ) -> Result<()> {
-        let table = self.0.entry(label.clone()).or_default();
-        let held = table.files.entry(file).or_default();
-        let locks = replaced(&held.locks, owner, bytes, exclusive);
-        let count = table.count - held.locks.len() + locks.len();
-        if count <= MAX_LOCKS {
-            (table.count, held.locks) = (count, locks);
-            held.waiters.wake(guard);
-        }
-        if held.locks.is_empty() {
-            table.files.remove(&file);
-        }
-        if table.count == 0 {
-            self.0.remove(label);
-        }
-        require(count <= MAX_LOCKS, Errno::NOLCK)
+        let change = |locks: &[Lock]| replaced(locks, owner, bytes, exclusive);
+        require(self.0.modify(at, |table| update(table, (at, file), change, guard)), Errno::NOLCK)
     }
 
-    /// Drops all that `owner` has on a file.
-    pub fn release(&mut self, place: (&Label, File), owner: Owner, guard: &mut dyn Guard) {
-        // Nothing is split, so the table cannot overflow.
-        let _ = self.set(place, owner, 0..=u64::MAX, None, guard);
+    /// Drops all that `owner` has on a file. Nothing is split, so that cannot fail.
+    pub fn release(
+        &mut self,
+        at: &Permit<impl Writes>,
+        file: File,
+        owner: Owner,
+        guard: &mut Guard<'_>,
+    ) {
+        let change = |locks: &[Lock]| replaced(locks, owner, 0..=u64::MAX, None);
+        self.0.write(at, |table| _ = update(table, (at, file), change, guard));
     }
+}
+
+/// Changes a file's locks, unless there would be too many.
+fn update(
+    slot: &mut Option<Table>,
+    (at, file): (&Permit<impl Writes>, File),
+    change: impl FnOnce(&[Lock]) -> Vec<Lock>,
+    guard: &mut Guard<'_>,
+) -> bool {
+    let table = slot.get_or_insert_default();
+    let held = table.files.entry(file).or_default();
+    let locks = change(&held.locks);
+    let count = table.count - held.locks.len() + locks.len();
+    let price =
+        count as u64 * LOCK_PRICE + if count > 0 { at.label().footprint() as u64 } else { 0 };
+    let fits = count <= MAX_LOCKS && guard.pay(at, &mut table.paid, Resource::Memory, price);
+    if fits && locks != held.locks {
+        (table.count, held.locks) = (count, locks);
+        held.waiters.wake(at, guard);
+    }
+    if held.locks.is_empty() {
+        table.files.remove(&file);
+    }
+    slot.take_if(|table| table.count == 0);
+    fits
 }
 
 fn replaced(

@@ -10,6 +10,9 @@ use rustix::event::PollFlags;
 use rustix::io::{self, Errno};
 use rustix::net::{self, AddressFamily, RecvFlags, Shutdown, SocketFlags, SocketType, sockopt};
 
+use seif_label::Label;
+use seif_monitor::{Modify, Permit, Read, Write};
+
 use crate::failure::{Result, WOULD_BLOCK, fail, locked, require};
 use crate::stdio::{or_wait, ready, send, watch};
 use crate::{Endpoint, Guard, WorldError};
@@ -87,6 +90,9 @@ pub(crate) fn parse_address(bytes: &[u8]) -> Result<SocketAddr> {
 pub(crate) struct Connection {
     /// The index of its [`Server`].
     pub server: usize,
+    /// The server's. The host keeps the connection's state, and each method takes a permit for it.
+    /// All who hold the connection may write there.
+    label: Label,
     link: Mutex<Link>,
 }
 
@@ -128,57 +134,86 @@ impl Link {
 impl Connection {
     pub fn start(servers: &[Server], server: usize, address: SocketAddr) -> Result<Self> {
         let others = servers[server].addresses.iter().rev().filter(|&&other| other != address);
-        Ok(Self { server, link: Mutex::new(Link::start(address, others.copied().collect())?) })
+        let link = Mutex::new(Link::start(address, others.copied().collect())?);
+        Ok(Self { server, label: servers[server].endpoint.label.clone(), link })
     }
 
-    fn link(&self) -> MutexGuard<'_, Link> {
+    fn link<Right>(&self, permit: &Permit<Right>) -> MutexGuard<'_, Link> {
+        assert!(*permit.label() == self.label, "the permit is for another label");
         let mut link = locked(&self.link);
         link.advance();
         link
     }
 
-    fn connected(&self, guard: &mut dyn Guard) -> Result<MutexGuard<'_, Link>> {
-        let link = self.link();
+    fn connected<Right>(
+        &self,
+        permit: &Permit<Right>,
+        guard: &mut Guard<'_>,
+    ) -> Result<MutexGuard<'_, Link>> {
+        let link = self.link(permit);
         if link.outcome == Err(Errno::INPROGRESS) {
-            guard.wake_on(link.socket.as_fd(), PollFlags::OUT.bits());
+            guard.watch(link.socket.as_fd(), PollFlags::OUT, &self.label);
             return Err(WOULD_BLOCK);
         }
         link.outcome?;
         Ok(link)
     }
 
-    pub fn established(&self, guard: &mut dyn Guard) -> Result<()> {
-        self.connected(guard).map(drop)
+    pub fn established(&self, reader: &Permit<Read>, guard: &mut Guard<'_>) -> Result<()> {
+        self.connected(reader, guard).map(drop)
     }
 
-    pub fn read(&self, into: &mut [u8], peek: bool, guard: &mut dyn Guard) -> Result<usize> {
-        let link = self.connected(guard)?;
+    pub fn read(
+        &self,
+        permit: &Permit<Modify>,
+        into: &mut [u8],
+        peek: bool,
+        guard: &mut Guard<'_>,
+    ) -> Result<usize> {
+        let link = self.connected(permit, guard)?;
         let flags = if peek { RecvFlags::PEEK } else { RecvFlags::empty() };
         let result = net::recv(&link.socket, into, flags).map(|(count, _)| count);
-        or_wait(result, link.socket.as_fd(), PollFlags::IN, guard)
+        or_wait(result, (link.socket.as_fd(), &self.label), PollFlags::IN, guard)
     }
 
-    pub fn write(&self, bytes: &[u8], guard: &mut dyn Guard) -> Result<usize> {
-        let link = self.connected(guard)?;
-        or_wait(send(&link.socket, bytes), link.socket.as_fd(), PollFlags::OUT, guard)
+    /// The result has the server's label.
+    pub fn write(
+        &self,
+        writer: &Permit<Write>,
+        bytes: &[u8],
+        guard: &mut Guard<'_>,
+    ) -> Result<usize> {
+        let link = self.connected(writer, guard)?;
+        or_wait(
+            send(&link.socket, bytes),
+            (link.socket.as_fd(), &self.label),
+            PollFlags::OUT,
+            guard,
+        )
     }
 
-    pub fn available(&self) -> Result<u64> {
-        Ok(io::ioctl_fionread(&self.link().socket)?)
+    pub fn available(&self, reader: &Permit<Read>) -> Result<u64> {
+        Ok(io::ioctl_fionread(&self.link(reader).socket)?)
     }
 
-    pub fn shut_down(&self, how: Shutdown) -> Result<()> {
-        let link = self.link();
+    /// The result has the server's label.
+    pub fn shut_down(&self, writer: &Permit<Write>, how: Shutdown) -> Result<()> {
+        let link = self.link(writer);
         require(link.outcome.is_ok(), Errno::NOTCONN)?;
         Ok(net::shutdown(&link.socket, how)?)
     }
 
-    pub fn poll(&self, events: PollFlags, guard: &mut dyn Guard) -> PollFlags {
-        let link = self.link();
+    pub fn poll(
+        &self,
+        reader: &Permit<Read>,
+        events: PollFlags,
+        guard: &mut Guard<'_>,
+    ) -> PollFlags {
+        let link = self.link(reader);
         match link.outcome {
-            Ok(()) => watch(link.socket.as_fd(), events, guard),
+            Ok(()) => watch((link.socket.as_fd(), &self.label), events, guard),
             Err(Errno::INPROGRESS) => {
-                guard.wake_on(link.socket.as_fd(), PollFlags::OUT.bits());
+                guard.watch(link.socket.as_fd(), PollFlags::OUT, &self.label);
                 PollFlags::empty()
             }
             Err(_) => {

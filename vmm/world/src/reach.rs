@@ -45,6 +45,16 @@ pub enum Need {
 }
 
 impl World {
+    /// The most descriptors that these worlds hold themselves, with no file open in any task.
+    pub fn descriptors(worlds: &[Self]) -> u64 {
+        let volumes = worlds.iter().flat_map(|world| &world.0.volumes);
+        let roots: HashSet<_> = volumes.map(|volume| Arc::as_ptr(&volume.root)).collect();
+        let streams = worlds.iter().map(|world| {
+            world.0.outputs.iter().flatten().count() + usize::from(world.0.stdin.is_some())
+        });
+        // A stream may be opened a second time, so that it does not block.
+        (roots.len() + 2 * streams.sum::<usize>()) as u64
+    }
     /// Adds all that this world will ever open or connect to.
     pub fn add_reach(&self, reach: &mut Reach) -> io::Result<()> {
         reach.ports.extend(self.0.servers.iter().map(|server| server.endpoint.port));

@@ -3,9 +3,9 @@
 use std::sync::{Arc, Mutex};
 
 use rustix::time::{ClockId, clock_gettime};
-use seif_abi::file::{MAX_TRANSFER, Time};
+use seif_abi::file::Time;
+use seif_monitor::Credentials;
 
-use crate::calls::{Pins, Refunds};
 use crate::description::unique;
 use crate::failure::locked;
 use crate::host::{Proc, Volume};
@@ -13,7 +13,7 @@ use crate::layout::tree::Tree;
 use crate::layout::{Layout, Shared};
 use crate::locks::Locks;
 use crate::net::{self, Server};
-use crate::stdio::{Channel, Input};
+use crate::stdio::{Channel, Input, Objects};
 use crate::tmp::Tmp;
 use crate::{Config, Files, Sources, WorldError};
 
@@ -36,13 +36,13 @@ pub(crate) struct Common {
     /// Stdout and stderr.
     pub outputs: [Option<Channel>; 2],
     pub locks: Arc<Mutex<Locks>>,
-    pub pins: Pins,
-    pub refunds: Refunds,
-    pub empty_tmp: Tmp,
+    /// Each stdin of the run that is a terminal.
+    pub keyboards: Arc<[Arc<Input>]>,
     /// When the run began, by the clock that stamps the host's files.
     pub started: Time,
     pub logical_start: Option<Time>,
-    buffers: Mutex<Vec<Vec<u8>>>,
+    /// Each is overwritten before it is read, so they change only how long a call takes.
+    buffers: Arc<Mutex<Vec<Vec<u8>>>>,
 }
 
 /// What the worlds of one run have in common, since it is one thing on the host.
@@ -52,6 +52,8 @@ struct Kin {
     servers: net::Servers,
     /// The stdin of each world so far.
     inputs: Vec<Option<Arc<Input>>>,
+    keyboards: Vec<Arc<Input>>,
+    buffers: Arc<Mutex<Vec<Vec<u8>>>>,
 }
 
 impl World {
@@ -63,23 +65,26 @@ impl World {
     /// The same for the worlds of one run. They share locks, inode numbers and disks, and must agree on
     /// the label of a server.
     pub fn together(configs: impl IntoIterator<Item = Config>) -> Result<Vec<Self>, WorldError> {
-        let (mut kin, configs) = (Kin::default(), configs.into_iter().collect::<Vec<_>>());
+        let (mut kin, mut configs) = (Kin::default(), configs.into_iter().collect::<Vec<_>>());
         let disk = configs.iter().filter_map(|config| config.disk).min();
+        let objects = Objects::unify(&mut configs);
         let sources = match configs.first().and_then(|config| config.sources.clone()) {
             Some(sources) => sources,
             None => Sources::new(configs.iter().flat_map(|config| &config.mounts)).verify()?.into(),
         };
         let mut shared = Shared::new(&sources)?;
-        let worlds = configs.into_iter().map(|config| Common::new(config, &mut kin, &mut shared));
+        let worlds = configs.into_iter().map(|it| Common::new(it, &objects, &mut kin, &mut shared));
         let mut worlds: Vec<_> = worlds.collect::<Result<_, _>>()?;
-        Channel::join_states(worlds.iter_mut().flat_map(|it| it.outputs.iter_mut().flatten()));
+        let keyboards: Arc<[_]> = kin.keyboards.into();
+        worlds.iter_mut().for_each(|world| world.keyboards = keyboards.clone());
         crate::disks::divide(&mut worlds, disk);
         Ok(worlds.into_iter().map(|world| Self(Arc::new(world))).collect())
     }
 
-    /// The files of a first task: the three standard streams and an empty `/tmp`.
-    pub fn task(&self) -> Files {
-        Files::first(self.0.clone())
+    /// The files of a first task: the three standard streams and an empty `/tmp`. Get those of all
+    /// first tasks before relabeling any.
+    pub fn task(&self, operator: &Credentials) -> Files {
+        Files::first(self.0.clone(), operator)
     }
 
     /// Undoes what tasks did to the terminal's settings.
@@ -89,15 +94,24 @@ impl World {
 }
 
 impl Common {
-    fn new(mut config: Config, kin: &mut Kin, shared: &mut Shared<'_>) -> Result<Self, WorldError> {
+    fn new(
+        mut config: Config,
+        objects: &Objects,
+        kin: &mut Kin,
+        shared: &mut Shared<'_>,
+    ) -> Result<Self, WorldError> {
         let servers = kin.servers.resolve(&config.endpoints)?;
         let Layout { tree, volumes, .. } = Layout::new(&mut config, net::hosts(&servers), shared)?;
         let proc = shared.proc.clone();
         let [stdin, stdout, stderr] = config.stdio;
-        let open = |stream: Option<_>| Some(Channel::new(stream?, &proc));
+        let open = |stream: Option<_>| Some(Channel::new(stream?, objects, &proc));
         let stdin = match config.stdin_of.and_then(|index| kin.inputs.get(index)) {
             Some(shared) => shared.clone(),
-            None => open(stdin).map(|channel| Arc::new(Input::new(channel))),
+            None => {
+                open(stdin).map(|channel| Arc::new(Input::new(channel, &proc))).inspect(|input| {
+                    kin.keyboards.extend(input.channel.terminal.as_ref().map(|_| input.clone()));
+                })
+            }
         };
         kin.inputs.push(stdin.clone());
         let clock = clock_gettime(ClockId::RealtimeCoarse);
@@ -105,12 +119,11 @@ impl Common {
         let logical_start = config.logical_start.map(crate::time);
         Ok(Self {
             id: unique(),
-            empty_tmp: Tmp::new(&tree, logical_start.unwrap_or(started)),
+
             outputs: [stdout, stderr].map(open),
-            pins: Pins::default(),
-            refunds: Refunds::default(),
+            keyboards: Arc::default(),
             locks: kin.locks.clone(),
-            buffers: Mutex::default(),
+            buffers: kin.buffers.clone(),
             stdin,
             tree,
             volumes,
@@ -121,7 +134,11 @@ impl Common {
         })
     }
 
-    pub fn channels(&self) -> impl Iterator<Item = &Channel> {
+    pub fn empty_tmp(&self) -> Tmp {
+        Tmp::new(&self.tree, self.logical_start.unwrap_or(self.started))
+    }
+
+    fn channels(&self) -> impl Iterator<Item = &Channel> {
         self.stdin.iter().map(|input| &input.channel).chain(self.outputs.iter().flatten())
     }
 
@@ -131,9 +148,10 @@ impl Common {
         }
     }
 
-    /// Lends up to [`MAX_TRANSFER`] bytes, which may hold another task's data.
+    /// Lends some bytes, which may hold another task's data.
     pub fn with_buffer<T>(&self, len: usize, use_it: impl FnOnce(&mut [u8]) -> T) -> T {
-        let mut buffer = locked(&self.buffers).pop().unwrap_or_else(|| vec![0; MAX_TRANSFER]);
+        let mut buffer = locked(&self.buffers).pop().unwrap_or_default();
+        buffer.resize(len.max(buffer.len()), 0);
         let result = use_it(&mut buffer[..len]);
         let mut spare = locked(&self.buffers);
         if spare.len() < SPARE_BUFFERS {

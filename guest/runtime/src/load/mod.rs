@@ -64,6 +64,7 @@ impl Failure {
             (_, Errno::ELOOP) => "too many links or nested interpreters".into(),
             (_, Errno::E2BIG) => "its arguments and environment are too long".into(),
             (_, Errno::ENOMEM) => "it does not fit in memory".into(),
+            (_, Errno::EMFILE) => "too many open files; raise `ulimit -n`".into(),
             (_, Errno(number)) => format!("error {number}"),
         };
         let program = String::from_utf8_lossy(program);

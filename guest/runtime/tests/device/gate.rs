@@ -39,6 +39,9 @@ pub fn call(call: &Call) -> Reply {
         let reply = caller.answer(host, call);
         // A clone has no guest here, so it ends at once.
         host.1.drain(..).for_each(|child| host.0.end(child, Outcome::Exited(0)));
+        for task in host.0.unreaped() {
+            while host.0.reap(task).is_err() {}
+        }
         host.0.drain(&mut Vec::new());
         reply
     })
@@ -69,6 +72,10 @@ impl GuestMemory for Host {
 impl Engine for Host {
     fn monitor<R>(&mut self, f: impl FnOnce(&mut Monitor) -> R) -> R {
         f(&mut self.0)
+    }
+
+    fn checkpoint(&mut self) -> Result<(), seif_monitor::Refusal> {
+        Ok(())
     }
 
     fn start_clone(&mut self, child: TaskId, _: Reply) -> Result<(), Error> {

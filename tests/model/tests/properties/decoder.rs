@@ -168,6 +168,7 @@ fn a_guest_that_cannot_be_made_is_taken_back() {
         guest.failure = Some(error);
         assert_eq!([guest.call(SANDBOX, []), guest.call(process::FORK, [])], [Err(error); 2]);
         assert_eq!(guest.call(process::SANDBOX_BOOT, [0, 0, boot, len]), Err(error));
+        seif_model::sim::drain(&mut guest.monitor);
         assert_eq!(guest.monitor.census().tasks, 1);
     }
 }

@@ -9,7 +9,7 @@ use seif_abi::boot::Boot;
 use seif_abi::{Call, Error, NEVER, ifc, process};
 use seif_calls::Caller;
 use seif_model::program::{Program, Repertoire};
-use seif_model::sim::Host;
+use seif_model::sim::{Host, drain};
 use seif_model::{seeds, wire};
 use seif_monitor::*;
 use zerocopy::IntoBytes;
@@ -125,7 +125,7 @@ impl Fuzzer {
             match self.rng.u8(..60) {
                 0 => self.monitor.end(task, Outcome::Faulted(11)),
                 1 => self.monitor.signal_from_host(task, self.rng.u8(..16)),
-                2..9 => self.monitor.wake(task, None),
+                2..9 => self.monitor.end_round(task),
                 _ => self.monitor.expire(task),
             }
             return None;
@@ -164,9 +164,7 @@ impl Fuzzer {
 
     /// Each task begins once and ends once.
     fn settle(&mut self) {
-        let mut effects = Vec::new();
-        self.monitor.drain(&mut effects);
-        for effect in effects {
+        for effect in drain(&mut self.monitor) {
             match effect {
                 Effect::Made { task, .. } => assert!(self.alive.insert(task)),
                 Effect::Ended { task, .. } => assert!(self.alive.remove(&task)),
@@ -180,13 +178,14 @@ impl Fuzzer {
     /// Has every task take all that it can: together they get no more than the run was given.
     fn audit(&mut self) {
         for (resource, granted) in GRANT {
-            let tasks: Vec<_> = self.alive.iter().copied().collect();
-            let take = |task| {
-                let left = self.monitor.available(task, resource);
-                self.monitor.charge(task, resource, left).unwrap();
-                self.monitor.held(task, resource)
+            let take = |&task| {
+                let account = self.monitor.account(task).unwrap();
+                account.hold(resource, account.available(resource)).unwrap()
             };
-            assert!(tasks.into_iter().map(take).sum::<u64>() <= granted, "{resource} was minted");
+            let taken: Vec<_> = self.alive.iter().map(take).collect();
+            let places = if resource == Resource::Tasks { self.alive.len() as u64 } else { 0 };
+            let sum = places + taken.iter().map(Charge::amount).sum::<u64>();
+            assert!(sum <= granted, "{resource} was minted");
         }
     }
 }

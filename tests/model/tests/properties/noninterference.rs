@@ -27,22 +27,22 @@ fn check_all(cases: impl Iterator<Item = Case>) {
 
 #[test]
 fn rr_is_termination_sensitive_non_interfering() {
-    check_all(seeds(300).map(pairs::rr));
+    check_all(seeds(700).map(pairs::rr));
 }
 
 #[test]
 fn seq_is_termination_insensitive_non_interfering() {
-    check_all(seeds(300).map(pairs::seq));
+    check_all(seeds(700).map(pairs::seq));
 }
 
 #[test]
 fn lockstep_gives_the_lowest_observer_identical_transcripts() {
-    check_all(seeds(300).map(pairs::lockstep));
+    check_all(seeds(700).map(pairs::lockstep));
 }
 
 #[test]
 fn lockstep_gives_higher_observers_identical_transcripts() {
-    check_all(seeds(300).map(pairs::lockstep_from_above));
+    check_all(seeds(700).map(pairs::lockstep_from_above));
 }
 
 #[test]

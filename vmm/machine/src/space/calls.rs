@@ -68,8 +68,8 @@ impl Space {
             self.place(address, len, has(LOW))?
         };
         let source = file.map(|(file, id)| {
-            let window = id.and_then(|id| self.vm.library.add_file(&*file, id));
-            Arc::new(Source { window, file })
+            let shared = id.and_then(|id| self.vm.library.add_file(&file, id));
+            shared.unwrap_or_else(|| Arc::new(Source { window: None, cost: file.cost(), file }))
         });
         let region = Region { start, end: start + len, prot, tag, source, offset };
         self.regions.insert(region.clone());

@@ -8,6 +8,7 @@ mod reuse;
 use std::ops::Range;
 use std::sync::Arc;
 
+use seif_abi::host::{Cost, MappedFile};
 use seif_abi::memory::{EXECUTE, READ};
 
 pub use reuse::Lineage;
@@ -68,6 +69,11 @@ impl Space {
         let frames = self.frames.used() + self.frames.spare();
         let regions = self.regions.len() as u64 / REGIONS_IN_A_PAGE;
         (frames.max(self.history.pinned) + self.tables.count() + regions) * PAGE
+    }
+
+    /// What the task should be charged for the files that it has mapped, or would with one more.
+    pub fn mapped_cost(&self, more: Option<&dyn MappedFile>) -> Cost {
+        self.regions.cost(more)
     }
 
     /// Gives the host the memory that the task has freed.

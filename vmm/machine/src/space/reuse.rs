@@ -16,7 +16,7 @@ use crate::bitmap::Bitmap;
 use crate::frames::Frames;
 use crate::regions::{Region, Regions};
 use crate::tables::Entry;
-use crate::{BLOCK, HUGE, PAGE, Result};
+use crate::{BLOCK, HUGE, PAGE, Proceed, Result};
 
 /// The part of its heap that the runtime uses at every boot.
 const FIRST_HEAP: Range<u64> = HEAP + (48 << 10)..HEAP + (96 << 10);
@@ -48,9 +48,10 @@ pub(super) struct History {
 }
 
 /// What a space holds, as far as that makes it quick to turn into another. Equal is quickest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Lineage {
     /// Nothing, as a boot wants it.
+    #[default]
     Blank,
     /// The page tables of a small task.
     Small,
@@ -91,18 +92,18 @@ impl Space {
         Ok(())
     }
 
-    /// Readies a space to be cloned. Its guest must stand still until [`Self::copy_from`] is done.
-    pub fn prepare_to_clone(&mut self) -> Result<()> {
-        self.settle(false)
-    }
-
-    /// Readies it to be cloned any number of times. Its guest must never run again.
-    pub fn freeze(&mut self) -> Result<()> {
-        self.settle(true)
+    /// Readies a space to be cloned. Its guest must stand still until [`Self::copy_from`] is done,
+    /// and a template's must never run again.
+    pub fn prepare_to_clone(&mut self, is_template: bool, proceed: Proceed) -> Result<()> {
+        self.consider_snapshot(is_template, proceed)?;
+        if is_template {
+            self.regions.waive_cost();
+        }
+        Ok(())
     }
 
     /// Makes a new or wiped space a copy of one that is ready to be cloned.
-    pub fn copy_from(&mut self, parent: &Self) -> Result<()> {
+    pub fn copy_from(&mut self, parent: &Self, proceed: Proceed) -> Result<()> {
         let base = |space: &Self| space.ram.base.as_ref().map(Arc::as_ptr);
         if base(self) != base(parent) {
             self.ram.rebase(parent.ram.base.clone())?;
@@ -110,7 +111,7 @@ impl Space {
         }
         parent.banks.iter().try_for_each(|bank| self.attach_bank(bank))?;
         self.ram.attach(parent.frames.top())?;
-        self.ram.copy_from(&parent.ram)?;
+        self.ram.copy_from(&parent.ram, proceed)?;
         self.tables.copy_from(&parent.tables)?;
         self.frames.clone_from(&parent.frames);
         self.regions.clone_from(&parent.regions);
@@ -156,7 +157,7 @@ impl Space {
 
     /// Which frames are dirty depends a little on the guest's earlier tasks. So it decides only
     /// when a snapshot is renewed, which the task cannot tell from its memory use.
-    fn settle(&mut self, for_good: bool) -> Result<()> {
+    fn consider_snapshot(&mut self, for_good: bool, proceed: Proceed) -> Result<()> {
         if self.frames.spare() > 64 {
             self.trim();
         }
@@ -178,20 +179,20 @@ impl Space {
             self.split_huge_pages()?;
         }
         if wants_snapshot {
-            self.snapshot()?;
+            self.snapshot(proceed)?;
         }
         self.history.clones += 1;
         self.history.copied += self.ram.dirty.count();
         Ok(())
     }
 
-    fn snapshot(&mut self) -> Result<()> {
+    fn snapshot(&mut self, proceed: Proceed) -> Result<()> {
         let mut in_use = Bitmap::default();
         self.for_each_frame(|entry| {
             entry.frames().into_iter().for_each(|frames| in_use.insert(frames));
             entry
         })?;
-        let base = self.ram.snapshot(&in_use, self.frames.top())?;
+        let base = self.ram.snapshot(&in_use, self.frames.top(), proceed)?;
         self.ram.rebase(Some(base))?;
         self.history.copied = 0;
         self.for_each_frame(|entry| entry.cleaned())

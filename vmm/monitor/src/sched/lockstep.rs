@@ -5,18 +5,14 @@
 //! task may run ahead of those above it; what it does to them is stamped, and reaches them when
 //! their own clocks get there.
 
-use std::collections::{BTreeSet, HashMap};
-
 use seif_abi::NEVER;
 use seif_abi::page::event;
 use seif_label::Privilege;
 
-use super::order::{Reach, relays};
+use super::order::{Order, Reach};
 use super::{Phase, Stamp, Thread};
-use crate::{
-    Access, Description, Effect, Finish, Handle, Monitor, Outcome, Refusal, Result, Scheduler,
-    TaskId,
-};
+use crate::steps::weigh;
+use crate::{Access, Effect, Finish, Handle, Monitor, Outcome, TaskId};
 
 /// The nanoseconds that one call takes.
 const TICK: u64 = 1_000;
@@ -32,8 +28,7 @@ pub(super) struct Place {
     power: Privilege,
     call: Call,
     streak: u32,
-    /// The call must be made again, as a shared one.
-    again: bool,
+
     /// When it gets the ready event.
     pub wake: Option<u64>,
     /// The real time of its sleep is over.
@@ -61,7 +56,7 @@ impl Place {
             power,
             call: Call::Free,
             streak: 0,
-            again: false,
+
             wake: None,
             expired: false,
             doom: None,
@@ -75,6 +70,10 @@ impl Place {
         self.call == Call::Asking
     }
 
+    pub fn has_turn(&self) -> bool {
+        self.call == Call::Granted
+    }
+
     pub fn outgrow_turn(&mut self) {
         if self.call == Call::Granted {
             self.call = Call::Outgrown;
@@ -86,7 +85,7 @@ impl Place {
         let was = std::mem::replace(&mut self.call, Call::Asking);
         self.expired = false;
         // A call that blocks without a turn has not seen the events that are due.
-        std::mem::take(&mut self.again) || was != Call::Granted
+        was != Call::Granted
     }
 }
 
@@ -108,52 +107,33 @@ impl Monitor {
         self.task(task).map_or(0, |task| task.thread.step.clock)
     }
 
-    /// Under `lockstep`, refuses with [`Refusal::Again`] unless the task's call has a turn at its
-    /// present label. A call that has changed the label asks this before it does anything more.
-    pub fn need_turn(&mut self, id: TaskId) -> Result<()> {
-        let keeps_time = self.keeps_time(id);
-        let place = &mut self.task_mut(id)?.thread.step;
-        if keeps_time && place.call != Call::Granted {
-            place.again = true;
-            return Err(Refusal::Again);
-        }
-        Ok(())
-    }
-
     pub(crate) fn set_clock(&mut self, id: TaskId, time: u64) {
         self.tasks.entry(id).and_modify(|task| task.thread.step.clock = time);
     }
 
-    /// The task holds this object, or can take it from its queue.
-    pub(crate) fn note_power(&mut self, id: TaskId, handle: Handle) {
-        if let Some(Description::Privilege(more)) =
-            self.objects.get(&handle).map(|it| &it.description)
-            && let Some(place) = self.tasks.get_mut(&id).map(|task| &mut task.thread.step)
-            && !place.power.delegates(more)
+    /// The task holds this object, or can take it from its queue. Gives the cost of noting that.
+    pub(crate) fn note_power(&mut self, id: TaskId, handle: Handle) -> usize {
+        let more = self.objects.get(&handle).and_then(|object| object.privilege());
+        let Some((more, task)) = more.zip(self.tasks.get_mut(&id)) else { return 0 };
+        let place = &mut task.thread.step;
+        let cost = weigh(2 * (place.power.footprint() + more.footprint()) + task.label.footprint());
+        if !place.power.delegates(more)
             && let Ok(power) = place.power.and(more)
         {
             place.power = power;
             self.reschedule(id);
         }
+        cost
     }
 
-    /// The blocked tasks that nobody whom they may hear from can wake.
-    pub(crate) fn stuck_tasks(&self) -> BTreeSet<TaskId> {
-        let mut classes: HashMap<Reach, (bool, Vec<TaskId>)> = HashMap::new();
-        for (&id, task) in &self.tasks {
-            let reach = Reach { label: task.label.clone(), power: task.thread.step.power.clone() };
-            let (active, members) = classes.entry(reach).or_default();
-            *active |= task.thread.active;
-            members.push(id);
+    /// A forked child holds all of its parent's privileges.
+    pub(crate) fn inherit_power(&mut self, parent: TaskId, child: TaskId) {
+        let Ok(parent) = self.task(parent) else { return };
+        let (power, bytes) = (parent.thread.step.power.clone(), parent.handles.privilege_bytes);
+        if let Ok(task) = self.task_mut(child) {
+            (task.thread.step.power, task.handles.privilege_bytes) = (power, bytes);
+            self.reschedule(child);
         }
-        let privileged: Vec<_> = classes.keys().filter(|reach| !reach.power.is_none()).collect();
-        let active: Vec<_> =
-            classes.iter().filter(|(_, it)| it.0).map(|(reach, _)| reach).collect();
-        let stuck = classes.iter().filter(|(reach, _)| {
-            let relays = relays(reach, privileged.clone());
-            !active.iter().any(|other| relays.iter().any(|relay| other.influences(relay)))
-        });
-        stuck.flat_map(|(_, (_, members))| members).copied().collect()
     }
 
     pub(super) fn step_launch(&mut self, id: TaskId, maker: Option<TaskId>) {
@@ -173,8 +153,7 @@ impl Monitor {
 
     pub(super) fn step_finish(&mut self, id: TaskId) -> Finish {
         let Ok(task) = self.task_mut(id) else { return Finish::Return };
-        let place = &mut task.thread.step;
-        let again = std::mem::take(&mut place.again);
+        let (again, place) = (std::mem::take(&mut task.thread.again), &mut task.thread.step);
         place.streak = if place.call == Call::Free { place.streak + 1 } else { 0 };
         place.call = if again { Call::Asking } else { Call::Free };
         place.clock = place.clock.saturating_add(TICK).min(NEVER - 1);
@@ -215,9 +194,9 @@ impl Monitor {
     /// Files the task under the time of its next act, and says whether it has one.
     pub(super) fn step_place(&mut self, id: TaskId) -> bool {
         let unused = self.next_serial();
-        let old_class = self.withdraw(id);
         let Some(task) = self.tasks.get_mut(&id) else { return false };
         let (order, place) = (&mut self.sched.step, &mut task.thread.step);
+        let old_class = order.withdraw(id, place);
         let next = match task.thread.phase {
             Phase::Running => Some(place.clock),
             Phase::Blocked(sleep) => {
@@ -231,14 +210,14 @@ impl Monitor {
 
         // It keeps its class through its turn, so that others wait until its rise is complete.
         let stays = old_class.filter(|class| {
-            let Reach { label, power } = &order.classes[class].reach;
+            let Reach { label, power, .. } = &order.classes[class].reach;
             matches!(place.call, Call::Granted | Call::Outgrown)
                 || (*label == task.label && *power == place.power)
         });
         let unlisted = task.origin == crate::Origin::Host && place.time.is_none();
         place.class = stays.or_else(|| {
-            let reach = Reach { label: task.label.clone(), power: place.power.clone() };
-            (!unlisted).then(|| order.enter(reach, unused))
+            (!unlisted)
+                .then(|| order.enter(Reach::new(task.label.clone(), place.power.clone()), unused))
         });
         if let (Some(class), Some(time)) = (place.class, place.time) {
             order.update(class, |due| due.insert((time, id)));
@@ -251,15 +230,6 @@ impl Monitor {
             }
         }
         place.time.is_some()
-    }
-
-    pub(super) fn step_leave(&mut self, id: TaskId) {
-        if self.config.scheduler == Scheduler::Lockstep
-            && let Some(class) = self.withdraw(id)
-        {
-            self.sched.step.release(class);
-            self.sched.step.leave(class);
-        }
     }
 
     pub(super) fn step_schedule(&mut self) {
@@ -278,7 +248,7 @@ impl Monitor {
             if let Some(old) = place.parked_on.take() {
                 order.classes.entry(old).and_modify(|old| _ = old.parked.remove(&(time, id)));
             }
-            place.parked_on = order.blocker(class, (time, id));
+            place.parked_on = order.blocker(class, (time, id), &self.config.halt);
             if let Some(blocker) = place.parked_on {
                 order.classes.entry(blocker).and_modify(|it| _ = it.parked.insert((time, id)));
                 continue;
@@ -287,7 +257,8 @@ impl Monitor {
             match doom {
                 Some((_, outcome)) => {
                     let at = self.stamp_at(time, id);
-                    self.remove(id, outcome, at);
+                    self.unschedule(id, true);
+                    self.retire(id, outcome, at);
                 }
                 None => self.grant(id, time),
             }
@@ -308,16 +279,26 @@ impl Monitor {
         self.tasks.entry(id).and_modify(|task| task.thread.woken &= !slept);
         self.effects.push(Effect::Resume(id));
     }
+}
+
+impl Order {
+    /// Takes a task out of the order and out of its class.
+    pub(super) fn remove(&mut self, id: TaskId, place: &mut Place) {
+        if let Some(class) = self.withdraw(id, place) {
+            place.class = None;
+            self.release(class);
+            self.leave(class);
+        }
+    }
 
     /// Takes a task out of the order, but not out of its class, which it gives.
-    fn withdraw(&mut self, id: TaskId) -> Option<u64> {
-        let (order, place) = (&mut self.sched.step, &mut self.tasks.get_mut(&id)?.thread.step);
+    fn withdraw(&mut self, id: TaskId, place: &mut Place) -> Option<u64> {
         let class = place.class?;
         if let Some(key) = place.time.take().map(|time| (time, id)) {
             if let Some(parked_on) = place.parked_on.take() {
-                order.classes.entry(parked_on).and_modify(|it| _ = it.parked.remove(&key));
+                self.classes.entry(parked_on).and_modify(|it| _ = it.parked.remove(&key));
             }
-            order.update(class, |due| due.remove(&key));
+            self.update(class, |due| due.remove(&key));
         }
         Some(class)
     }

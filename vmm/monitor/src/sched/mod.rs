@@ -5,12 +5,17 @@ mod order;
 mod seq;
 mod wake;
 
+use std::collections::BTreeSet;
+
 use seif_abi::NEVER;
 use seif_label::Privilege;
 
-pub(crate) use wake::{Stamp, Waiters};
+pub(crate) use wake::Stamp;
+pub use wake::{Sleeper, Waiters};
 
-use crate::{Effect, Monitor, Origin, Outcome, Result, TaskId};
+use self::order::Reach;
+use crate::task::Task;
+use crate::{Effect, Monitor, Origin, Outcome, Refusal, Result, TaskId};
 
 /// The policy that orders tasks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -52,7 +57,7 @@ pub enum Turn {
 pub enum Finish {
     /// Give the guest its reply.
     Return,
-    /// Drop the reply and make the call again. Only under `lockstep`.
+    /// Drop the reply and make the call again. Never under `rr`.
     Again,
 }
 
@@ -85,6 +90,8 @@ pub(crate) struct Thread {
     /// How many times it has been told to try again, and whether it has blocked on anything since.
     round: u64,
     waiting: bool,
+    /// Its call must be made again, with a new turn.
+    again: bool,
     seq: seq::Place,
     step: lockstep::Place,
 }
@@ -93,6 +100,7 @@ pub(crate) struct Thread {
 pub(crate) struct State {
     active: usize,
     stalled: bool,
+    pub has_launched: bool,
     seq: seq::Queue,
     step: order::Order,
 }
@@ -105,6 +113,7 @@ impl Thread {
             woken: false,
             round: 0,
             waiting: false,
+            again: false,
             seq: seq::Place::default(),
             step: lockstep::Place::new(power),
         }
@@ -125,7 +134,9 @@ impl Monitor {
             return;
         }
         task.thread.phase = Phase::Running;
-        let maker = task.maker.filter(|&it| self.task(it).is_ok_and(|maker| !maker.is_host()));
+        let maker = task.maker;
+        self.sched.has_launched = true;
+        let maker = maker.filter(|&it| self.task(it).is_ok_and(|maker| !maker.is_host()));
         maker.into_iter().for_each(|maker| self.end_reservation(maker, id));
         match self.config.scheduler {
             Scheduler::RoundRobin => {}
@@ -142,7 +153,7 @@ impl Monitor {
         let Ok(task) = self.task(id) else { return Turn::Ended };
         let go = match self.config.scheduler {
             Scheduler::RoundRobin => true,
-            Scheduler::Sequential => self.sched.seq.is_current(id),
+            Scheduler::Sequential => self.sched.seq.is_current(id) && self.ended.is_empty(),
             Scheduler::Lockstep => !task.thread.is_due(),
         };
         if go && task.thread.phase == Phase::Running { Turn::Go } else { Turn::Wait }
@@ -169,13 +180,13 @@ impl Monitor {
         }
     }
 
-    /// The task's call would block. Its next [`Self::begin`] waits for an event, a
-    /// [`Self::wake`] or an [`Self::expire`], unless one has come since it last blocked.
+    /// The task's call would block. Its next [`Self::begin`] waits for an event or an
+    /// [`Self::expire`], unless one has come since it last blocked.
     pub fn block(&mut self, id: TaskId, sleep: Sleep) {
         let lockstep = self.config.scheduler == Scheduler::Lockstep;
         let Ok(task) = self.task_mut(id) else { return };
         let thread = &mut task.thread;
-        let again = lockstep && thread.step.give_up_turn();
+        let again = std::mem::take(&mut thread.again) | (lockstep && thread.step.give_up_turn());
         if !std::mem::take(&mut thread.woken) && !again && thread.phase == Phase::Running {
             thread.phase = Phase::Blocked(sleep);
             self.seq_suspend(id);
@@ -196,8 +207,21 @@ impl Monitor {
         let at = self.stamp(by);
         match self.config.scheduler {
             Scheduler::Lockstep => self.step_doom(id, outcome, at),
-            _ => self.remove(id, outcome, at),
+            _ => self.stop(id, outcome, at),
         }
+    }
+
+    /// Refuses with [`Refusal::Again`] unless the task's call may go on. A call that has changed
+    /// the task's label or killed a task asks this before it does anything more.
+    pub fn need_turn(&mut self, id: TaskId) -> Result<()> {
+        let is_held_up = self.config.scheduler == Scheduler::Sequential && !self.ended.is_empty();
+        let keeps_time = self.keeps_time(id);
+        let task = self.task_mut(id)?;
+        if is_held_up && !task.is_host() || keeps_time && !task.thread.step.has_turn() {
+            task.thread.again = true;
+            return Err(Refusal::Again);
+        }
+        Ok(())
     }
 
     pub(crate) fn shelve(&mut self, id: TaskId) {
@@ -208,12 +232,43 @@ impl Monitor {
         }
     }
 
-    pub(crate) fn unschedule(&mut self, id: TaskId) {
+    /// Whether all tasks that remain are blocked, and only the host can wake them.
+    pub fn is_stalled(&self) -> bool {
+        self.sched.active == 0 && !self.tasks.is_empty() && self.ended.is_empty()
+    }
+
+    /// A task is about to end. Under `lockstep`, if this is its turn, it keeps that until it is
+    /// reaped.
+    pub(crate) fn unschedule(&mut self, id: TaskId, keeps_turn: bool) {
         self.seq_leave(id);
-        self.step_leave(id);
-        if self.task(id).is_ok_and(|task| task.thread.active) {
-            self.sched.active -= 1;
+        let Some(task) = self.tasks.get_mut(&id) else { return };
+        self.sched.active -= usize::from(task.thread.active);
+        if !keeps_turn {
+            self.sched.step.remove(id, &mut task.thread.step);
         }
+    }
+
+    /// A task that had ended has been reaped.
+    pub(crate) fn note_reaped(&mut self, id: TaskId, thread: &mut Thread) {
+        self.sched.step.remove(id, &mut thread.step);
+        self.effects.extend(self.sched.seq.current().map(Effect::Resume));
+    }
+
+    /// Of these tasks, the blocked ones that no task whom they may hear from can wake. Only they
+    /// count as passing on what they hear by their privileges, which keeps the work in proportion
+    /// to their number.
+    pub(crate) fn stuck(&self, among: &[TaskId]) -> BTreeSet<TaskId> {
+        let reach = |task: &Task| Reach::new(task.label.clone(), task.own.clone());
+        let active = self.tasks.values().filter(|task| task.thread.active);
+        let mut wakers: Vec<_> = active.map(|task| reach(task)).collect();
+        let tasks = among.iter().filter_map(|&id| Some((id, self.task(id).ok()?)));
+        let blocked = tasks.filter(|(_, task)| !task.thread.active);
+        let mut stuck: Vec<_> = blocked.map(|(id, task)| (id, reach(task))).collect();
+        while let Some(waker) = wakers.pop().filter(|_| !stuck.is_empty()) {
+            let reached = stuck.extract_if(.., |(_, reach)| waker.influences(reach));
+            wakers.extend(reached.map(|(_, reach)| reach).filter(|reach| !reach.power.is_none()));
+        }
+        stuck.into_iter().map(|(id, _)| id).collect()
     }
 
     /// Brings the scheduler up to date with a task.
@@ -238,7 +293,7 @@ impl Monitor {
             Scheduler::Sequential => self.seq_schedule(),
             Scheduler::Lockstep => self.step_schedule(),
         }
-        let stalled = self.sched.active == 0 && !self.tasks.is_empty();
+        let stalled = self.is_stalled();
         if !std::mem::replace(&mut self.sched.stalled, stalled) && stalled {
             self.effects.push(Effect::Stalled);
         }

@@ -9,15 +9,15 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use seif_label::{Label, Principal, Privilege};
 
-use crate::TaskId;
 use crate::id::IdMap;
+use crate::{Halt, TaskId};
 
 /// A task's place in logical time. Ids break ties.
 type Key = (u64, TaskId);
 
 /// Where classes are filed. A class that is found there need not be an influence.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Shelf {
+enum Bucket {
     All,
     /// Those that might influence any class.
     Open,
@@ -26,14 +26,14 @@ enum Shelf {
 }
 
 /// A class is not filed under each principal of a clause longer than this.
-const MAX_SHELVES: usize = 8;
+const MAX_BUCKETS: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Order {
     pub classes: IdMap<u64, Class>,
     by_reach: HashMap<Reach, u64>,
-    /// The earliest member of each class, on each of its shelves.
-    heads: BTreeSet<(Shelf, Key, u64)>,
+    /// The earliest member of each class, in each of its buckets.
+    heads: BTreeSet<(Bucket, Key, u64)>,
     /// The classes with any privilege.
     privileged: BTreeSet<u64>,
     /// Tasks whose turn may have come.
@@ -45,12 +45,14 @@ pub(super) struct Order {
 pub(super) struct Reach {
     pub label: Label,
     pub power: Privilege,
+    /// The lowest label that it can write to.
+    released: Label,
 }
 
 /// The tasks of one reach.
 pub(super) struct Class {
     pub reach: Reach,
-    shelves: Vec<Shelf>,
+    buckets: Vec<Bucket>,
     members: usize,
     /// Those that will act, by when.
     due: BTreeSet<Key>,
@@ -60,27 +62,27 @@ pub(super) struct Class {
     pub latest: u64,
 }
 
-impl Shelf {
+impl Bucket {
     fn of(principal: &Principal) -> Self {
         Self::Principal(BuildHasherDefault::<DefaultHasher>::new().hash_one(principal))
     }
 }
 
 impl Reach {
+    pub fn new(label: Label, power: Privilege) -> Self {
+        Self { released: label.downgrade(&power).unwrap_or_else(|_| label.clone()), label, power }
+    }
+
     pub fn influences(&self, other: &Self) -> bool {
         // A clause that neither privilege covers alone is not covered by both.
-        self.released().flows_to_with(&other.label, &other.power)
+        self.released.flows_to_with(&other.label, &other.power)
     }
 
-    fn released(&self) -> Label {
-        self.label.downgrade(&self.power).unwrap_or_else(|_| self.label.clone())
-    }
-
-    /// The shelves that hold all who influence it. For each secrecy clause of theirs it has a
+    /// The buckets that hold all who influence it. For each secrecy clause of theirs it has a
     /// clause, in its label or its privilege, with no principal that theirs lacks.
-    fn sources(&self) -> impl Iterator<Item = Shelf> {
+    fn sources(&self) -> impl Iterator<Item = Bucket> {
         let clauses = self.label.secrecy().clauses().chain(self.power.formula().clauses());
-        clauses.map(|clause| clause.first().map_or(Shelf::All, Shelf::of)).chain([Shelf::Open])
+        clauses.map(|clause| clause.first().map_or(Bucket::All, Bucket::of)).chain([Bucket::Open])
     }
 }
 
@@ -90,30 +92,40 @@ impl Order {
     }
 
     /// A class that the task at `key` has to wait for.
-    pub fn blocker(&self, own: u64, key: Key) -> Option<u64> {
+    ///
+    /// The search grows with the number of classes that have a privilege, and cannot be made in
+    /// steps. So it gives up, and has the task wait, once the whole run is being stopped.
+    pub fn blocker(&self, own: u64, key: Key, halt: &Halt) -> Option<u64> {
         let Class { reach, due, .. } = &self.classes[&own];
         if due.first() != Some(&key) {
             return Some(own);
         }
-        self.behind(Shelf::All, key).next()?;
-        let influence = |to: &Reach| {
-            let mut found = to.sources().flat_map(|shelf| self.behind(shelf, key));
-            found.find(|class| self.classes[class].reach.influences(to))
-        };
-        influence(reach).or_else(|| {
-            let privileged = self.privileged.iter().map(|class| &self.classes[class].reach);
-            relays(reach, privileged.collect()).into_iter().skip(1).find_map(influence)
-        })
+        self.behind(Bucket::All, key).next()?;
+        let mut privileged: Option<Vec<_>> = None;
+        // The class itself, and those that can pass on to it what it could not be told directly.
+        let mut relays = VecDeque::from([reach]);
+        while let Some(to) = relays.pop_front() {
+            let influences =
+                |class: &u64| halt.is_set() || self.classes[class].reach.influences(to);
+            let mut found = to.sources().flat_map(|bucket| self.behind(bucket, key));
+            if let Some(class) = found.find(influences).or(halt.is_set().then_some(own)) {
+                return Some(class);
+            }
+            let rest = privileged.get_or_insert_with(|| self.privileged.iter().copied().collect());
+            let more = rest.extract_if(.., |class| influences(class));
+            relays.extend(more.map(|class| &self.classes[&class].reach));
+        }
+        None
     }
 
     /// Changes who is due in a class.
     pub fn update(&mut self, id: u64, change: impl FnOnce(&mut BTreeSet<Key>) -> bool) {
-        let Some(Class { due, shelves, .. }) = self.classes.get_mut(&id) else { return };
+        let Some(Class { due, buckets, .. }) = self.classes.get_mut(&id) else { return };
         let old = due.first().copied();
         change(due);
-        for &shelf in shelves.iter() {
-            old.into_iter().for_each(|head| _ = self.heads.remove(&(shelf, head, id)));
-            self.heads.extend(due.first().map(|&head| (shelf, head, id)));
+        for &bucket in buckets.iter() {
+            old.into_iter().for_each(|head| _ = self.heads.remove(&(bucket, head, id)));
+            self.heads.extend(due.first().map(|&head| (bucket, head, id)));
         }
     }
 
@@ -134,8 +146,8 @@ impl Order {
             self.privileged.insert(id);
         }
         if id == unused {
-            let (shelves, (due, parked)) = (self.shelves_for(&reach), Default::default());
-            self.classes.insert(id, Class { reach, shelves, members: 0, due, parked, latest: 0 });
+            let (buckets, (due, parked)) = (self.buckets_for(&reach), Default::default());
+            self.classes.insert(id, Class { reach, buckets, members: 0, due, parked, latest: 0 });
         }
         self.classes.entry(id).and_modify(|class| class.members += 1);
         id
@@ -155,29 +167,19 @@ impl Order {
         }
     }
 
-    /// The classes on a shelf that are due before `key`.
-    fn behind(&self, shelf: Shelf, key: Key) -> impl Iterator<Item = u64> {
-        let earliest = (shelf, Key::default(), 0);
-        self.heads.range(earliest..(shelf, key, 0)).map(|&(_, _, class)| class)
+    /// The classes in a bucket that are due before `key`.
+    fn behind(&self, bucket: Bucket, key: Key) -> impl Iterator<Item = u64> {
+        let earliest = (bucket, Key::default(), 0);
+        self.heads.range(earliest..(bucket, key, 0)).map(|&(_, _, class)| class)
     }
 
     /// Any one secrecy clause will do to file a class under. One that is not in use is best.
-    fn shelves_for(&self, reach: &Reach) -> Vec<Shelf> {
-        let released = reach.released();
-        let clauses = released.secrecy().clauses().filter(|clause| clause.len() <= MAX_SHELVES);
-        let choices = clauses.map(|clause| clause.iter().map(Shelf::of).collect::<Vec<_>>());
-        let in_use = |&shelf: &Shelf| self.behind(shelf, (u64::MAX, TaskId(0))).next().is_some();
-        let chosen = choices.min_by_key(|shelves| shelves.iter().any(in_use));
-        chosen.unwrap_or(vec![Shelf::Open]).into_iter().chain([Shelf::All]).collect()
+    fn buckets_for(&self, reach: &Reach) -> Vec<Bucket> {
+        let clauses =
+            reach.released.secrecy().clauses().filter(|clause| clause.len() <= MAX_BUCKETS);
+        let choices = clauses.map(|clause| clause.iter().map(Bucket::of).collect::<Vec<_>>());
+        let in_use = |&bucket: &Bucket| self.behind(bucket, (u64::MAX, TaskId(0))).next().is_some();
+        let chosen = choices.min_by_key(|buckets| buckets.iter().any(in_use));
+        chosen.unwrap_or(vec![Bucket::Open]).into_iter().chain([Bucket::All]).collect()
     }
-}
-
-/// `to`, and those of `privileged` that can pass on to it what it could not be told directly.
-pub(super) fn relays<'a>(to: &'a Reach, mut privileged: Vec<&'a Reach>) -> Vec<&'a Reach> {
-    let (mut found, mut done) = (vec![to], 0);
-    while let Some(&relay) = found.get(done) {
-        found.extend(privileged.extract_if(.., |reach| reach.influences(relay)));
-        done += 1;
-    }
-    found
 }

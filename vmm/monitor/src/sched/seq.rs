@@ -27,6 +27,10 @@ impl Queue {
         self.ready.len() + usize::from(self.current.is_some())
     }
 
+    pub fn current(&self) -> Option<TaskId> {
+        self.current
+    }
+
     pub fn is_current(&self, task: TaskId) -> bool {
         self.current == Some(task)
     }
@@ -48,7 +52,8 @@ impl Monitor {
             self.seq_leave(id);
             self.seq_ready(id);
         }
-        Finish::Return
+        let again = self.task_mut(id).is_ok_and(|task| std::mem::take(&mut task.thread.again));
+        if again { Finish::Again } else { Finish::Return }
     }
 
     pub(super) fn seq_suspend(&mut self, id: TaskId) {
@@ -73,7 +78,8 @@ impl Monitor {
 
     pub(super) fn seq_schedule(&mut self) {
         let queue = &mut self.sched.seq;
-        if queue.current.is_none() {
+        // What an ending task closes may wake a task that ranks higher.
+        if queue.current.is_none() && self.ended.is_empty() {
             queue.current = queue.ready.pop_last().map(|(_, id)| id);
             self.effects.extend(queue.current.map(Effect::Resume));
         }

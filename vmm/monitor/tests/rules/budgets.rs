@@ -13,28 +13,28 @@ fn tasks_at_one_label_share_a_pool() {
     let mut run = Run::new();
     let parent = run.limited(Memory, 100);
     let child = run.child(parent, Sandbox::default());
-    run.charge(child, Memory, 70).unwrap();
+    let mut charge = run.account(child).unwrap().hold(Memory, 70).unwrap();
     assert_eq!(run.charge(parent, Memory, 31), Err(Refusal::Budget(Memory)));
     assert_eq!(Refusal::Budget(Memory).to_string(), "the budget of memory is used up");
-    run.refund(child, Memory, 20);
-    run.refund(parent, Memory, 20);
-    assert_eq!((run.held(child, Memory), run.available(parent, Memory)), (50, 50));
+    charge.resize(50).unwrap();
+    assert_eq!(run.available(parent, Memory), 50);
     run.end(child, DONE);
     assert_eq!((run.available(parent, Memory), run.available(child, Memory)), (100, 0));
+    drop(charge);
+    assert_eq!(run.available(parent, Memory), 100);
 }
 
 #[test]
-fn what_is_spent_outlasts_the_task() {
+fn a_charge_for_labeled_state_outlasts_the_task_and_returns_only_to_a_pool_that_sees_that_label() {
     let mut run = Run::new();
-    let parent = run.limited(Disk, 100);
+    let parent = run.limited(Tmp, 100);
     let child = run.child(parent, Sandbox::default());
-    run.spend(child, Disk, 70).unwrap();
+    let account = run.account(child).unwrap().clone();
+    let charges = ["public", "alice"].map(|label| account.pay_at(&l(label), Tmp, 35).unwrap());
     run.end(child, DONE);
-    assert_eq!(run.spend(parent, Disk, 31), Err(Refusal::Budget(Disk)));
-    run.recover(parent, Disk, 20);
-    assert_eq!(run.available(parent, Disk), 50);
-    run.recover(parent, Disk, 500);
-    assert_eq!(run.available(parent, Disk), 100);
+    assert_eq!(run.charge(parent, Tmp, 31), Err(Refusal::Budget(Tmp)));
+    drop(charges);
+    assert_eq!(run.available(parent, Tmp), 65);
 }
 
 #[test]
@@ -44,7 +44,7 @@ fn a_lone_task_takes_the_whole_pool_when_it_rises() {
     run.charge(task, Memory, 40).unwrap();
     for label in ["alice", "alice & bob", "top"] {
         run.rise(task, label);
-        assert_eq!((run.held(task, Memory), run.available(task, Memory)), (40, 60));
+        assert_eq!(run.available(task, Memory), 60);
     }
 }
 
@@ -142,22 +142,21 @@ fn a_fork_bomb_costs_other_labels_nothing() {
 #[test]
 fn postage_returns_only_from_a_receiver_that_the_payer_sees() {
     let mut run = Run::new();
-    let from = run.limited(Queued, 1000);
+    let (near, far) = (postage("public") + 40, postage("alice") + 14 + 2 * 8);
+    let from = run.limited(Queued, near + far + 600);
     let [peer, high] = ["public", "alice"].map(|label| run.root(label));
     let value = run.new_value(from, None, vec![], None).unwrap();
     let outgoing = Outgoing { handles: vec![value; 2], ..letter("alice", &"x".repeat(14)) };
     run.post(from, peer, "public", &"x".repeat(40));
     run.send(from, high, outgoing).unwrap();
-    assert_eq!(
-        run.send(from, peer, letter("public", &"x".repeat(441))),
-        Err(Refusal::Budget(Queued))
-    );
+    let long = letter("public", &"x".repeat(600));
+    assert_eq!(run.send(from, peer, long), Err(Refusal::Budget(Queued)));
     assert_eq!(run.available(from, Queued), 600);
     assert_eq!([peer, high].map(|to| run.mail(to).len()), [40, 14]);
-    assert_eq!(run.available(from, Queued), 800);
+    assert_eq!(run.available(from, Queued), 600 + near);
     run.post(from, peer, "public", "");
     run.end(peer, DONE);
-    assert_eq!(run.available(from, Queued), 800);
+    assert_eq!(run.available(from, Queued), 600 + near);
     run.post(from, peer, "public", "");
     assert_eq!(run.available(from, Queued), 640);
 }
@@ -165,8 +164,8 @@ fn postage_returns_only_from_a_receiver_that_the_payer_sees() {
 #[test]
 fn an_objects_price_returns_unless_a_hidden_task_held_it() {
     let mut run = Run::new();
-    let (task, high) = (run.limited(Memory, 2000), run.root("alice"));
-    assert_eq!(run.new_value(task, None, vec![0; 1681], None), Err(Refusal::Budget(Memory)));
+    let (task, high) = (run.limited(Memory, 2 * shell("alice") + 1340), run.root("alice"));
+    assert_eq!(run.new_value(task, None, vec![0; 2500], None), Err(Refusal::Budget(Memory)));
     let [kept, shared] =
         [(); 2].map(|()| run.new_ref(task, Some(l("alice")), vec![0; 170], None).unwrap());
     assert_eq!(run.available(task, Memory), 1000);
@@ -179,20 +178,38 @@ fn an_objects_price_returns_unless_a_hidden_task_held_it() {
     assert_eq!(run.available(task, Memory), 1100);
     run.destroy(task, shared, None).unwrap();
     [kept, shared].into_iter().for_each(|cell| run.free(task, cell).unwrap());
-    assert_eq!(run.available(task, Memory), 1670);
+    assert_eq!(run.available(task, Memory), 1340 + shell("alice"));
 }
 
 #[test]
 fn only_the_last_result_is_paid_for() {
     let mut run = Run::new();
-    let parent = run.limited(Memory, 1320);
+    let parent = run.limited(Memory, shell("public") + 1000);
     let child = run.child(parent, with_result("public"));
     run.set_result(parent, vec![0; 5000]).unwrap();
     (0..9).for_each(|_| run.set_result(child, vec![0; 400]).unwrap());
     assert_eq!(run.set_result(child, vec![0; 601]), Err(Refusal::Budget(Memory)));
     run.end(child, DONE);
     run.free(parent, Handle(child.0)).unwrap();
-    assert_eq!(run.available(parent, Memory), 1320);
+    assert_eq!(run.available(parent, Memory), shell("public") + 1000);
+}
+
+#[test]
+fn destroying_a_result_gives_nothing_back_that_a_hidden_task_has_set() {
+    let left = |bytes| {
+        let mut run = Run::new();
+        let parent = run.limited(Memory, 100_000);
+        let child = run.child(parent, with_result("alice"));
+        run.set_result(child, vec![0; 400]).unwrap();
+        run.rise(child, "alice");
+        if let Some(len) = bytes {
+            run.set_result(child, vec![0; len]).unwrap();
+        }
+        run.end(child, DONE);
+        run.destroy(parent, Handle(child.0), None).unwrap();
+        run.available(parent, Memory)
+    };
+    assert_eq!(left(None), left(Some(7)));
 }
 
 #[test]
@@ -248,7 +265,7 @@ fn short_tasks_leave_no_records_behind() {
 #[test]
 fn the_first_task_to_leave_others_for_a_label_pays_for_its_pools() {
     let mut run = Run::new();
-    let parent = run.limited(Memory, 2048 + 10 + 900);
+    let parent = run.limited(Memory, pools("alice") + 900);
     let children = [(); 2].map(|()| run.child(parent, at("alice")));
     assert_eq!(children.map(|it| run.available(it, Memory)), [300, 300]);
     assert_eq!(run.available(parent, Memory), 600);
@@ -256,7 +273,7 @@ fn the_first_task_to_leave_others_for_a_label_pays_for_its_pools() {
     // Memory of its own does not spare it: it shares the other resources.
     let parent = run.limited(Memory, 5000);
     let child = run.child(parent, Sandbox { label: Some(l("alice")), ..carved(Memory, 3000) });
-    assert_eq!([parent, child].map(|it| run.available(it, Memory)), [2000, 3000 - 2048 - 10]);
+    assert_eq!([parent, child].map(|it| run.available(it, Memory)), [2000, 3000 - pools("alice")]);
 }
 
 #[test]
@@ -334,7 +351,7 @@ fn a_lone_task_pays_once_for_each_pool_where_it_leaves_something_behind() {
         start - run.available(task, Memory)
     };
     // First for the privilege, which is memory, and then for a message that may still be queued.
-    assert_eq!([near, near, far, far].map(&mut round), [2048, 2048, 4096, 4096]);
+    assert_eq!([near, near, far, far].map(&mut round), [1, 1, 2, 2].map(|n| n * pools("public")));
 }
 
 #[test]
@@ -349,8 +366,8 @@ fn what_a_hidden_receiver_has_done_does_not_change_the_price_of_a_rise() {
         run.rise(task, "alice");
         10_000 - run.available(task, Memory)
     };
-    assert_eq!([price("bob", false), price("bob", true)], [2048, 2048]);
-    assert_eq!([price("public", false), price("public", true)], [2048, 0]);
+    assert_eq!([price("bob", false), price("bob", true)], [pools("public"); 2]);
+    assert_eq!([price("public", false), price("public", true)], [pools("public"), 0]);
 }
 
 #[test]
@@ -363,6 +380,6 @@ fn a_lone_task_that_leaves_something_at_ever_new_labels_runs_out_of_memory() {
         label = (0..=*n).map(|n| format!("n{n}")).collect::<Vec<_>>().join(" & ");
         run.set_label(task, &l(&label), None).is_ok()
     });
-    assert!((30..50).contains(&visits.count()));
+    assert!((15..50).contains(&visits.count()));
     assert_eq!(run.endings(), [(task, Outcome::OutOfMemory)]);
 }

@@ -26,7 +26,7 @@ fn clearance_bounds_rises_and_allocations() {
     assert_eq!(run.send(task, task, letter("bob", "")), Err(Denied));
     assert_eq!(run.new_value(task, Some(l("bob")), vec![], None), Err(Denied));
     assert_eq!(run.sandbox(task, with_result("bob")), Err(Denied));
-    assert_eq!(run.may_read(task, &l("bob"), cause), Err(Denied));
+    assert_eq!(run.may_read(task, &l("bob"), cause).err(), Some(Denied));
     assert_eq!(
         run.reason(task).unwrap(),
         "opening /data is denied: bob does not flow to the clearance alice; \
@@ -39,10 +39,12 @@ fn clearance_bounds_rises_and_allocations() {
 fn the_three_guards() {
     let mut run = Run::new();
     let task = run.root("alice");
-    assert!(run.sees(task, &l("public")) && !run.sees(task, &l("alice & bob")));
-    assert!(!run.reaches(task, &l("public")) && run.reaches(task, &l("alice & bob")));
-    assert_eq!(run.may_write(task, &l("public"), cause), Err(Denied));
-    assert_eq!(run.may_modify(task, &l("bob"), cause), Err(Denied));
+    let who = run.credentials(task).unwrap();
+    assert!(who.read(&l("public")).is_some() && who.read(&l("alice & bob")).is_none());
+    assert!(who.write(&l("public")).is_none() && who.write(&l("alice & bob")).is_some());
+
+    assert_eq!(run.may_write(task, &l("public"), cause).err(), Some(Denied));
+    assert_eq!(run.may_modify(task, &l("bob"), cause).err(), Some(Denied));
     run.may_write(task, &l("top"), cause).unwrap();
     assert_eq!(run.label(task), Ok(&l("alice")));
     run.may_read(task, &l("bob"), cause).unwrap();
@@ -55,7 +57,7 @@ fn the_three_guards() {
 fn ordinary_io_uses_the_own_privilege_and_ifc_calls_do_not() {
     let mut run = Run::new();
     let (task, own) = run.privileged("public", "alice");
-    assert_eq!(run.io_privilege(task).unwrap().to_string(), "alice");
+    assert_eq!(run.credentials(task).unwrap().privilege().to_string(), "alice");
     run.may_read(task, &l("alice & bob"), cause).unwrap();
     assert_eq!(run.label(task), Ok(&l("bob")));
     run.rise(task, "alice & bob");

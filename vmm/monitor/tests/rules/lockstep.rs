@@ -141,7 +141,7 @@ fn a_reference_keeps_a_bounded_past_that_its_maker_pays_for() {
     let low = run.limited(Resource::Memory, 1 << 20);
     let high = run.root("alice");
     let cell = run.call(low, |run| run.new_ref(low, None, vec![], None).unwrap());
-    assert_eq!(run.available(low, Resource::Memory), (960 << 10) - 320);
+    assert_eq!(run.available(low, Resource::Memory), (960 << 10) - shell("public"));
     let attached = Outgoing { handles: vec![cell], ..Outgoing::default() };
     run.call(low, |run| run.send(low, high, attached).unwrap());
     run.compute(low, 10);
@@ -211,7 +211,7 @@ fn a_call_that_rises_is_made_again_at_the_new_label() {
     run.compute(task, 5);
     for (access, label) in [(Access::Private, "public"), (Access::Shared, "alice")] {
         assert_eq!(run.begin(task, access), Turn::Go);
-        assert_eq!(run.may_read(task, &l("alice"), cause), Err(Again));
+        assert_eq!(run.may_read(task, &l("alice"), cause).err(), Some(Again));
         assert_eq!((run.finish(task), run.label(task)), (Finish::Again, Ok(&l(label))));
     }
     assert!(!run.has_turn(task));

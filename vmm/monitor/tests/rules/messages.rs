@@ -129,7 +129,9 @@ fn handles_travel_with_messages_and_cannot_be_forged() {
 #[test]
 fn a_lossy_stream_is_paid_for_once_and_drops_what_does_not_fit() {
     let mut run = Run::new();
-    let (from, to) = (run.limited(Resource::Queued, 4000), run.root("alice"));
+    // The window is a quarter of the budget, and holds four messages.
+    let price = postage("public") + 90;
+    let (from, to) = (run.limited(Resource::Queued, 16 * price), run.root("alice"));
     let lossy = |text: &str| Outgoing { lossy: true, ..letter("public", &text.repeat(90)) };
     for round in 0..100 {
         "abcdef".matches(char::is_alphabetic).for_each(|it| run.send(from, to, lossy(it)).unwrap());
@@ -139,10 +141,11 @@ fn a_lossy_stream_is_paid_for_once_and_drops_what_does_not_fit() {
         kept.dedup();
         assert_eq!((first.data[0], &kept[..]), (b'a', &b"b c d g"[..]), "round {round}");
     }
-    assert_eq!(run.available(from, Resource::Queued), 3000);
+    assert_eq!(run.available(from, Resource::Queued), 12 * price);
     run.send(from, to, lossy(&"x".repeat(20))).unwrap();
-    assert_eq!((run.mail(to).len(), run.available(from, Resource::Queued)), (1800, 2040));
-    assert_eq!(run.send(from, to, lossy(&"x".repeat(50))), Err(Refusal::Budget(Resource::Queued)));
+    let left = 16 * price - postage("public") - 1800;
+    assert_eq!((run.mail(to).len(), run.available(from, Resource::Queued)), (1800, left));
+    assert_eq!(run.send(from, to, lossy(&"x".repeat(100))), Err(Refusal::Budget(Resource::Queued)));
 }
 
 #[test]

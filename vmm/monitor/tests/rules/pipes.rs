@@ -41,7 +41,7 @@ impl Pair {
         self.run.events(self.task) == READY
     }
 
-    fn funds(&self) -> usize {
+    fn funds(&mut self) -> usize {
         self.run.available(self.task, Resource::Queued).try_into().unwrap()
     }
 }
@@ -63,7 +63,7 @@ fn a_pipe_is_a_stream_with_an_end() {
     assert_eq!((pipe.read(4), pipe.read(4)), (Ok(("ef".into(), 2)), Ok((vec![], 0))));
     assert_eq!(pipe.funds(), (1 << 20) - PIPE_CAPACITY);
     pipe.run.close_pipe(pipe.task, 1).unwrap();
-    assert_eq!((pipe.funds(), pipe.run.held(pipe.task, Resource::Handles)), (1 << 20, 0));
+    assert_eq!((pipe.funds(), pipe.run.used(pipe.task, Resource::Handles)), (1 << 20, 0));
 }
 
 #[test]

@@ -22,7 +22,7 @@ fn a_forked_child_has_its_parents_privileges_and_cannot_rise() {
     let mut run = Run::new();
     let (parent, own) = run.privileged("alice", "bob");
     let (child, pid) = run.forked(parent);
-    assert_eq!(run.may_read(child, &l("carol"), cause), Err(Denied));
+    assert_eq!(run.may_read(child, &l("carol"), cause).err(), Some(Denied));
     assert_eq!(run.own_privilege(child), Ok(own));
     let boss = run.pid(parent).unwrap();
     assert_eq!(
@@ -47,12 +47,12 @@ fn wait_reports_each_child_once_in_the_order_they_ended() {
     assert_eq!(run.wait(parent, first, ENDED), Err(WouldBlock));
     run.end(a, DONE);
     assert_eq!(run.wait(parent, first, WaitFor { peek: true, ..ENDED }).unwrap().0, first);
-    assert_eq!((run.signal(parent, first, 15), run.held(parent, Resource::Handles)), (Ok(()), 2));
+    assert_eq!((run.signal(parent, first, 15), run.used(parent, Resource::Handles)), (Ok(()), 2));
     assert_eq!(run.wait(parent, -1, ENDED), Ok((second, News::Ended(Outcome::Exited(3), usage))));
     assert_eq!(run.wait(parent, second, ENDED), Err(NoChild.into()));
     assert_eq!(run.wait(parent, 0, ENDED).unwrap().0, first);
     assert_eq!(
-        (run.wait(parent, -1, ENDED), run.held(parent, Resource::Handles)),
+        (run.wait(parent, -1, ENDED), run.used(parent, Resource::Handles)),
         (Err(NoChild.into()), 0)
     );
 }

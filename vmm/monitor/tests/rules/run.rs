@@ -17,6 +17,26 @@ pub fn l(text: &str) -> Label {
     text.parse().unwrap()
 }
 
+/// What a label costs, in each record that holds it.
+pub fn size(label: &str) -> u64 {
+    l(label).footprint() as u64
+}
+
+/// The price of an empty message.
+pub fn postage(label: &str) -> u64 {
+    256 + size(label)
+}
+
+/// The price of an empty value or reference.
+pub fn shell(label: &str) -> u64 {
+    512 + size(label)
+}
+
+/// The price of the records of a label's pools.
+pub fn pools(label: &str) -> u64 {
+    2048 + size(label)
+}
+
 pub fn at(label: &str) -> Sandbox {
     Sandbox { label: Some(l(label)), ..Sandbox::default() }
 }
@@ -37,7 +57,14 @@ pub fn text(contents: Result<Contents>) -> String {
     String::from_utf8(contents.unwrap().data.to_vec()).unwrap()
 }
 
-pub struct Run(Monitor);
+/// It plays the driver: before each use, it finishes what the last left to do, and reaps the dead.
+pub struct Run {
+    monitor: Monitor,
+    launched: Vec<TaskId>,
+    effects: Vec<Effect>,
+    /// What the tests have charged to tasks, as a guest's memory would be.
+    held: Vec<Charge>,
+}
 
 impl Run {
     pub fn new() -> Self {
@@ -49,7 +76,51 @@ impl Run {
     }
 
     pub fn with(config: Config) -> Self {
-        Self(Monitor::new(config))
+        Self {
+            monitor: Monitor::new(config),
+            launched: Vec::new(),
+            effects: Vec::new(),
+            held: Vec::new(),
+        }
+    }
+
+    pub fn launch(&mut self, task: TaskId) {
+        self.launched.push(task);
+        self.monitor.launch(task);
+    }
+
+    pub fn sandbox(&mut self, parent: TaskId, options: Sandbox) -> Result<TaskId> {
+        self.deref_mut().sandbox(parent, &options)
+    }
+
+    pub fn charge(&mut self, task: TaskId, resource: Resource, amount: u64) -> Result<()> {
+        let charge = self.deref_mut().account(task)?.hold(resource, amount)?;
+        self.held.push(charge);
+        Ok(())
+    }
+
+    pub fn available(&mut self, task: TaskId, resource: Resource) -> u64 {
+        self.deref_mut().account(task).map_or(0, |account| account.available(resource))
+    }
+
+    /// Wakes a task for a public change, made by another task or from outside.
+    pub fn wake(&mut self, task: TaskId, by: Option<TaskId>) {
+        let (mut waiters, public) = (Waiters::default(), Label::public());
+        let reader = self.credentials(task).unwrap().read(&public).unwrap();
+        self.wait_on(&mut waiters, &reader);
+        match by.map(|by| self.credentials(by).unwrap().write(&public).unwrap()) {
+            Some(writer) => self.notify(&mut waiters, &writer),
+            None => self.notify_from_outside(&mut waiters, &public),
+        }
+    }
+
+    /// How much of an unlimited resource has been taken from the task's pool.
+    pub fn used(&mut self, task: TaskId, resource: Resource) -> u64 {
+        u64::MAX - self.available(task, resource)
+    }
+
+    pub fn census(&mut self) -> Census {
+        self.deref_mut().census()
     }
 
     pub fn start(&mut self, root: Root) -> TaskId {
@@ -109,9 +180,18 @@ impl Run {
     }
 
     pub fn effects(&mut self) -> Vec<Effect> {
-        let mut effects = Vec::new();
-        self.drain(&mut effects);
-        effects
+        self.settle();
+        std::mem::take(&mut self.effects)
+    }
+
+    fn settle(&mut self) {
+        self.launched.iter().for_each(|&task| while self.monitor.tidy(task) {});
+        loop {
+            self.monitor.drain(&mut self.effects);
+            drop(self.monitor.take_litter());
+            let Some(&task) = self.monitor.unreaped().first() else { return };
+            while self.monitor.reap(task).is_err() {}
+        }
     }
 
     /// The task's events among the effects so far, which are all taken.
@@ -140,12 +220,14 @@ impl Deref for Run {
     type Target = Monitor;
 
     fn deref(&self) -> &Monitor {
-        &self.0
+        &self.monitor
     }
 }
 
 impl DerefMut for Run {
     fn deref_mut(&mut self) -> &mut Monitor {
-        &mut self.0
+        self.settle();
+
+        &mut self.monitor
     }
 }

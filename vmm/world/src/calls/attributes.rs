@@ -1,5 +1,7 @@
 //! Changing a file's attributes and its size.
 
+use std::ops::Range;
+
 use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Mode, OFlags, Timespec, Timestamps};
 use rustix::io::Errno;
 use seif_abi::file::{Time, set};
@@ -94,7 +96,7 @@ impl Caller<'_> {
     }
 
     fn change_on_host(&mut self, file: &HostFile, change: Change, is_open: bool) -> Result<()> {
-        let quota = &self.modify_in(file.volume)?.quota;
+        let (_, quota) = self.modify_in(file.volume)?;
         let kinds = [FileType::RegularFile, FileType::Directory, FileType::Symlink];
         require(kinds.contains(&file.kind()), Errno::PERM)?;
         let (proc, held) = (&self.world.proc, Proc::name(&file.fd));
@@ -120,7 +122,14 @@ impl Caller<'_> {
             Change::Allocate { start, len, keep_size } => {
                 let how =
                     if keep_size { FallocateFlags::KEEP_SIZE } else { FallocateFlags::empty() };
-                quota.fill(file, Some(start), len, || fs::fallocate(&file.fd, how, start, len))
+                for Range { start, end } in steps(start, len) {
+                    self.guard.checkpoint()?;
+                    let len = end - start;
+                    quota.fill(file, Some(start), len, || {
+                        fs::fallocate(&file.fd, how, start, len)
+                    })?;
+                }
+                Ok(())
             }
         }?)
     }
@@ -140,7 +149,14 @@ impl Caller<'_> {
     }
 }
 
-fn change_in_tmp(tmp: &mut Tmp, number: u64, change: Change, guard: &mut dyn Guard) -> Result<()> {
+/// An allocation, in parts that each take a few milliseconds at most.
+fn steps(start: u64, len: u64) -> impl Iterator<Item = Range<u64>> {
+    const STEP: u32 = 16 << 20;
+    let end = start + len;
+    (start..end).step_by(STEP as usize).map(move |at| at..end.min(at + u64::from(STEP)))
+}
+
+fn change_in_tmp(tmp: &mut Tmp, number: u64, change: Change, guard: &mut Guard<'_>) -> Result<()> {
     let now = tmp::now(guard);
     let inode = tmp.get_mut(number)?;
     match change {
@@ -156,9 +172,11 @@ fn change_in_tmp(tmp: &mut Tmp, number: u64, change: Change, guard: &mut dyn Gua
         }
         Change::Size(size) => return tmp.resize(number, size, guard),
         Change::Allocate { start, len, keep_size } => {
-            let bytes = start..start + len;
-            return tmp
-                .fill(number, bytes.clone(), guard, |pages| pages.allocate(bytes, keep_size));
+            tmp.reserve(number, start..start + len, guard)?;
+            return steps(start, len).try_for_each(|bytes| {
+                guard.checkpoint()?;
+                tmp.fill(number, bytes.clone(), guard, |pages| pages.allocate(bytes, keep_size))
+            });
         }
     }
     inode.changed = now;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::mem::MaybeUninit;
 
-use rustix::fs::{FileType, OFlags, RawDir};
+use rustix::fs::{AtFlags, FileType, OFlags, RawDir, statat};
 use rustix::io::Errno;
 use seif_abi::file::MAX_TRANSFER;
 use seif_abi::host::GuestMemory;
@@ -11,7 +11,7 @@ use seif_abi::host::GuestMemory;
 use super::walk::is_dots;
 use super::{Caller, put};
 use crate::description::{Object, Position};
-use crate::failure::{Result, at_most, locked, require};
+use crate::failure::{Result, at_most, require};
 use crate::host::HostFile;
 use crate::layout::tree::{Backing, matches};
 
@@ -53,17 +53,26 @@ impl Caller<'_> {
         require(self.kind(&object)? == FileType::Directory, Errno::NOTDIR)?;
         let behind = self.behind(&object)?;
         let description = self.description(handle)?.clone();
-        let mut position = locked(&description.position);
-        let listing = match self
-            .own
-            .listing
-            .take()
-            .filter(|it| it.description == description.id && position.offset > 0)
-        {
-            Some(kept) => kept,
-            None => self.listing(description.id, &object, &behind)?,
-        };
-        let (room, first) = (at_most(len, MAX_TRANSFER), listing.index(&position));
+        // No check from here on can raise the task.
+        description.state.modify(&self.guard.own(), |state| {
+            let is_current =
+                |it: &Listing| it.description == description.id && state.position.offset > 0;
+            let listing = match self.own.listing.take().filter(is_current) {
+                Some(kept) => kept,
+                None => self.listing(description.id, &object, &behind)?,
+            };
+            self.give_entries(listing, &mut state.position, (address, len), memory)
+        })
+    }
+
+    fn give_entries(
+        &mut self,
+        listing: Listing,
+        position: &mut Position,
+        (address, len): (u64, u64),
+        memory: &mut dyn GuestMemory,
+    ) -> Result<u64> {
+        let (room, first) = (at_most(len, MAX_TRANSFER), listing.index(position));
         let (mut bytes, mut next) = (Vec::new(), position.clone());
         for (name, (inode, kind)) in &listing.entries[first..] {
             let size = (HEADER + name.len() + 1).next_multiple_of(8);
@@ -97,13 +106,16 @@ impl Caller<'_> {
             Object::Host(folder) => self.host_entries(folder, &mut price)?,
             &Object::Tmp(folder) => {
                 let scratch = self.own.scratch.clone();
-                let (tmp, mut entries) = (locked(&scratch.tmp), Entries::new());
-                for (name, &number) in tmp.entries(folder)? {
-                    self.afford_entry(name, &mut price)?;
-                    entries.insert(name.clone(), (number, tmp.get(number)?.kind()));
-                }
-                entries
+                scratch.tmp.read(&self.guard.own(), |tmp| {
+                    let mut entries = Entries::new();
+                    for (name, &number) in tmp.entries(folder)? {
+                        self.afford_entry(name, &mut price)?;
+                        entries.insert(name.clone(), (number, tmp.get(number)?.kind()));
+                    }
+                    Result::Ok(entries)
+                })?
             }
+
             _ => Entries::new(),
         };
         if let &Object::Node(id) = folder {
@@ -123,25 +135,35 @@ impl Caller<'_> {
 
     /// Adds an entry to the `price` of a listing that is being made.
     fn afford_entry(&mut self, name: &[u8], price: &mut u64) -> Result<()> {
+        self.guard.checkpoint()?;
         *price += ENTRY + name.len() as u64;
         self.afford_memory(*price)
     }
 
     fn host_entries(&mut self, folder: &HostFile, price: &mut u64) -> Result<Entries> {
-        let numbers = &self.world.volumes[folder.volume].numbers;
+        let (volume, permit) = self.look_in(folder.volume)?;
         let opened = self.world.proc.open_held(folder, OFlags::RDONLY)?;
         let mut buffer = vec![MaybeUninit::uninit(); 32 << 10];
         let mut reader = RawDir::new(&opened.fd, &mut buffer);
-        let mut entries = Vec::new();
+        let mut entries = Entries::new();
         while let Some(entry) = reader.next() {
             let entry = entry?;
             let name = entry.file_name().to_bytes();
             if !is_dots(name) {
                 self.afford_entry(name, price)?;
-                let inode = numbers.of((folder.stat.st_dev, entry.ino()));
-                entries.push((name.to_vec(), (inode, entry.file_type())));
+                // Only a file's attributes say whether it has several names.
+                let is_file = !volume.system && entry.file_type() != FileType::Directory;
+                let stat =
+                    is_file.then(|| statat(&opened.fd, name, AtFlags::SYMLINK_NOFOLLOW).ok());
+                let stat = stat.flatten().unwrap_or_else(|| {
+                    let mut stat = folder.stat;
+                    stat.st_ino = entry.ino();
+                    stat
+                });
+                let inode = volume.number_at(&permit, folder, &[name], &stat);
+                entries.insert(name.to_vec(), (inode, entry.file_type()));
             }
         }
-        Ok(entries.into_iter().collect())
+        Ok(entries)
     }
 }

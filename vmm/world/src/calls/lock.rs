@@ -10,6 +10,7 @@ use rustix::io::Errno;
 use seif_abi::file::{FLOCK, Flock, MAPPING};
 use seif_abi::host::{GuestMemory, UncheckedAddress};
 use seif_label::Label;
+use seif_monitor::{Modify, Permit, Read};
 use zerocopy::IntoBytes;
 
 use super::{Caller, Subject, int, put};
@@ -24,9 +25,9 @@ const LAST_BYTE: u64 = i64::MAX.cast_unsigned();
 struct Tables {
     file: File,
     /// The one that the task writes to.
-    own: Label,
+    own: Permit<Modify>,
     /// The mount's, if the task can only read it.
-    lower: Option<Label>,
+    lower: Option<Permit<Read>>,
 }
 
 impl Caller<'_> {
@@ -46,7 +47,7 @@ impl Caller<'_> {
                 libc::LOCK_UN => None,
                 _ => return fail(Errno::INVAL),
             };
-            let task = self.guard.task();
+            let task = self.guard.who.task();
             let owner = if command == FLOCK { Owner::Flock(id) } else { Owner::Mapping(task) };
             return self.set_lock(handle, owner, 0..=LAST_BYTE, exclusive);
         }
@@ -68,9 +69,11 @@ impl Caller<'_> {
         if matches!(command, libc::F_GETLK | libc::F_OFD_GETLK) {
             let wanted = Lock { owner, bytes, exclusive: exclusive.ok_or(Errno::INVAL)? };
             let tables = self.tables(handle, false)?;
-            let mut locks = locked(&self.world.locks);
-            let mut labels = [&tables.own].into_iter().chain(&tables.lower);
-            let found = labels.find_map(|at| Some(locks.obstacle(at, tables.file, &wanted)?.0));
+            let locks = locked(&self.world.locks);
+            let lower = || locks.obstacle(tables.lower.as_ref()?, tables.file, &wanted);
+            let found = locks.obstacle(&tables.own, tables.file, &wanted).or_else(lower);
+            let found = found.map(|(lock, _)| lock);
+
             return put(memory, argument, &describe(found, request)).map(drop);
         }
         require(exclusive.is_none_or(|w| if w { access.write } else { access.read }), Errno::BADF)?;
@@ -78,7 +81,7 @@ impl Caller<'_> {
     }
 
     fn as_owner(&self) -> Owner {
-        Owner::Task(self.guard.task(), self.guard.pid())
+        Owner::Task(self.guard.who.task(), self.guard.who.pid())
     }
 
     fn lock_range(&mut self, handle: u64, request: &Flock) -> Result<RangeInclusive<u64>> {
@@ -99,7 +102,8 @@ impl Caller<'_> {
         Ok(byte(first)?..=byte(last)?)
     }
 
-    fn lock_file(&self, description: &Description) -> (File, Option<usize>) {
+    /// The file that a description's locks are on, and the volume that it is in.
+    pub fn lock_file(&self, description: &Description) -> (File, Option<usize>) {
         match description.object {
             Object::Host(ref file) => (File::Host(file.identity()), Some(file.volume)),
             Object::Tmp(number) => (File::Tmp(self.own.scratch.id, number), None),
@@ -118,14 +122,14 @@ impl Caller<'_> {
     fn tables(&mut self, handle: u64, exclusive: bool) -> Result<Tables> {
         let (file, volume) = self.lock_file(self.description(handle)?);
         let volume = volume.map(|volume| self.look_in(volume)).transpose()?;
-        let Some(volume) = volume.filter(|volume| !volume.stable) else {
-            return Ok(Tables { file, own: self.guard.label(), lower: None });
+        let Some((volume, reader)) = volume.filter(|(volume, _)| !volume.stable) else {
+            return Ok(Tables { file, own: self.guard.own(), lower: None });
         };
         if exclusive || self.guard.can_write(&volume.label) {
-            self.send(Subject::Volume(volume))?;
-            return Ok(Tables { file, own: volume.label.clone(), lower: None });
+            let own = self.send(Subject::Volume(volume))?.and(&reader);
+            return Ok(Tables { file, own, lower: None });
         }
-        Ok(Tables { file, own: self.guard.label(), lower: Some(volume.label.clone()) })
+        Ok(Tables { file, own: self.guard.own(), lower: Some(reader) })
     }
 
     fn set_lock(
@@ -136,30 +140,42 @@ impl Caller<'_> {
         exclusive: Option<bool>,
     ) -> Result<()> {
         let Tables { file, own, lower } = self.tables(handle, exclusive == Some(true))?;
-        let mut locks = locked(&self.world.locks);
+        let (mut locks, guard) = (locked(&self.world.locks), &mut self.guard);
         if let Some(exclusive) = exclusive {
             let wanted = Lock { owner, bytes: bytes.clone(), exclusive };
             // As on Linux, a `flock` is given up before it is converted, so two cannot deadlock.
-            if matches!(owner, Owner::Flock(_)) && locks.holds((&own, file), owner) {
-                locks.release((&own, file), owner, self.guard);
+            if matches!(owner, Owner::Flock(_)) {
+                locks.release(&own, file, owner, guard);
             }
-            for label in [&own].into_iter().chain(&lower) {
-                if let Some((_, waiters)) = locks.obstacle(label, file, &wanted) {
-                    return waiters.block(self.guard);
-                }
+            if let Some((_, waiters)) = locks.obstacle(&own, file, &wanted) {
+                return waiters.block(&own, guard);
+            }
+            if let Some(lower) = &lower
+                && let Some((_, waiters)) = locks.obstacle(lower, file, &wanted)
+            {
+                return waiters.block(lower, guard);
             }
         }
-        locks.set((&own, file), owner, bytes, exclusive, self.guard)?;
-        drop(locks);
+        locks.set((&own, file), (owner, bytes), exclusive, guard)?;
+        let (place, is_held) =
+            ((own.label().clone(), file), |owner| locks.holds(&own, file, owner));
         if let Owner::Task(..) | Owner::Mapping(_) = owner {
-            self.own.locked.insert((own, file));
+            match self.task_owners().into_iter().any(is_held) {
+                true => self.own.locked.insert(place),
+                false => self.own.locked.remove(&place),
+            };
         } else {
-            let mut places = locked(&self.description(handle)?.locked);
-            if !places.iter().any(|(label, _)| *label == own) {
-                places.push((own, file));
-            }
+            drop(locks);
+            self.description(handle)?.state.write(&self.guard.own(), |state| {
+                state.locked.retain(|other| *other != place);
+                state.locked.push(place);
+            });
         }
         Ok(())
+    }
+
+    fn task_owners(&self) -> [Owner; 2] {
+        [self.as_owner(), Owner::Mapping(self.guard.who.task())]
     }
 
     /// Closing any handle on a file drops the task's `F_SETLK` locks on it.
@@ -169,23 +185,27 @@ impl Caller<'_> {
         }
         let (file, volume) = self.lock_file(description);
         let mount = volume.map(|volume| self.world.volumes[volume].label.clone());
-        for label in [self.guard.label()].into_iter().chain(mount) {
-            let mut locks = locked(&self.world.locks);
-            if locks.holds((&label, file), Owner::Mapping(self.guard.task())) {
-                locks.release((&label, file), self.as_owner(), self.guard);
-            } else {
-                drop(locks);
-                self.drop_task_locks((label, file));
+        let [task, mapping] = self.task_owners();
+        for place in [self.guard.who.label().clone()].into_iter().chain(mount).map(|it| (it, file))
+        {
+            let Some(reader) = self.guard.who.read(&place.0) else { continue };
+            self.unlock(&place, &[task]);
+            if !locked(&self.world.locks).holds(&reader, file, mapping) {
+                self.own.locked.remove(&place);
             }
         }
     }
 
-    pub fn drop_task_locks(&mut self, place: (Label, File)) {
-        if self.own.locked.remove(&place) {
-            for owner in [self.as_owner(), Owner::Mapping(self.guard.task())] {
-                locked(&self.world.locks).release((&place.0, place.1), owner, self.guard);
-            }
-        }
+    pub fn drop_all_task_locks(&mut self) {
+        let places = std::mem::take(&mut self.own.locked);
+        places.iter().for_each(|place| self.unlock(place, &self.task_owners()));
+    }
+
+    /// Drops what these owners have on a file, in the table at a label.
+    pub fn unlock(&mut self, (label, file): &(Label, File), owners: &[Owner]) {
+        let Some(writer) = self.guard.who.write(label) else { return };
+        let mut locks = locked(&self.world.locks);
+        owners.iter().for_each(|&owner| locks.release(&writer, *file, owner, &mut self.guard));
     }
 }
 
@@ -200,7 +220,7 @@ fn describe(found: Option<Lock>, request: Flock) -> Flock {
         kind: short(if exclusive { libc::F_WRLCK } else { libc::F_RDLCK }),
         start: start.cast_signed(),
         len: if end == LAST_BYTE { 0 } else { (end - start + 1).cast_signed() },
-        pid: if let Owner::Task(_, pid) = owner { pid.cast_signed() } else { -1 },
+        pid: if let Owner::Task(_, pid) = owner { pid } else { -1 },
         ..Flock::default()
     }
 }

@@ -21,23 +21,23 @@ use seif_abi::file::{self, MAX_HANDLES, MAX_PATH, NO_FOLLOW};
 use seif_abi::host::{GuestMemory, UncheckedAddress};
 use seif_abi::{Call, Error, Reply};
 use seif_label::Label;
+use seif_monitor::{Credentials, Permit, Read, Write};
 use zerocopy::{Immutable, IntoBytes};
 
 use crate::Guard;
 use crate::description::{Access, Description, Object, Position};
-use crate::failure::{Failure, Result, locked, require};
+use crate::failure::{Failure, Result, require};
 use crate::files::Own;
-use crate::host::Volume;
+use crate::host::{Spender, Volume};
 use crate::tmp::Tmp;
 use crate::world::Common;
 pub(crate) use list::Listing;
-pub(crate) use map::{Loan, Pins, Refunds};
 
 /// A task in the middle of a call.
 pub(crate) struct Caller<'a> {
     pub world: &'a Common,
     pub own: &'a mut Own,
-    pub guard: &'a mut dyn Guard,
+    pub guard: Guard<'a>,
     /// What it is doing, as "opening".
     verb: &'static str,
     /// The path that it gave, if any.
@@ -142,7 +142,7 @@ impl fmt::Display for Cause<'_> {
 }
 
 impl<'a> Caller<'a> {
-    pub fn new(world: &'a Common, own: &'a mut Own, guard: &'a mut dyn Guard) -> Self {
+    pub fn new(world: &'a Common, own: &'a mut Own, guard: Guard<'a>) -> Self {
         Self { world, own, guard, verb: "using", path: Vec::new(), means_to_write: false }
     }
 
@@ -182,53 +182,51 @@ impl<'a> Caller<'a> {
         }
     }
 
-    /// The task is about to learn something of `subject`.
-    fn look(&mut self, subject: Subject<'_>) -> Result<()> {
-        if matches!(subject, Subject::Volume(volume) if volume.is_constant()) {
-            return Ok(());
-        }
+    /// The task is about to learn something of `subject`. If that raises it, the call starts again.
+    fn look(&mut self, subject: Subject<'_>) -> Result<Permit<Read>> {
         let (label, cause) = (subject.label(), Cause(self.verb, &self.path, subject));
         if self.guard.can_read(label) {
-            return Ok(self.guard.may_read(label, format_args!("{cause}"))?);
+            return self.guard.may_read(label, format_args!("{cause}"));
         }
         // A write that is going to be refused should not cost a rise first.
-        let result = if self.means_to_write {
-            self.guard.may_modify(label, format_args!("{cause}"))
-        } else {
-            self.guard.may_read(label, format_args!("{cause}"))
-        };
-        self.rose();
-        Err(result.map_or_else(Failure::Error, |()| Failure::Rose))
+        if self.means_to_write {
+            self.guard.may_write(label, format_args!("{cause}"))?;
+        }
+        let result = self.guard.may_read(label, format_args!("{cause}"));
+        self.relabel();
+        result.and(Err(Failure::Rose))
     }
 
     /// The task is about to change `subject`, and will not learn how that went.
-    fn send(&mut self, subject: Subject<'_>) -> Result<()> {
+    fn send(&mut self, subject: Subject<'_>) -> Result<Permit<Write>> {
         let cause = Cause(self.verb, &self.path, subject);
-        Ok(self.guard.may_write(subject.label(), format_args!("{cause}"))?)
+        self.guard.may_write(subject.label(), format_args!("{cause}"))
     }
 
-    /// The task is about to change `subject`, and learn how that went.
-    fn modify(&mut self, subject: Subject<'_>) -> Result<()> {
-        self.send(subject)?;
-        self.look(subject)
-    }
-
-    fn look_in(&mut self, volume: usize) -> Result<&'a Volume> {
+    fn look_in(&mut self, volume: usize) -> Result<(&'a Volume, Permit<Read>)> {
         let volume = &self.world.volumes[volume];
-        self.look(Subject::Volume(volume)).map(|()| volume)
+        Ok((volume, self.look(Subject::Volume(volume))?))
     }
 
-    fn modify_in(&mut self, volume: usize) -> Result<&'a Volume> {
+    /// The task is about to change a mount, and learn how that went. Every change goes through
+    /// the quota that this gives.
+    fn modify_in(&mut self, volume: usize) -> Result<(&'a Volume, Spender<'a>)> {
         let volume = &self.world.volumes[volume];
         require(volume.writable, Errno::ROFS)?;
-        self.modify(Subject::Volume(volume)).map(|()| volume)
+        let subject = Subject::Volume(volume);
+        let permit = self.send(subject)?.and(&self.look(subject)?);
+        Ok((volume, volume.quota.spender(permit, &self.guard)))
     }
 
-    fn in_tmp<T>(&mut self, act: impl FnOnce(&mut Tmp, &mut dyn Guard) -> Result<T>) -> Result<T> {
-        let mut tmp = locked(&self.own.scratch.tmp);
-        let result = act(&mut tmp, self.guard);
-        tmp.settle(self.guard);
-        result
+    pub fn in_tmp<T>(
+        &mut self,
+        act: impl FnOnce(&mut Tmp, &mut Guard<'a>) -> Result<T>,
+    ) -> Result<T> {
+        self.own.scratch.tmp.modify(&self.guard.own(), |tmp| {
+            let result = act(tmp, &mut self.guard);
+            tmp.return_excess(&self.guard);
+            result
+        })
     }
 
     fn description(&self, handle: u64) -> Result<&Arc<Description>> {
@@ -250,31 +248,34 @@ impl<'a> Caller<'a> {
     fn add_handle(&mut self, object: Object, access: Access, offset: u64) -> u64 {
         let handle = self.own.next_handle;
         self.own.next_handle += 1;
-        let description = Description::new(object, access, Position { offset, after: None });
-        self.claim(&description);
-        self.own.insert(handle, description);
+        let position = Position { offset, after: None };
+        let description = Description::new(object, access, position, self.guard.who);
+        self.own.insert(handle, self.describe(description, self.guard.who));
         handle
     }
 
-    /// When a task above a mount lets go of a file is not for the mount's quota to show.
-    pub fn claim(&self, description: &Description) {
-        let Object::Host(file) = &description.object else { return };
-        let Volume { quota, label, .. } = &self.world.volumes[file.volume];
-        if quota.is_limited()
-            && self.guard.can_write(label)
-            && let Some(claim) = quota.claim(file)
-        {
-            description.claim.get_or_init(|| claim);
+    /// Completes a new description. When a task above a mount lets go of a file is not for the
+    /// mount's quota to show, so only one that may write there has a claim.
+    pub fn describe(&self, mut description: Description, holder: &Credentials) -> Arc<Description> {
+        if let Object::Host(file) = &description.object {
+            let Volume { quota, label, .. } = &self.world.volumes[file.volume];
+            let permit = quota.is_limited().then(|| holder.write(label)).flatten();
+            description.claim = permit.and_then(|permit| quota.claim(file, permit));
         }
+        Arc::new(description)
+    }
+
+    /// Where a handle's description is.
+    fn offset(&self, handle: u64) -> Result<u64> {
+        Ok(self.description(handle)?.position(self.guard.who).offset)
     }
 
     fn close(&mut self, handle: u64) -> Result<()> {
         let description = self.own.remove(handle).ok_or(Errno::BADF)?;
         self.unlock_on_close(&description);
         self.own.listing.take_if(|listing| listing.description == description.id);
-        let is_in_tmp = matches!(description.object, Object::Tmp(_));
         self.drop_description(description);
-        if is_in_tmp { self.in_tmp(|_, _| Ok(())) } else { Ok(()) }
+        Ok(())
     }
 }
 

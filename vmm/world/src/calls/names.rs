@@ -5,12 +5,12 @@ use std::sync::Arc;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::open::{PERMISSIONS, SET_ID, create_on_host};
+use super::open::{PERMISSIONS, SET_ID};
 use super::walk::is_dots;
 use super::{Caller, Place};
 use crate::description::Object;
 use crate::failure::{Result, fail, require};
-use crate::host::{HostFile, Identity, Proc};
+use crate::host::{HostFile, Proc, Table};
 use crate::tmp::Content;
 
 /// A name in a folder, which may or may not exist.
@@ -81,23 +81,24 @@ impl Caller<'_> {
         content: &Content,
         permissions: u32,
     ) -> Result<()> {
-        let volume = self.modify_in(folder.volume)?;
+        let (volume, quota) = self.modify_in(folder.volume)?;
+        let make = || match content {
+            Content::Symlink(target) => fs::symlinkat(target.as_slice(), &folder.fd, name),
+            _ => fs::mkdirat(&folder.fd, name, Mode::from_raw_mode(permissions)),
+        };
         match content {
-            Content::Folder(_) => volume
-                .quota
-                .add_name(|| fs::mkdirat(&folder.fd, name, Mode::from_raw_mode(permissions)))?,
-            Content::Symlink(target) => {
-                volume.quota.add_name(|| fs::symlinkat(target.as_slice(), &folder.fd, name))?
-            }
             Content::File(_) => {
-                return create_on_host(volume, folder, name, OFlags::RDONLY, permissions).map(drop);
+                self.create_on_host(folder, Some(name), OFlags::RDONLY, permissions).map(drop)
             }
-            Content::Fifo(_) | Content::Socket => return fail(Errno::PERM),
+            Content::Fifo(_) | Content::Socket => fail(Errno::PERM),
+            _ => volume.numbers.change(&quota.permit, &self.guard, |table| {
+                quota.add_name(None, make)?;
+                if let Ok(mut made) = folder.child(name) {
+                    volume.numbers.note_made(table, &mut made);
+                }
+                Ok(())
+            }),
         }
-        if let Ok(made) = folder.child(name) {
-            volume.numbers.note_created(made.identity());
-        }
-        Ok(())
     }
 
     pub(super) fn link(&mut self, from: &Place, to: &Place, follow: bool) -> Result<()> {
@@ -108,13 +109,16 @@ impl Caller<'_> {
                 self.in_tmp(|tmp, guard| tmp.link(number, (folder, &name), guard))
             }
             (Object::Host(file), Object::Host(folder)) if file.volume == folder.volume => {
-                let quota = &self.modify_in(folder.volume)?.quota;
+                let (volume, quota) = self.modify_in(folder.volume)?;
                 let is_plain = matches!(file.kind(), FileType::RegularFile | FileType::Symlink);
                 require(is_plain && file.stat.st_mode & SET_ID == 0, Errno::PERM)?;
                 let (proc, held) = (&self.world.proc.folder, Proc::name(&file.fd));
-                Ok(quota.add_name(|| {
-                    fs::linkat(proc, held, &folder.fd, name, AtFlags::SYMLINK_FOLLOW)
-                })?)
+                let link = || fs::linkat(proc, held, &folder.fd, name, AtFlags::SYMLINK_FOLLOW);
+                volume.numbers.change(&quota.permit, &self.guard, |table| {
+                    quota.add_name(Some(&file), link)?;
+                    table.note_names(&file);
+                    Ok(())
+                })
             }
             (_, Object::Node(_)) => fail(Errno::ROFS),
             _ => fail(Errno::XDEV),
@@ -132,12 +136,15 @@ impl Caller<'_> {
             (_, b"..") => fail(Errno::NOTEMPTY),
             _ if slot.is_fixed => fail(Errno::BUSY),
             (Object::Host(folder), name) => {
-                let volume = self.modify_in(folder.volume)?;
+                let (volume, quota) = self.modify_in(folder.volume)?;
                 let flags = if as_folder { AtFlags::REMOVEDIR } else { AtFlags::empty() };
-                volume.quota.drop_name(&folder, name, || fs::unlinkat(&folder.fd, name, flags))?;
-                nameless(&entry).into_iter().for_each(|file| volume.numbers.note_removed(file));
-                Ok(())
+                volume.numbers.change(&quota.permit, &self.guard, |table| {
+                    quota.drop_name(&folder, name, || fs::unlinkat(&folder.fd, name, flags))?;
+                    note_names(table, [&entry]);
+                    Ok(())
+                })
             }
+
             (Object::Tmp(folder), name) => {
                 self.in_tmp(|tmp, guard| tmp.remove((folder, name), as_folder, guard))
             }
@@ -174,21 +181,25 @@ impl Caller<'_> {
                 self.in_tmp(|tmp, guard| tmp.rename((a, &old.name), (b, &new.name), flags, guard))
             }
             (Object::Host(a), Object::Host(b)) if a.volume == b.volume => {
-                let volume = self.modify_in(a.volume)?;
+                let (volume, quota) = self.modify_in(a.volume)?;
                 let rename =
                     || fs::renameat_with(&a.fd, old.name, &b.fd, new.name.as_slice(), flags);
-                volume.quota.drop_name(&b, &new.name, rename)?;
-                let replaced = new.entry.as_ref().and_then(nameless);
-                replaced.into_iter().for_each(|file| volume.numbers.note_removed(file));
-                Ok(())
+                volume.numbers.change(&quota.permit, &self.guard, |table| {
+                    quota.drop_name(&b, &new.name, rename)?;
+                    note_names(table, old.entry.iter().chain(&new.entry));
+                    Ok(())
+                })
             }
+
             _ => fail(Errno::XDEV),
         }
     }
 }
 
-/// A held host file, if it has no name left.
-fn nameless(object: &Object) -> Option<Identity> {
-    let Object::Host(file) = object else { return None };
-    fs::fstat(&file.fd).is_ok_and(|stat| stat.st_nlink == 0).then(|| file.identity())
+fn note_names<'a>(table: &mut Table, objects: impl IntoIterator<Item = &'a Object>) {
+    for object in objects {
+        if let Object::Host(file) = object {
+            table.note_names(file);
+        }
+    }
 }

@@ -9,7 +9,7 @@ use seif_abi::host::{GuestMemory, UncheckedAddress};
 use super::{Caller, Place, put};
 use crate::description::{Access, Object};
 use crate::failure::{Result, fail, require};
-use crate::host::{HostFile, Volume};
+use crate::host::HostFile;
 use crate::tmp::{self, Content};
 
 /// The permission bits that a task can set: never set-user-id or set-group-id.
@@ -122,17 +122,12 @@ impl Caller<'_> {
     fn create_file(&mut self, folder: &Object, name: &[u8], request: Request) -> Result<u64> {
         let object = match self.behind(folder)? {
             Object::Host(folder) => {
-                let volume = self.modify_in(folder.volume)?;
-                self.afford_descriptors(1)?;
-                let file = create_on_host(
-                    volume,
-                    &folder,
-                    name,
-                    request.host_flags(),
-                    request.permissions,
-                )?;
-                Object::Host(file.into())
+                let flags = request.host_flags();
+                Object::Host(
+                    self.create_on_host(&folder, Some(name), flags, request.permissions)?.into(),
+                )
             }
+
             Object::Tmp(folder) => self.in_tmp(|tmp, guard| {
                 let empty = Content::File(Arc::default());
                 let number = tmp.create((folder, name), empty, request.permissions, guard)?;
@@ -174,9 +169,7 @@ impl Caller<'_> {
     }
 
     fn open_host(&mut self, file: Arc<HostFile>, request: Request) -> Result<Arc<HostFile>> {
-        if request.writes() {
-            self.modify_in(file.volume)?;
-        }
+        let quota = request.writes().then(|| self.modify_in(file.volume)).transpose()?;
         self.afford_descriptors(1)?;
         if request.access == Access::NONE {
             return Ok(file);
@@ -185,8 +178,10 @@ impl Caller<'_> {
         let is_private = volume.system && file.stat.st_mode & 0o4 == 0;
         require(!is_private, Errno::ACCESS)?;
         let open = || self.world.proc.open_held(&file, request.host_flags());
-        let opened =
-            if request.has(OFlags::TRUNC) { volume.quota.resize(&file, 0, open) } else { open() }?;
+        let opened = match quota.filter(|_| request.has(OFlags::TRUNC)) {
+            Some((_, quota)) => quota.resize(&file, 0, open),
+            None => open(),
+        }?;
         if request.writes() {
             drop_set_id(&opened)?;
         }
@@ -210,7 +205,7 @@ impl Caller<'_> {
                     let fifo = tmp.fifo(number)?;
                     let is_impatient = access == Access::WRITE && request.has(OFlags::NONBLOCK);
                     require(!is_impatient || fifo.has_readers(), Errno::NXIO)?;
-                    fifo.waiters.wake(guard);
+                    fifo.waiters.wake(&guard.own(), guard);
                     offset = fifo.mark(access);
                 }
                 _ => {}
@@ -221,7 +216,15 @@ impl Caller<'_> {
 
     fn open_unnamed(&mut self, folder: &Object, request: Request) -> Result<u64> {
         require(request.access.write, Errno::INVAL)?;
-        let Object::Tmp(folder) = self.behind(folder)? else { return fail(Errno::OPNOTSUPP) };
+        let folder = match self.behind(folder)? {
+            Object::Tmp(folder) => folder,
+            Object::Host(folder) => {
+                let flags = request.flags & (OFlags::ACCMODE | OFlags::SYNC | OFlags::EXCL);
+                let file = self.create_on_host(&folder, None, flags, request.permissions)?;
+                return Ok(self.add_handle(Object::Host(file.into()), request.access, 0));
+            }
+            _ => return fail(Errno::ROFS),
+        };
         let number = self.in_tmp(|tmp, guard| {
             tmp.get(folder)?.permits(tmp::WRITE | tmp::SEARCH)?;
             let number = tmp.add(Content::File(Arc::default()), request.permissions, guard)?;
@@ -243,22 +246,34 @@ impl Caller<'_> {
         self.own.insert(again, description);
         Ok(again)
     }
-}
 
-/// Makes a regular file. With `O_EXCL` the host opens nothing that was there, nor follows a link.
-pub(super) fn create_on_host(
-    volume: &Volume,
-    folder: &HostFile,
-    name: &[u8],
-    flags: OFlags,
-    permissions: u32,
-) -> Result<HostFile> {
-    let flags = flags | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC | OFlags::NOATIME;
-    let mode = Mode::from_raw_mode(permissions & PERMISSIONS);
-    let fd = volume.quota.add_name(|| fs::openat(&folder.fd, name, flags, mode))?;
-    let file = HostFile::new(fd, folder.volume)?;
-    volume.numbers.note_created(file.identity());
-    Ok(file)
+    /// Makes a regular file, with a name or without. With `O_EXCL` the host opens nothing that was
+    /// there, nor follows a link.
+    pub(super) fn create_on_host(
+        &mut self,
+        folder: &HostFile,
+        name: Option<&[u8]>,
+        flags: OFlags,
+        permissions: u32,
+    ) -> Result<HostFile> {
+        let (volume, quota) = self.modify_in(folder.volume)?;
+        self.afford_descriptors(1)?;
+        let (flags, mode) = (
+            flags | OFlags::CLOEXEC | OFlags::NOATIME,
+            Mode::from_raw_mode(permissions & PERMISSIONS),
+        );
+        volume.numbers.change(&quota.permit, &self.guard, |table| {
+            let create =
+                |name| fs::openat(&folder.fd, name, flags | OFlags::CREATE | OFlags::EXCL, mode);
+            let fd = match name {
+                Some(name) => quota.add_name(None, || create(name)),
+                None => fs::openat(&folder.fd, ".", flags | OFlags::TMPFILE, mode),
+            };
+            let mut file = HostFile::new(fd?, folder.volume)?;
+            volume.numbers.note_made(table, &mut file);
+            Ok(file)
+        })
+    }
 }
 
 /// The host's kernel would leave these bits on a file that root writes to.

@@ -92,7 +92,7 @@ impl Caller<'_> {
                 let volume = &self.world.volumes[*index];
                 (stat.device, stat.uid, stat.gid) = (device::VOLUMES + *index as u64, UID, GID);
                 if below.is_empty() {
-                    stat.inode = volume.numbers.of(volume.root.identity());
+                    stat.inode = volume.number_of(&volume.root);
                 }
             }
             Backing::Folder | Backing::Runtime => {}
@@ -101,7 +101,7 @@ impl Caller<'_> {
     }
 
     fn host_facts(&mut self, file: &HostFile, just_found: bool) -> Result<(Stat, u64)> {
-        let volume = self.look_in(file.volume)?;
+        let (volume, _) = self.look_in(file.volume)?;
         let is_fresh = just_found && volume.stable && file.identity() != volume.root.identity();
         let host = if is_fresh { file.stat } else { fs::fstat(&file.fd)? };
         let is_ours = host.st_uid == self.world.proc.user && !volume.system;
@@ -119,7 +119,7 @@ impl Caller<'_> {
         let is_untouched = is_ours && volume.writable && file.kind() != FileType::Symlink;
         let stat = Stat {
             device: device::VOLUMES + file.volume as u64,
-            inode: volume.numbers.of(file.identity()),
+            inode: volume.number_of(file),
             links: host.st_nlink,
             mode: host.st_mode,
             uid,

@@ -12,15 +12,17 @@ use rustix::fs::{self, FileType};
 use rustix::io::Errno;
 use rustix::net::Shutdown;
 use rustix::termios::{QueueSelector, tcflush};
+use seif_abi::Error;
 use seif_abi::file::{GID, Stat, UID, traits};
 use seif_abi::host::{GuestMemory, UncheckedAddress};
 use seif_label::Label;
+use seif_monitor::{Permit, Read, Write};
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::stat::{blocks, plain};
 use super::{Caller, Subject, put};
 use crate::description::{Access, Object};
-use crate::failure::{Result, WOULD_BLOCK, at_most, fail, locked, require};
+use crate::failure::{Result, WOULD_BLOCK, at_most, fail, require};
 use crate::net::{Connection, parse_address};
 use crate::stdio::{Channel, Input, Settings, Terminal, watch};
 use crate::{Guard, READABLE, STREAM_TRANSFER, WRITABLE, device};
@@ -42,9 +44,9 @@ impl<'a> Caller<'a> {
         Subject::Named(&server.endpoint.label, server)
     }
 
-    pub(super) fn look_at_stdin(&mut self) -> Result<&'a Input> {
+    pub(super) fn look_at_stdin(&mut self) -> Result<(&'a Input, Permit<Read>)> {
         let input = self.world.stdin.as_deref().ok_or(Errno::BADF)?;
-        self.look(Subject::Named(&input.channel.label, &"stdin")).map(|()| input)
+        self.look(Subject::Named(&input.channel.label, &"stdin")).map(|permit| (input, permit))
     }
 
     pub(super) fn is_veiled_stdin(&self, object: &Object) -> bool {
@@ -53,9 +55,9 @@ impl<'a> Caller<'a> {
     }
 
     /// A connection that the task may still use. Even taking bytes from it tells the server.
-    fn connection(&mut self, object: &Object) -> Result<Arc<Connection>> {
+    fn connection(&mut self, object: &Object) -> Result<(Arc<Connection>, Permit<Write>)> {
         match *object {
-            Object::Connection(ref to) => self.send(self.server(to.server)).map(|()| to.clone()),
+            Object::Connection(ref to) => Ok((to.clone(), self.send(self.server(to.server))?)),
             Object::Severed(server) => self.send(self.server(server)).and(fail(Errno::CONNABORTED)),
             _ => fail(Errno::NOTSOCK),
         }
@@ -121,22 +123,24 @@ impl<'a> Caller<'a> {
                     self.in_tmp(|tmp, guard| tmp.fifo(fifo)?.read(buffer, peek, guard))?
                 }
                 Object::Stdin(cursor) => {
-                    let input = self.look_at_stdin()?;
-                    let description = self.description(handle)?.clone();
-                    input.read(
-                        cursor,
-                        &mut locked(&description.position).offset,
-                        buffer,
-                        self.guard,
-                    )?
+                    let (input, reader) = self.look_at_stdin()?;
+                    self.description(handle)?.clone().state.modify(&self.guard.own(), |state| {
+                        input.read(
+                            &reader,
+                            (cursor, &mut state.position.offset),
+                            buffer,
+                            &mut self.guard,
+                        )
+                    })?
                 }
                 _ => {
-                    let connection = self.connection(&object)?;
+                    let (connection, writer) = self.connection(&object)?;
                     self.verb = "reading from";
-                    self.look(self.server(connection.server))?;
-                    connection.read(buffer, peek, self.guard)?
+                    let permit = writer.and(&self.look(self.server(connection.server))?);
+                    connection.read(&permit, buffer, peek, &mut self.guard)?
                 }
             };
+
             put(memory, address, &buffer[..count])
         })
     }
@@ -155,15 +159,16 @@ impl<'a> Caller<'a> {
             (Object::Output(index), Some(channel)) if self.guard.can_write(&channel.label) => {
                 let subject = Subject::Named(&channel.label, &["stdout", "stderr"][*index]);
                 self.send(subject)?;
+                let writer = self.guard.who.write(&channel.state).ok_or(Error::DENIED)?;
                 self.write_out(&channel.state, bytes, call, |rest, guard| {
-                    channel.write(rest, guard)
+                    channel.write(&writer, rest, guard)
                 })?
             }
             (Object::Output(_) | Object::Null, _) => bytes.len(),
             _ => {
-                let to = self.connection(object)?;
+                let (to, writer) = self.connection(object)?;
                 self.write_out(self.server(to.server).label(), bytes, call, |rest, guard| {
-                    to.write(rest, guard)
+                    to.write(&writer, rest, guard)
                 })?
             }
         };
@@ -176,12 +181,12 @@ impl<'a> Caller<'a> {
         state: &Label,
         bytes: &[u8],
         call: [u64; 3],
-        write: impl Fn(&[u8], &mut dyn Guard) -> Result<usize>,
+        write: impl Fn(&[u8], &mut Guard<'_>) -> Result<usize>,
     ) -> Result<usize> {
         let earlier = self.own.unfinished.take().filter(|&(same, _)| same == call);
         let mut done = earlier.map_or(0, |(_, done)| done);
         while done < bytes.len() {
-            match write(&bytes[done..], self.guard) {
+            match write(&bytes[done..], &mut self.guard) {
                 Ok(count @ 1..) => done += count,
                 Err(WOULD_BLOCK)
                     if self.world.logical_start.is_some() || !self.guard.can_read(state) =>
@@ -202,27 +207,34 @@ impl<'a> Caller<'a> {
         if self.is_seekable(&object).unwrap_or(true) || matches!(object, Object::Null) {
             return Ok(events & (READABLE | WRITABLE));
         }
-        let offset = locked(&self.description(handle)?.position).offset;
+        let offset = self.offset(handle)?;
         Ok(match (&object, self.channel(&object), &self.world.stdin) {
             (&Object::Tmp(fifo), ..) => {
                 self.in_tmp(|tmp, guard| Ok(tmp.fifo(fifo)?.poll(access, offset, events, guard)))?
             }
-            _ if self.is_veiled_stdin(&object) => events & READABLE,
             (&Object::Stdin(cursor), _, Some(input)) => {
-                input.poll(cursor, offset, events & READABLE, self.guard)
+                match self.guard.who.read(&input.channel.label) {
+                    Some(reader) => {
+                        input.poll(&reader, (cursor, offset), events & READABLE, &mut self.guard)
+                    }
+                    None => events & READABLE,
+                }
             }
             (_, Some(Channel { fd, label, state, .. }), _) => {
                 let sees = self.guard.can_write(label) && self.guard.can_read(state);
                 if sees {
-                    watch(fd.as_fd(), events & WRITABLE, self.guard)
+                    watch((fd.as_fd(), state), events & WRITABLE, &mut self.guard)
                 } else {
                     events & WRITABLE
                 }
             }
             (Object::Connection(to), ..) => {
-                let sees = self.guard.can_read(self.server(to.server).label());
-                if sees { to.poll(events, self.guard) } else { events & (READABLE | WRITABLE) }
+                match self.guard.who.read(self.server(to.server).label()) {
+                    Some(reader) => to.poll(&reader, events, &mut self.guard),
+                    None => events & (READABLE | WRITABLE),
+                }
             }
+
             _ => PollFlags::ERR | PollFlags::HUP,
         })
     }
@@ -247,28 +259,31 @@ impl<'a> Caller<'a> {
 
     pub(super) fn established(&mut self, handle: u64) -> Result<()> {
         let description = self.description(handle)?;
-        let (access, mark) = (description.access, locked(&description.position).offset);
+        let (access, mark) = (description.access, self.offset(handle)?);
         match description.object.clone() {
             Object::Tmp(number) if access != Access::NONE => self.in_tmp(|tmp, guard| {
                 tmp.fifo(number).map_or(Ok(()), |fifo| fifo.established(access, mark, guard))
             }),
             object @ (Object::Connection(_) | Object::Severed(_)) => {
-                let to = self.connection(&object)?;
-                let sees = self.guard.can_read(self.server(to.server).label());
-                if sees { to.established(self.guard) } else { Ok(()) }
+                let (to, writer) = self.connection(&object)?;
+                let reader = self.guard.who.read(writer.label());
+                reader.map_or(Ok(()), |reader| to.established(&reader, &mut self.guard))
             }
             _ => Ok(()),
         }
     }
 
     pub(super) fn shut_down(&mut self, handle: u64, how: i32) -> Result<()> {
-        let to = self.connection(&self.opened(handle)?.0)?;
-        let result = to.shut_down(match how {
-            libc::SHUT_RD => Shutdown::Read,
-            libc::SHUT_WR => Shutdown::Write,
-            libc::SHUT_RDWR => Shutdown::Both,
-            _ => return fail(Errno::INVAL),
-        });
+        let (to, writer) = self.connection(&self.opened(handle)?.0)?;
+        let result = to.shut_down(
+            &writer,
+            match how {
+                libc::SHUT_RD => Shutdown::Read,
+                libc::SHUT_WR => Shutdown::Write,
+                libc::SHUT_RDWR => Shutdown::Both,
+                _ => return fail(Errno::INVAL),
+            },
+        );
         if self.guard.can_read(self.server(to.server).label()) { result } else { Ok(()) }
     }
 
@@ -287,31 +302,22 @@ impl<'a> Caller<'a> {
         let Some(Channel { fd, terminal: Some(terminal), .. }) = self.channel(&object) else {
             return fail(Errno::NOTTY);
         };
-        // The streams may be one terminal under several labels. A task that may not read them all
-        // gets the settings from the start of the run, so that `isatty` raises nobody.
-        let sees = self.terminals().all(|channel| self.guard.can_read(&channel.label));
         match u64::from(request) {
-            libc::TCGETS => {
-                put(memory, argument, &if sees { Settings::of(fd)? } else { terminal.settings })?;
-            }
-            libc::TIOCGWINSZ => {
-                put(memory, argument, &if sees { Terminal::size_of(fd)? } else { terminal.size })?;
-            }
+            libc::TCGETS => drop(put(memory, argument, &terminal.settings(fd, self.guard.who)?)?),
+            libc::TIOCGWINSZ => drop(put(memory, argument, &terminal.size(fd, self.guard.who)?)?),
             // Waiting for the output to drain would block, and it is already on its way.
             request @ (libc::TCSETS | libc::TCSETSW | libc::TCSETSF) => {
                 let mut wanted = Settings::new_zeroed();
                 memory.read(UncheckedAddress(argument), wanted.as_mut_bytes())?;
-                self.change_terminal(sees, || terminal.set(fd, &wanted))?;
+                terminal.set(&self.change_terminal(terminal)?, fd, &wanted);
                 if request == libc::TCSETSF {
-                    self.discard_input(sees, fd)?;
+                    self.discard_input(terminal, fd)?;
                 }
             }
             // Output is never dropped, since some of it is Seif's own.
             libc::TCFLSH => match i32::try_from(argument) {
                 Ok(libc::TCOFLUSH) => {}
-                Ok(libc::TCIFLUSH | libc::TCIOFLUSH) => {
-                    self.discard_input(sees, fd)?;
-                }
+                Ok(libc::TCIFLUSH | libc::TCIOFLUSH) => self.discard_input(terminal, fd)?,
                 _ => return fail(Errno::INVAL),
             },
             _ => return fail(Errno::NOTTY),
@@ -319,25 +325,23 @@ impl<'a> Caller<'a> {
         Ok(())
     }
 
-    fn terminals(&self) -> impl Iterator<Item = &'a Channel> + use<'a> {
-        self.world.channels().filter(|channel| channel.terminal.is_some())
+    fn discard_input(&mut self, terminal: &Terminal, fd: &OwnedFd) -> Result<()> {
+        self.change_terminal(terminal)?;
+        let is_typed_here = |input: &&Arc<Input>| {
+            input.channel.terminal.as_ref().is_some_and(|it| it.device == terminal.device)
+        };
+        for input in self.world.keyboards.iter().filter(is_typed_here) {
+            let writer = self.send(Subject::Named(&input.channel.label, &"stdin"))?;
+            input.discard_typed(&writer, &mut self.guard);
+        }
+        // It fails only if the terminal has gone.
+        let _ = tcflush(fd, QueueSelector::IFlush);
+        Ok(())
     }
 
-    fn discard_input(&mut self, sees: bool, terminal: &OwnedFd) -> Result<()> {
-        self.change_terminal(sees, || Ok(()))?;
-        self.world.stdin.iter().for_each(|input| input.discard_typed(self.guard));
-        self.change_terminal(sees, || tcflush(terminal, QueueSelector::IFlush))
-    }
-
-    fn change_terminal(
-        &mut self,
-        sees: bool,
-        change: impl FnOnce() -> rustix::io::Result<()>,
-    ) -> Result<()> {
+    fn change_terminal(&mut self, terminal: &Terminal) -> Result<Permit<Write>> {
         self.verb = "changing";
-        self.terminals().try_for_each(|c| self.send(Subject::Named(&c.label, &"the terminal")))?;
-        let result = change();
-        if sees { Ok(result?) } else { Ok(()) }
+        self.send(Subject::Named(terminal.label(), &"the terminal"))
     }
 
     fn available(&mut self, handle: u64, object: &Object) -> Result<u64> {
@@ -351,13 +355,12 @@ impl<'a> Caller<'a> {
                 Ok(tmp.fifo(number).map_err(|_| Errno::NOTTY)?.available() as u64)
             }),
             Object::Stdin(cursor) => {
-                let input = self.look_at_stdin()?;
-                input.available(cursor, locked(&self.description(handle)?.position).offset)
+                let (input, reader) = self.look_at_stdin()?;
+                input.available(&reader, cursor, self.offset(handle)?)
             }
             Object::Connection(_) | Object::Severed(_) => {
-                let connection = self.connection(object)?;
-                self.look(self.server(connection.server))?;
-                connection.available()
+                let (connection, _) = self.connection(object)?;
+                connection.available(&self.look(self.server(connection.server))?)
             }
             Object::Output(_) => Ok(0),
             _ => fail(Errno::NOTTY),

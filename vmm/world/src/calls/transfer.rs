@@ -7,10 +7,12 @@ use rustix::io::{self, Errno, ReadWriteFlags, retry_on_intr};
 use seif_abi::file::{CURRENT, MAX_TRANSFER};
 use seif_abi::host::{GuestMemory, UncheckedAddress};
 
+use seif_monitor::Resource;
+
 use super::{Caller, put};
+use crate::STREAM_TRANSFER;
 use crate::description::{Object, Position};
-use crate::failure::{Result, at_most, fail, locked, require};
-use crate::host::read_fully;
+use crate::failure::{Result, at_most, fail, require};
 use crate::layout::tree::Backing;
 use crate::stdio::Cursor;
 
@@ -37,11 +39,19 @@ impl Caller<'_> {
         }
         self.look_at_contents(&object)?;
         self.at_offset(handle, offset, |caller, at| {
-            let count = caller.world.with_buffer(at_most(len, MAX_TRANSFER), |buffer| {
-                let count = caller.read_at(&object, at, buffer)?;
-                put(memory, address, &buffer[..count])
-            })?;
-            Ok((count, at + count))
+            let len = at_most(len, MAX_TRANSFER) as u64;
+            let mut count = 0;
+            caller.world.with_buffer(at_most(len, STREAM_TRANSFER), |buffer| {
+                while count < len {
+                    let wanted = at_most(len - count, buffer.len());
+                    let got = caller.read_at(&object, at + count, &mut buffer[..wanted])?;
+                    count += put(memory, address.saturating_add(count), &buffer[..got])?;
+                    if got < wanted {
+                        break;
+                    }
+                }
+                Ok((count, at + count))
+            })
         })
     }
 
@@ -61,7 +71,9 @@ impl Caller<'_> {
             (&Object::Tmp(number), _) => {
                 self.in_tmp(|tmp, _| Ok(tmp.pages(number)?.read(at, into)))
             }
-            (Object::Stdin(_), Some(input)) => Ok(read_fully(&input.channel.fd, at, into)?),
+            (Object::Stdin(_), Some(input)) => {
+                Ok(input.file.as_ref().ok_or(Errno::INVAL)?.read_at(at, into)?)
+            }
             (&Object::Node(id), _) => match &self.world.tree[id].backing {
                 Backing::File(bytes) => Ok(read_slice(bytes, at, into)),
                 _ => fail(Errno::INVAL),
@@ -83,18 +95,19 @@ impl Caller<'_> {
             return Ok(act(self, offset)?.0);
         }
         let description = self.description(handle)?.clone();
-        let mut position = locked(&description.position);
         // The shared offset of stdin is the host's, so that whoever reads after the run goes on there.
         let is_shared_stdin = matches!(description.object, Object::Stdin(Cursor::Shared));
         let host = self.world.stdin.as_ref().filter(|_| is_shared_stdin).map(|i| &i.channel.fd);
-        let at = host.map_or(Ok(position.offset), fs::tell)?;
-        let (result, next) = act(self, at)?;
-        if let Some(fd) = host {
-            fs::seek(fd, SeekFrom::Start(next))?;
-        } else if next != at {
-            *position = Position { offset: next, after: None };
-        }
-        Ok(result)
+        description.state.modify(&self.guard.own(), |state| {
+            let at = host.map_or(Ok(state.position.offset), fs::tell)?;
+            let (result, next) = act(self, at)?;
+            if let Some(fd) = host {
+                fs::seek(fd, SeekFrom::Start(next))?;
+            } else if next != at {
+                state.position = Position { offset: next, after: None };
+            }
+            Ok(result)
+        })
     }
 
     pub(super) fn write(
@@ -115,7 +128,12 @@ impl Caller<'_> {
         if len == 0 {
             return Ok(0);
         }
-        self.world.with_buffer(at_most(len, MAX_TRANSFER), |bytes| {
+        // A write to a file is made in one piece, if the task can pay for the buffer.
+        let is_long = is_seekable && len > STREAM_TRANSFER as u64;
+        let paid = is_long
+            .then(|| self.guard.who.account().hold(Resource::Memory, MAX_TRANSFER as u64).ok());
+        let limit = if matches!(paid, Some(Some(_))) { MAX_TRANSFER } else { STREAM_TRANSFER };
+        self.world.with_buffer(at_most(len, limit), |bytes| {
             memory.read(UncheckedAddress(address), bytes)?;
             if !is_seekable {
                 return self.write_stream(&object, bytes, [handle, address, len]);
@@ -136,7 +154,7 @@ impl Caller<'_> {
                         io::pwritev2(&file.fd, &[IoSlice::new(bytes)], 0, ReadWriteFlags::APPEND)
                     }
                 };
-                let quota = &self.world.volumes[file.volume].quota;
+                let (_, quota) = self.modify_in(file.volume)?;
                 let count =
                     quota.fill(file, at, bytes.len() as u64, || retry_on_intr(write))? as u64;
                 Ok((count, at.map_or_else(|| self.size(object), |at| Ok(at + count))?))

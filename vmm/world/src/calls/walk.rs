@@ -131,6 +131,7 @@ impl Caller<'_> {
         walk.keep = keep;
         let mut one_by_one = false;
         loop {
+            self.guard.checkpoint()?;
             if let Object::Node(id) = walk.at {
                 self.check_ours(id, &walk.pending, walk.which)?;
             }
@@ -190,14 +191,15 @@ impl Caller<'_> {
         match self.behind(from)? {
             Object::Host(folder) => {
                 let count = if *one_by_one { 1 } else { names.len() };
-                self.world.volumes[folder.volume].check_way(&folder, &names[..count - 1])?;
+                let (volume, permit) = self.look_in(folder.volume)?;
+                volume.check_way(&folder, &names[..count - 1])?;
                 if count > 1 {
-                    match folder.descendant(&names.join(&b'/'))? {
+                    match volume.descendant(&permit, &folder, names)? {
                         Some(file) => return Ok((Object::Host(file.into()), names.len())),
                         None => *one_by_one = true,
                     }
                 }
-                Ok((Object::Host(folder.child(name)?.into()), 1))
+                Ok((Object::Host(volume.child(&permit, &folder, name)?.into()), 1))
             }
             Object::Tmp(folder) => {
                 Ok((Object::Tmp(self.in_tmp(|tmp, _| tmp.find((folder, name)))?), 1))
@@ -246,12 +248,13 @@ impl Caller<'_> {
             Object::Host(file) => return self.look_in(file.volume).map(|_| object.clone()),
             _ => return Ok(object.clone()),
         };
-        let mut file = self.look_in(volume)?.root.clone();
+        let (volume, permit) = self.look_in(volume)?;
+        let mut file = volume.root.clone();
         for name in below {
-            if world.volumes[volume].check_way(&file, &[]).is_err() {
+            if volume.check_way(&file, &[]).is_err() {
                 return Ok(object.clone());
             }
-            match file.child(name) {
+            match volume.child(&permit, &file, name) {
                 Ok(next) if next.kind() == FileType::Directory => file = Arc::new(next),
                 Ok(_) | Err(Errno::NOENT) => return Ok(object.clone()),
                 Err(error) => return fail(error),
@@ -307,7 +310,7 @@ impl Caller<'_> {
 
     /// A file that has been moved out of its mount has no path.
     fn host_path(&mut self, file: &HostFile) -> Result<Vec<u8>> {
-        let volume = self.look_in(file.volume)?;
+        let (volume, _) = self.look_in(file.volume)?;
         let mut path = volume.target.clone();
         if file.identity() != volume.root.identity() {
             let (root, real) = (self.world.proc.path(&volume.root)?, self.world.proc.path(file)?);

@@ -17,8 +17,8 @@ use rustix::fs::{self, FileType, Mode, OFlags, ResolveFlags, Stat};
 use rustix::io::{Errno, Result, pread, retry_on_intr};
 use rustix::path::DecInt;
 
-pub(crate) use numbers::Numbers;
-pub(crate) use quota::{Claim, Quota};
+pub(crate) use numbers::{Numbers, Table};
+pub(crate) use quota::{Claim, Quota, Spender};
 pub(crate) use volume::Volume;
 
 /// The host's device and inode numbers.
@@ -42,11 +42,13 @@ pub(crate) struct HostFile {
     pub volume: usize,
     /// As of when it was found.
     pub stat: Stat,
+    /// The inode number that tasks see; see [`Numbers`]. It is zero for the root of a volume.
+    pub number: u64,
 }
 
 impl HostFile {
     pub fn new(fd: OwnedFd, volume: usize) -> Result<Self> {
-        Ok(Self { stat: fs::fstat(&fd)?, fd, volume })
+        Ok(Self { stat: fs::fstat(&fd)?, fd, volume, number: 0 })
     }
 
     /// Holds a path that the operator gave, following its symlinks.
@@ -102,7 +104,7 @@ impl HostFile {
 }
 
 /// Reads from a regular file until `into` is full or the file ends.
-pub(crate) fn read_fully(fd: &OwnedFd, offset: u64, into: &mut [u8]) -> Result<usize> {
+fn read_fully(fd: &OwnedFd, offset: u64, into: &mut [u8]) -> Result<usize> {
     let mut done = 0;
     while done < into.len() {
         match retry_on_intr(|| pread(fd, &mut into[done..], offset.saturating_add(done as u64)))? {
@@ -149,7 +151,7 @@ impl Proc {
             Err(Errno::PERM) if may_hide => self.reopen(&file.fd, flags),
             result => result,
         };
-        Ok(HostFile { fd: fd?, volume: file.volume, stat: file.stat })
+        Ok(HostFile { fd: fd?, volume: file.volume, stat: file.stat, number: file.number })
     }
 
     /// Where the file is on the host now.

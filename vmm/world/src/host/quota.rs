@@ -3,19 +3,24 @@
 //! Only a task that may modify a mount changes its quota, so the quota has the mount's label. A
 //! price follows from what tasks did, never from how the host laid the blocks out.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use rustix::fs::{FileType, Stat, fstat};
 use rustix::io::{Errno, Result};
+use seif_label::Label;
+use seif_monitor::{Charges, Credentials, Modify, Permit, Resource, Write};
 
 use super::{HostFile, Identity};
-use crate::BLOCK;
-use crate::failure::locked;
+use crate::shared::Shared;
+use crate::{BLOCK, Guard};
+
+/// What the record of a changed file costs in memory.
+const RECORD_PRICE: u64 = 128;
 
 /// The default has no limit. Each change is made with the books locked, so that they stay true.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Quota(Option<Arc<Mutex<Books>>>);
+pub(crate) struct Quota(Option<Arc<Shared<Books>>>);
 
 #[derive(Debug)]
 struct Books {
@@ -23,7 +28,10 @@ struct Books {
     bytes: u64,
     names: u64,
     /// The regular files that are open, or have been changed.
-    files: HashMap<Identity, Usage>,
+    files: BTreeMap<Identity, Usage>,
+    /// How many of them have been changed, and what has been paid for their records.
+    changed: u64,
+    paid: Charges,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -39,32 +47,64 @@ struct Usage {
 
 /// Keeps an open file's price from coming back when its last name goes.
 #[derive(Debug)]
-pub(crate) struct Claim(Arc<Mutex<Books>>, Identity);
+pub(crate) struct Claim {
+    books: Arc<Shared<Books>>,
+    file: Identity,
+    /// All who share the description may write to the mount.
+    permit: Permit<Write>,
+}
+
+/// A quota, as a task that may modify its mount uses it.
+pub(crate) struct Spender<'a> {
+    quota: &'a Quota,
+    pub permit: Permit<Modify>,
+    who: Credentials,
+}
 
 impl Quota {
-    pub fn new(bytes: u64, names: u64) -> Self {
-        Self(Some(Arc::new(Mutex::new(Books { bytes, names, files: HashMap::new() }))))
+    pub fn new(label: Label, bytes: u64, names: u64) -> Self {
+        let books =
+            Books { bytes, names, files: BTreeMap::new(), changed: 0, paid: Charges::default() };
+        Self(Some(Arc::new(Shared::new(label, books))))
     }
 
     pub fn is_limited(&self) -> bool {
         self.0.is_some()
     }
 
-    pub fn claim(&self, file: &HostFile) -> Option<Claim> {
-        let books = self.0.as_ref().filter(|_| file.kind() == FileType::RegularFile)?;
-        let mut own = locked(books);
-        let usage = own.usage(file).ok()?;
-        own.record(file.identity(), Usage { claims: usage.claims + 1, ..usage });
-        Some(Claim(books.clone(), file.identity()))
+    pub fn claim(&self, file: &HostFile, permit: Permit<Write>) -> Option<Claim> {
+        let books = self.0.clone().filter(|_| file.kind() == FileType::RegularFile)?;
+        books.write(&permit, |books| {
+            let usage = books.usage(file);
+            books.record(file.identity(), Usage { claims: usage.claims + 1, ..usage });
+        });
+        Some(Claim { books, file: file.identity(), permit })
     }
 
-    /// Lets `act` write up to `len` bytes that are never given back.
-    pub fn stream(&self, len: usize, act: impl FnOnce() -> Result<usize>) -> Result<usize> {
-        let Some(mut books) = self.0.as_deref().map(locked) else { return act() };
-        books.bytes.checked_sub(len as u64).ok_or(Errno::NOSPC)?;
-        act().inspect(|&count| books.bytes -= count as u64)
+    /// Lets `act` write up to `len` bytes of a stream, which are never given back. The result has
+    /// the quota's label.
+    pub fn stream(
+        &self,
+        permit: &Permit<Write>,
+        len: usize,
+        act: impl FnOnce() -> Result<usize>,
+    ) -> Result<usize> {
+        let Some(books) = &self.0 else { return act() };
+        let mut result = Err(Errno::NOSPC);
+        books.write(permit, |books| {
+            if len as u64 <= books.bytes {
+                result = act().inspect(|&count| books.bytes -= count as u64);
+            }
+        });
+        result
     }
 
+    pub fn spender(&self, permit: Permit<Modify>, guard: &Guard<'_>) -> Spender<'_> {
+        Spender { quota: self, permit, who: guard.who.clone() }
+    }
+}
+
+impl Spender<'_> {
     /// Lets `act` write or allocate `len` bytes of a file, at `start` or at its end.
     pub fn fill<T>(
         &self,
@@ -73,17 +113,18 @@ impl Quota {
         len: u64,
         act: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
-        let Some(mut books) = self.0.as_deref().map(locked) else { return act() };
-        let old = books.usage(file)?;
-        let start = start.unwrap_or(old.reach);
-        let end = start.saturating_add(len);
-        let (touched, reach) = (whole(end) - start / BLOCK * BLOCK, old.reach.max(end));
-        let price = old.price.saturating_add(touched).min(whole(reach));
-        let left = books.bytes.checked_sub(price - old.price).ok_or(Errno::NOSPC)?;
-        let result = act()?;
-        books.bytes = left;
-        books.record(file.identity(), Usage { price, reach, is_changed: true, ..old });
-        Ok(result)
+        self.with_books(Some(file), act, |books, act| {
+            let old = books.usage(file);
+            let start = start.unwrap_or(old.reach);
+            let end = start.saturating_add(len);
+            let (touched, reach) = (whole(end) - start / BLOCK * BLOCK, old.reach.max(end));
+            let price = old.price.saturating_add(touched).min(whole(reach));
+            let left = books.bytes.checked_sub(price - old.price).ok_or(Errno::NOSPC)?;
+            let result = act()?;
+            books.bytes = left;
+            books.record(file.identity(), Usage { price, reach, is_changed: true, ..old });
+            Ok(result)
+        })
     }
 
     /// Lets `act` set a file's size. A hole is free.
@@ -93,22 +134,34 @@ impl Quota {
         size: u64,
         act: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
-        let Some(mut books) = self.0.as_deref().map(locked) else { return act() };
-        let (old, shrinks) = (books.usage(file)?, size < fstat(&file.fd)?.st_size.cast_unsigned());
-        let result = act()?;
-        let reach = if shrinks { size } else { old.reach.max(size) };
-        let price = old.price.min(whole(reach));
-        books.give_back(old.price - price);
-        books.record(file.identity(), Usage { price, reach, is_changed: true, ..old });
-        Ok(result)
+        self.with_books(Some(file), act, |books, act| {
+            let (old, shrinks) =
+                (books.usage(file), size < fstat(&file.fd)?.st_size.cast_unsigned());
+            let result = act()?;
+            let reach = if shrinks { size } else { old.reach.max(size) };
+            let price = old.price.min(whole(reach));
+            books.give_back(old.price - price);
+            books.record(file.identity(), Usage { price, reach, is_changed: true, ..old });
+            Ok(result)
+        })
     }
 
-    /// Lets `act` make a name, which costs a block.
-    pub fn add_name<T>(&self, act: impl FnOnce() -> Result<T>) -> Result<T> {
-        let Some(mut books) = self.0.as_deref().map(locked) else { return act() };
-        let left = books.bytes.checked_sub(BLOCK).zip(books.names.checked_sub(1));
-        let left = left.ok_or(Errno::NOSPC)?;
-        act().inspect(|_| (books.bytes, books.names) = left)
+    /// Lets `act` make a name, which costs a block. `file` is what it names, if that exists.
+    pub fn add_name<T>(
+        &self,
+        file: Option<&HostFile>,
+        act: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        self.with_books(None, act, |books, act| {
+            let left = books.bytes.checked_sub(BLOCK).zip(books.names.checked_sub(1));
+            let left = left.ok_or(Errno::NOSPC)?;
+            let result = act()?;
+            (books.bytes, books.names) = left;
+            if let Some(usage) = file.and_then(|file| books.files.get_mut(&file.identity())) {
+                usage.is_removed = false;
+            }
+            Ok(result)
+        })
     }
 
     /// Lets `act` remove or replace a name in a folder.
@@ -118,19 +171,45 @@ impl Quota {
         name: &[u8],
         act: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let Some(mut books) = self.0.as_deref().map(locked) else { return act() };
-        let Ok(file) = folder.child(name) else { return act() };
-        act()?;
-        let links = fstat(&file.fd).map_or(file.stat.st_nlink, |stat| stat.st_nlink);
-        if links < file.stat.st_nlink {
-            books.give_back(BLOCK);
-            books.names += 1;
-        }
-        if links == 0 && file.kind() == FileType::RegularFile {
-            let usage = books.files.get(&file.identity()).copied().unwrap_or(Usage::of(&file.stat));
-            books.record(file.identity(), Usage { is_removed: true, ..usage });
-        }
-        Ok(())
+        self.with_books(None, act, |books, act| {
+            let Ok(file) = folder.child(name) else { return act() };
+            act()?;
+            let links = fstat(&file.fd).map_or(file.stat.st_nlink, |stat| stat.st_nlink);
+            if links < file.stat.st_nlink {
+                books.give_back(BLOCK);
+                books.names += 1;
+            }
+            if links == 0 && file.kind() == FileType::RegularFile {
+                let usage =
+                    books.files.get(&file.identity()).copied().unwrap_or(Usage::of(&file.stat));
+                books.record(file.identity(), Usage { is_removed: true, ..usage });
+            }
+            Ok(())
+        })
+    }
+
+    /// Runs `act` through `account` if there is a limit. A file that is to change is paid for first.
+    fn with_books<T, F: FnOnce() -> Result<T>>(
+        &self,
+        changes: Option<&HostFile>,
+        act: F,
+        account: impl FnOnce(&mut Books, F) -> Result<T>,
+    ) -> Result<T> {
+        let Some(books) = &self.quota.0 else { return act() };
+        books.modify(&self.permit, |books| {
+            let pay = |books: &mut Books, more: bool| {
+                let (by, price) =
+                    (self.who.account(), (books.changed + u64::from(more)) * RECORD_PRICE);
+                books.paid.resize(by, self.permit.label(), Resource::Memory, price)
+            };
+            let is_known =
+                |file: &HostFile| books.files.get(&file.identity()).is_some_and(|it| it.is_changed);
+            let is_new = changes.is_some_and(|file| !is_known(file));
+            pay(books, is_new).or(Err(Errno::NOMEM))?;
+            let result = account(books, act);
+            let _ = pay(books, false);
+            result
+        })
     }
 }
 
@@ -145,11 +224,9 @@ impl Usage {
 }
 
 impl Books {
-    fn usage(&self, file: &HostFile) -> Result<Usage> {
-        match self.files.get(&file.identity()) {
-            Some(&usage) => Ok(usage),
-            None => Ok(Usage::of(&fstat(&file.fd)?)),
-        }
+    fn usage(&self, file: &HostFile) -> Usage {
+        let known = self.files.get(&file.identity()).copied();
+        known.unwrap_or_else(|| Usage::of(&fstat(&file.fd).unwrap_or(file.stat)))
     }
 
     fn record(&mut self, file: Identity, usage: Usage) {
@@ -157,11 +234,10 @@ impl Books {
         if is_gone {
             self.give_back(usage.price);
         }
-        if is_gone || (usage.claims == 0 && !usage.is_changed) {
-            self.files.remove(&file);
-        } else {
-            self.files.insert(file, usage);
-        }
+        let is_kept = !is_gone && (usage.claims > 0 || usage.is_changed);
+        let old = if is_kept { self.files.insert(file, usage) } else { self.files.remove(&file) };
+        self.changed += u64::from(is_kept && usage.is_changed);
+        self.changed -= u64::from(old.is_some_and(|old| old.is_changed));
     }
 
     fn give_back(&mut self, bytes: u64) {
@@ -171,10 +247,11 @@ impl Books {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        let mut books = locked(&self.0);
-        if let Some(&usage) = books.files.get(&self.1) {
-            books.record(self.1, Usage { claims: usage.claims - 1, ..usage });
-        }
+        self.books.write(&self.permit, |books| {
+            if let Some(&usage) = books.files.get(&self.file) {
+                books.record(self.file, Usage { claims: usage.claims - 1, ..usage });
+            }
+        });
     }
 }
 

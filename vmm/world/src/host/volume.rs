@@ -4,9 +4,10 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
-use rustix::fs::{AtFlags, FileType, statat};
+use rustix::fs::{AtFlags, FileType, Stat, statat};
 use rustix::io::Errno;
 use seif_label::Label;
+use seif_monitor::{Permit, Reads};
 
 use super::{HostFile, Identity, Numbers, Quota};
 use crate::failure::{Result, locked, require};
@@ -28,7 +29,8 @@ pub(crate) struct Volume {
     pub system: bool,
     pub numbers: Arc<Numbers>,
     pub quota: Quota,
-    /// Ways from a folder that every user is known to be able to go.
+    /// Ways from a system folder that every user is known to be able to go. No task changes the
+    /// system folders, so this has no label and changes only how long a walk takes.
     pub open_ways: Mutex<HashSet<(Identity, Vec<u8>)>>,
 }
 
@@ -53,6 +55,51 @@ impl Volume {
             locked(&self.open_ways).insert(way);
         }
         Ok(())
+    }
+
+    /// The inode number that tasks see for one of its files.
+    pub fn number_of(&self, file: &HostFile) -> u64 {
+        if file.number == 0 { self.numbers.hash(&self.target) } else { file.number }
+    }
+
+    /// The same for the file that `names` lead to from a folder.
+    pub fn number_at(
+        &self,
+        reader: &Permit<impl Reads>,
+        from: &HostFile,
+        names: &[&[u8]],
+        file: &Stat,
+    ) -> u64 {
+        match self.system {
+            true => self.numbers.hash((file.st_dev, file.st_ino)),
+            false => self.numbers.find(reader, self.number_of(from), names, file),
+        }
+    }
+
+    /// Holds one entry of a folder, as [`HostFile::child`] does, with its number.
+    pub fn child(
+        &self,
+        reader: &Permit<impl Reads>,
+        folder: &HostFile,
+        name: &[u8],
+    ) -> rustix::io::Result<HostFile> {
+        let file = folder.child(name)?;
+        Ok(HostFile { number: self.number_at(reader, folder, &[name], &file.stat), ..file })
+    }
+
+    /// The same for [`HostFile::descendant`].
+    pub fn descendant(
+        &self,
+        reader: &Permit<impl Reads>,
+        folder: &HostFile,
+        names: &[&[u8]],
+    ) -> Result<Option<HostFile>> {
+        if !self.system && self.numbers.needs_every_step(reader) {
+            return Ok(None);
+        }
+        let file = folder.descendant(&names.join(&b'/'))?;
+        Ok(file
+            .map(|it| HostFile { number: self.number_at(reader, folder, names, &it.stat), ..it }))
     }
 
     /// Whether every task may read it without rising, and none can change it.

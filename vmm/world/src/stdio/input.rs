@@ -7,19 +7,21 @@
 //! A follower's reading ahead must not show. So once there is one, nobody is told of more bytes at
 //! a time than the host's stream could have held.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::os::fd::AsFd;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use rustix::event::PollFlags;
-use rustix::fs::{self, FileType};
+use rustix::fs::{self, FileType, OFlags};
 use rustix::io::{Errno, ioctl_fionread};
 use seif_abi::process::ATOMIC;
+use seif_monitor::{Credentials, Labeled, Permit, Read, Write};
 
-use super::{Channel, watch};
+use super::{Channel, ready, watch};
 use crate::Guard;
 use crate::failure::{Result, WOULD_BLOCK, at_most, locked, require};
-use crate::waiters::Waiters;
+use crate::guard::WaitQueue;
+use crate::host::{HostFile, Proc};
 
 /// How far a follower may be from the shared position, either way.
 const WINDOW: u64 = 16 << 20;
@@ -38,63 +40,181 @@ pub(crate) enum Cursor {
 #[derive(Debug)]
 pub(crate) struct Input {
     pub channel: Channel,
-    backlog: Mutex<Backlog>,
+    /// If it is a regular file: an opening of it that leaves its access time alone.
+    pub file: Option<Arc<HostFile>>,
+    state: Mutex<(Labeled<Sharers>, Backlog)>,
+    /// They wait for the host's descriptor, which another reader may drain first.
+    waiters: WaitQueue,
 }
 
-/// Positions count bytes from the start of the run.
+/// The shared position. Positions count bytes from the start of the run.
+#[derive(Debug, Default)]
+struct Sharers {
+    position: u64,
+    /// How many descriptions have it.
+    count: usize,
+    has_heir: bool,
+}
+
+/// What has been taken from the host. A reader at any label may add to it, so it has no label: it
+/// only moves bytes that have arrived from one buffer to another, and no reader can tell which one
+/// it got them from.
 #[derive(Debug, Default)]
 struct Backlog {
-    shared: u64,
-    /// How many descriptions have the shared position.
-    sharers: usize,
-    has_heir: bool,
+    /// Whether there has been a follower. The first is made by a task that may write at the label
+    /// of stdin, or else by the heir, and then no reader is left but the heir and those it has made.
     has_followers: bool,
-    /// How much has been taken from the host.
     taken: u64,
     /// What followers and those behind them may still need, from `kept_from` on.
     kept: VecDeque<u8>,
     kept_from: u64,
-    /// A reader met an end of input at `taken`. A terminal reports that only once.
-    ended: bool,
-    /// They wait on the host's descriptor, which another reader may drain first.
-    waiters: Waiters,
+    /// The positions that stand for an end of input. A terminal reports each only once.
+    ends: BTreeSet<u64>,
 }
 
 impl Input {
-    pub fn new(channel: Channel) -> Self {
-        Self { channel, backlog: Mutex::default() }
-    }
-
-    pub fn is_file(&self) -> bool {
-        self.channel.kind == FileType::RegularFile
+    pub fn new(channel: Channel, proc: &Proc) -> Self {
+        let file = (channel.kind == FileType::RegularFile).then(|| {
+            let own = HostFile::new(channel.fd.try_clone().ok()?, usize::MAX).ok()?;
+            let is_readable = fs::fcntl_getfl(&own.fd).ok()? & OFlags::ACCMODE != OFlags::WRONLY;
+            let quiet = is_readable.then(|| proc.open_held(&own, OFlags::RDONLY).ok()).flatten();
+            Some(Arc::new(quiet.unwrap_or(own)))
+        });
+        let state = (Labeled::new(channel.label.clone(), Sharers::default()), Backlog::default());
+        Self {
+            channel,
+            file: file.flatten(),
+            state: Mutex::new(state),
+            waiters: WaitQueue::default(),
+        }
     }
 
     /// Counts a new description at the shared position, unless an heir has taken over.
-    pub fn join(&self) -> bool {
-        let mut backlog = locked(&self.backlog);
-        backlog.sharers += usize::from(!backlog.has_heir);
-        !backlog.has_heir
+    pub fn join(&self, holder: &Credentials) -> bool {
+        let mut has_joined = false;
+        self.change(holder, |sharers| {
+            has_joined = !sharers.has_heir;
+            sharers.count += usize::from(has_joined);
+        });
+        has_joined
     }
 
-    pub fn leave(&self, cursor: Cursor) {
-        locked(&self.backlog).sharers -= usize::from(cursor == Cursor::Shared);
+    pub fn leave(&self, cursor: Cursor, holder: &Credentials) {
+        if cursor == Cursor::Shared {
+            self.change(holder, |sharers| sharers.count -= 1);
+        }
     }
 
     /// The cursor and position for a private copy of a description. `is_last` says that the
-    /// original is about to be closed.
-    pub fn branch(&self, cursor: Cursor, position: u64, is_last: bool) -> (Cursor, u64) {
-        let mut backlog = locked(&self.backlog);
-        let position = match cursor {
-            Cursor::Shared if self.is_file() => fs::tell(&self.channel.fd).unwrap_or(0),
-            Cursor::Shared => backlog.shared,
-            _ => position,
-        };
-        if is_last && (cursor == Cursor::Heir || (cursor, backlog.sharers) == (Cursor::Shared, 1)) {
-            backlog.has_heir = true;
-            return (Cursor::Heir, position);
+    /// original is about to be closed. No task is told either before it has read from stdin.
+    pub fn branch(
+        &self,
+        cursor: Cursor,
+        position: u64,
+        is_last: bool,
+        holder: &Credentials,
+    ) -> (Cursor, u64) {
+        let mut branch =
+            (if is_last && cursor == Cursor::Heir { cursor } else { Cursor::Follower }, position);
+        if cursor == Cursor::Shared {
+            self.change(holder, |sharers| {
+                sharers.has_heir = is_last && sharers.count == 1;
+                let offset = self.file.as_ref().map(|_| fs::tell(&self.channel.fd).unwrap_or(0));
+                let cursor = if sharers.has_heir { Cursor::Heir } else { Cursor::Follower };
+                branch = (cursor, offset.unwrap_or(sharers.position));
+            });
         }
-        backlog.has_followers = true;
-        (Cursor::Follower, position)
+        locked(&self.state).1.has_followers |= branch.0 == Cursor::Follower;
+        branch
+    }
+
+    /// Moves the shared position past all that has been typed, whether or not a follower read it.
+    pub fn discard_typed(&self, writer: &Permit<Write>, guard: &mut Guard<'_>) {
+        let (sharers, backlog) = &mut *locked(&self.state);
+        sharers.write(writer, |sharers| {
+            if !backlog.has_followers || sharers.has_heir {
+                return;
+            }
+            let mut line = [0; ATOMIC];
+            // A terminal holds no more bytes than that, so no more lines.
+            for _ in 0..ATOMIC {
+                sharers.position = backlog.taken;
+                backlog.forget(sharers.position);
+                let has_more = ready(self.channel.fd.as_fd(), PollFlags::IN) == PollFlags::IN;
+                if !has_more || self.take(backlog, sharers.position, &mut line, guard).is_err() {
+                    break;
+                }
+            }
+        });
+    }
+
+    /// Reads a stream, and moves `own` unless the cursor is the shared one.
+    pub fn read(
+        &self,
+        reader: &Permit<Read>,
+        (cursor, own): (Cursor, &mut u64),
+        into: &mut [u8],
+        guard: &mut Guard<'_>,
+    ) -> Result<usize> {
+        let (sharers, backlog) = &mut *locked(&self.state);
+        let shared = sharers.read(reader).position;
+        let (at, mut len) = (locate(cursor, *own, shared)?, into.len().min(self.most(backlog)));
+        if cursor == Cursor::Follower {
+            len = at_most(shared + WINDOW - at, len);
+        }
+        let into = &mut into[..len];
+        let mut count = backlog.replay(at, into);
+        if count < len {
+            match self.take(backlog, shared, &mut into[count..], guard) {
+                Ok(more) => count += more,
+                Err(WOULD_BLOCK) if count == 0 => return self.waiters.block(reader, guard),
+                Err(failure) if count == 0 => return Err(failure),
+                Err(_) => {}
+            }
+        }
+        let is_end = backlog.ends.contains(&at);
+        let step = if is_end { 1 } else { count as u64 };
+        match guard.who.write(&self.channel.label).filter(|_| cursor == Cursor::Shared) {
+            Some(writer) => {
+                sharers.write(&writer, |sharers| sharers.position += step);
+                backlog.forget(shared + step);
+            }
+            None => *own += step,
+        }
+        Ok(if is_end { 0 } else { count })
+    }
+
+    /// How many bytes a read of a stream would find.
+    pub fn available(&self, reader: &Permit<Read>, cursor: Cursor, own: u64) -> Result<u64> {
+        let (sharers, backlog) = &*locked(&self.state);
+        let at = locate(cursor, own, sharers.read(reader).position)?;
+        let kept = backlog.taken - at - backlog.ends.range(at..).count() as u64;
+        Ok((kept + ioctl_fionread(&self.channel.fd)?).min(self.most(backlog) as u64))
+    }
+
+    pub fn poll(
+        &self,
+        reader: &Permit<Read>,
+        (cursor, own): (Cursor, u64),
+        events: PollFlags,
+        guard: &mut Guard<'_>,
+    ) -> PollFlags {
+        let (sharers, backlog) = &*locked(&self.state);
+        // The writer leaves sooner if a follower reads ahead, so a hang-up shows only at the end.
+        let at = locate(cursor, own, sharers.read(reader).position);
+        if !at.is_ok_and(|at| at >= backlog.taken) {
+            return events;
+        }
+        let fd = self.channel.fd.as_fd();
+        let found = watch((fd, &self.channel.label), events, guard);
+        if found.is_empty() && !events.is_empty() {
+            self.waiters.add(reader, guard);
+        }
+        let has_more = || ioctl_fionread(fd).is_ok_and(|count| count > 0);
+        if backlog.has_followers && found.contains(PollFlags::HUP) && has_more() {
+            return events;
+        }
+        found
     }
 
     /// The most bytes that a reader learns of at once. A terminal gives a line at a time.
@@ -106,114 +226,52 @@ impl Input {
         }
     }
 
-    /// Moves the shared position past all that has been typed, whether or not a follower read it.
-    pub fn discard_typed(&self, guard: &mut dyn Guard) {
-        let mut backlog = locked(&self.backlog);
-        if self.channel.terminal.is_none() || !backlog.has_followers || backlog.has_heir {
-            return;
-        }
-        let mut line = [0; ATOMIC];
-        // A terminal holds no more bytes than that, so no more lines.
-        for _ in 0..ATOMIC {
-            let skipped = at_most(backlog.taken - backlog.shared, usize::MAX);
-            backlog.advance(Cursor::Shared, &mut 0, skipped);
-            match self.channel.read(&mut line, guard) {
-                Ok(count) => backlog.keep(&line[..count]),
-                Err(_) => break,
-            }
-        }
-        backlog.ended = false;
-        backlog.waiters.wake(guard);
-    }
-
-    /// Reads a stream, and moves `own` unless the cursor is the shared one.
-    pub fn read(
+    /// Reads from the host. Those who wait are woken only for what has arrived, as they would have
+    /// been had the host's descriptor been left alone.
+    fn take(
         &self,
-        cursor: Cursor,
-        own: &mut u64,
-        mut into: &mut [u8],
-        guard: &mut dyn Guard,
+        backlog: &mut Backlog,
+        shared: u64,
+        into: &mut [u8],
+        guard: &mut Guard<'_>,
     ) -> Result<usize> {
-        let mut backlog = locked(&self.backlog);
-        let (at, len) = (backlog.position(cursor, *own), into.len().min(self.most(&backlog)));
-        into = &mut into[..len];
-        if cursor == Cursor::Follower {
-            require(backlog.is_in_window(at), Errno::NOBUFS)?;
-            let len = at_most(backlog.shared + WINDOW - at, into.len());
-            into = &mut into[..len];
+        let count = self.channel.read(into, guard)?;
+        let has_hung_up = || !ready(self.channel.fd.as_fd(), PollFlags::empty()).is_empty();
+        if count > 0 {
+            backlog.keep(&into[..count], shared);
+        } else if self.channel.terminal.is_some() && backlog.has_followers && !has_hung_up() {
+            backlog.ends.insert(backlog.taken);
+            backlog.keep(&[0], shared);
+        } else {
+            return Ok(0);
         }
-        let mut count = backlog.replay(at, into);
-        if backlog.ended {
-            backlog.ended = count > 0 || cursor == Cursor::Follower;
-        } else if count < into.len() {
-            match self.channel.read(&mut into[count..], guard) {
-                Ok(0) => backlog.ended = count > 0 || cursor == Cursor::Follower,
-                Ok(more) => {
-                    backlog.keep(&into[count..count + more]);
-                    count += more;
-                }
-                Err(WOULD_BLOCK) if count == 0 => return backlog.waiters.block(guard),
-                Err(failure) if count == 0 => return Err(failure),
-                Err(_) => return Ok(backlog.advance(cursor, own, count)),
-            }
-            backlog.waiters.wake(guard);
-        }
-        Ok(backlog.advance(cursor, own, count))
+        self.waiters.wake_from_outside(&self.channel.label, guard);
+        Ok(count)
     }
 
-    /// How many bytes a read of a stream would find.
-    pub fn available(&self, cursor: Cursor, own: u64) -> Result<u64> {
-        let backlog = locked(&self.backlog);
-        let at = backlog.position(cursor, own);
-        require(cursor != Cursor::Follower || backlog.is_in_window(at), Errno::NOBUFS)?;
-        let waiting = backlog.taken - at + ioctl_fionread(&self.channel.fd)?;
-        Ok(waiting.min(self.most(&backlog) as u64))
-    }
-
-    pub fn poll(
-        &self,
-        cursor: Cursor,
-        own: u64,
-        events: PollFlags,
-        guard: &mut dyn Guard,
-    ) -> PollFlags {
-        let mut backlog = locked(&self.backlog);
-        let at = backlog.position(cursor, own);
-        let is_lost = cursor == Cursor::Follower && !backlog.is_in_window(at);
-        // The writer leaves sooner if a follower reads ahead, so a hang-up shows only at the end.
-        if at < backlog.taken || is_lost {
-            return events;
+    /// Changes the shared position, for a holder of it.
+    fn change(&self, holder: &Credentials, change: impl FnOnce(&mut Sharers)) {
+        if let Some(writer) = holder.write(&self.channel.label) {
+            locked(&self.state).0.write(&writer, change);
         }
-        let fd = self.channel.fd.as_fd();
-        if backlog.ended && self.channel.terminal.is_some() {
-            return events | super::ready(fd, PollFlags::empty());
-        }
-        backlog.waiters.add(guard);
-        let found = watch(fd, events, guard);
-        let has_more = || ioctl_fionread(fd).is_ok_and(|count| count > 0);
-        if backlog.has_followers && found.contains(PollFlags::HUP) && has_more() {
-            return events;
-        }
-        found
     }
 }
 
+/// Where a description is, unless it is a follower that has left the window.
+fn locate(cursor: Cursor, own: u64, shared: u64) -> Result<u64> {
+    let window = shared.saturating_sub(WINDOW)..shared + WINDOW;
+    require(cursor != Cursor::Follower || window.contains(&own), Errno::NOBUFS)?;
+    Ok(if cursor == Cursor::Shared { shared } else { own })
+}
+
 impl Backlog {
-    fn position(&self, cursor: Cursor, own: u64) -> u64 {
-        if cursor == Cursor::Shared { self.shared } else { own }
-    }
-
-    fn is_in_window(&self, at: u64) -> bool {
-        (self.shared.saturating_sub(WINDOW)..self.shared + WINDOW).contains(&at)
-    }
-
     fn replay(&self, at: u64, into: &mut [u8]) -> usize {
         let kept = self.kept.range(at_most(at.saturating_sub(self.kept_from), self.kept.len())..);
         into.iter_mut().zip(kept).map(|(to, from)| *to = *from).count()
     }
 
-    fn keep(&mut self, bytes: &[u8]) {
-        let room = (self.shared + WINDOW).saturating_sub(self.taken);
+    fn keep(&mut self, bytes: &[u8], shared: u64) {
+        let room = (shared + WINDOW).saturating_sub(self.taken);
         self.taken += bytes.len() as u64;
         if self.has_followers {
             self.kept.extend(&bytes[..at_most(room, bytes.len())]);
@@ -222,10 +280,12 @@ impl Backlog {
         }
     }
 
-    fn advance(&mut self, cursor: Cursor, own: &mut u64, count: usize) -> usize {
-        *(if cursor == Cursor::Shared { &mut self.shared } else { own }) += count as u64;
-        let behind = self.shared.saturating_sub(WINDOW).saturating_sub(self.kept_from);
+    /// Drops what lies before the window.
+    fn forget(&mut self, shared: u64) {
+        let behind = shared.saturating_sub(WINDOW).saturating_sub(self.kept_from);
         self.kept_from += self.kept.drain(..at_most(behind, self.kept.len())).len() as u64;
-        count
+        while self.ends.first().is_some_and(|&end| end < self.kept_from) {
+            self.ends.pop_first();
+        }
     }
 }

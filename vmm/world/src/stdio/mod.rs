@@ -2,9 +2,9 @@
 //! are never changed, and yet no transfer may block.
 
 mod input;
+mod objects;
 mod terminal;
 
-use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Mutex;
 
@@ -15,10 +15,13 @@ use rustix::net::{RecvFlags, SendFlags};
 use seif_abi::process::ATOMIC;
 use seif_label::Label;
 
+use seif_monitor::{Permit, Write};
+
 use crate::failure::{Result, WOULD_BLOCK, locked};
 use crate::host::{Identity, Proc, Quota};
 use crate::{Guard, Stream};
 pub(crate) use input::{Cursor, Input};
+pub(crate) use objects::Objects;
 pub(crate) use terminal::{Settings, Terminal};
 
 /// The major number of `/dev/null`, `/dev/zero` and their like.
@@ -54,11 +57,11 @@ enum Way {
 }
 
 impl Channel {
-    pub fn new(Stream { fd, label }: Stream, proc: &Proc) -> Self {
+    pub fn new(Stream { fd, label }: Stream, objects: &Objects, proc: &Proc) -> Self {
         let facts = fs::fstat(&fd)
             .map(|s| (FileType::from_raw_mode(s.st_mode), s.st_rdev, (s.st_dev, s.st_ino)));
         let (kind, device, identity) = facts.unwrap_or((FileType::Unknown, 0, (0, 0)));
-        let terminal = (kind == FileType::CharacterDevice).then(|| Terminal::new(&fd)).flatten();
+        let (state, terminal) = objects.describe(&fd, &label);
         let reopened = || {
             let own = proc.reopen(&fd, fs::fcntl_getfl(&fd).ok()? & OFlags::ACCMODE).ok()?;
             Some(Way::Reopened(own))
@@ -73,49 +76,34 @@ impl Channel {
             _ => None,
         };
         let way = way.unwrap_or(Way::Polled(Mutex::new(())));
-        Self {
-            state: label.clone(),
-            quota: Quota::default(),
-            way,
-            fd,
-            label,
-            identity,
-            kind,
-            terminal,
-        }
+        Self { state, quota: Quota::default(), way, fd, label, identity, kind, terminal }
     }
 
-    /// Notes which of a run's outputs are one file under several labels.
-    pub fn join_states<'a>(outputs: impl Iterator<Item = &'a mut Self>) {
-        let (outputs, mut states) = (outputs.collect::<Vec<_>>(), HashMap::new());
-        for Self { identity, label, .. } in outputs.iter().map(|output| &**output) {
-            let state = states.entry(*identity).or_insert_with(|| label.clone());
-            if state != label {
-                *state = state.join(label).unwrap_or_else(|_| Label::top());
-            }
-        }
-        outputs.into_iter().for_each(|output| output.state = states[&output.identity].clone());
-    }
-
-    pub fn read(&self, into: &mut [u8], guard: &mut dyn Guard) -> Result<usize> {
+    pub fn read(&self, into: &mut [u8], guard: &mut Guard<'_>) -> Result<usize> {
         let result = retry_on_intr(|| match &self.way {
             Way::Direct => io::read(&self.fd, &mut *into),
             Way::Reopened(own) => io::read(own, &mut *into),
             Way::Socket => Ok(rustix::net::recv(&self.fd, &mut *into, RecvFlags::DONTWAIT)?.0),
             Way::Polled(turn) => self.if_ready(turn, PollFlags::IN, |fd| io::read(fd, &mut *into)),
         });
-        or_wait(result, self.fd.as_fd(), PollFlags::IN, guard)
+        or_wait(result, (self.fd.as_fd(), &self.label), PollFlags::IN, guard)
     }
 
-    pub fn write(&self, bytes: &[u8], guard: &mut dyn Guard) -> Result<usize> {
+    /// The permit is for [`Self::state`], and so is the result.
+    pub fn write(
+        &self,
+        permit: &Permit<Write>,
+        bytes: &[u8],
+        guard: &mut Guard<'_>,
+    ) -> Result<usize> {
         let piece = &bytes[..bytes.len().min(ATOMIC)];
         let result = retry_on_intr(|| match &self.way {
-            Way::Direct => self.quota.stream(bytes.len(), || io::write(&self.fd, bytes)),
+            Way::Direct => self.quota.stream(permit, bytes.len(), || io::write(&self.fd, bytes)),
             Way::Reopened(own) => io::write(own, bytes),
             Way::Socket => send(&self.fd, bytes),
             Way::Polled(turn) => self.if_ready(turn, PollFlags::OUT, |fd| io::write(fd, piece)),
         });
-        or_wait(result, self.fd.as_fd(), PollFlags::OUT, guard)
+        or_wait(result, (self.fd.as_fd(), &self.state), PollFlags::OUT, guard)
     }
 
     fn if_ready(
@@ -139,12 +127,12 @@ pub(crate) fn send(socket: &OwnedFd, bytes: &[u8]) -> io::Result<usize> {
 /// Turns `EAGAIN` into `WOULD_BLOCK`, with a wake-up arranged.
 pub(crate) fn or_wait<T>(
     result: io::Result<T>,
-    fd: BorrowedFd<'_>,
+    (fd, label): (BorrowedFd<'_>, &Label),
     events: PollFlags,
-    guard: &mut dyn Guard,
+    guard: &mut Guard<'_>,
 ) -> Result<T> {
     if matches!(result, Err(Errno::AGAIN)) {
-        guard.wake_on(fd, events.bits());
+        guard.watch(fd, events, label);
         return Err(WOULD_BLOCK);
     }
     Ok(result?)
@@ -160,10 +148,14 @@ pub(crate) fn ready(fd: BorrowedFd<'_>, events: PollFlags) -> PollFlags {
 }
 
 /// The same, with a wake-up arranged for those that do not hold.
-pub(crate) fn watch(fd: BorrowedFd<'_>, events: PollFlags, guard: &mut dyn Guard) -> PollFlags {
+pub(crate) fn watch(
+    (fd, label): (BorrowedFd<'_>, &Label),
+    events: PollFlags,
+    guard: &mut Guard<'_>,
+) -> PollFlags {
     let found = ready(fd, events);
     if found.is_empty() {
-        guard.wake_on(fd, events.bits());
+        guard.watch(fd, events, label);
     }
     found
 }

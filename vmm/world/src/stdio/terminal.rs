@@ -4,6 +4,8 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::io::{Errno, Result};
+use seif_label::Label;
+use seif_monitor::{Credentials, Permit, Write};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 /// The kernel's `struct termios`.
@@ -44,7 +46,7 @@ const CHARACTERS: [usize; 10] = [
 ];
 
 impl Settings {
-    pub fn of(fd: &OwnedFd) -> Result<Self> {
+    fn of(fd: &OwnedFd) -> Result<Self> {
         let mut settings = Self::new_zeroed();
         // SAFETY: `TCGETS` writes one kernel `termios`, which `Settings` is laid out as.
         check(unsafe { libc::ioctl(fd.as_raw_fd(), libc::TCGETS, &raw mut settings) })?;
@@ -73,34 +75,70 @@ fn check(status: libc::c_int) -> Result<()> {
     }
 }
 
+/// A terminal, which the streams of several tasks may lead to under several labels.
 #[derive(Debug)]
 pub(crate) struct Terminal {
-    /// As the run found it.
-    pub settings: Settings,
-    pub size: [u16; 4],
+    pub device: u32,
+    /// The host keeps the settings. Their label flows to that of every stream, since they change
+    /// what each one shows.
+    settings_label: Label,
+    /// It keeps the size too. That has the label of all output, which can ask for another size.
+    size_label: Label,
+    /// Both as the run found them. A task that may not read them gets these, so that `isatty`
+    /// raises nobody.
+    first: (Settings, [u16; 4]),
+    /// Only [`Self::restore`] reads this.
     changed: AtomicBool,
 }
 
 impl Terminal {
-    pub fn new(fd: &OwnedFd) -> Option<Self> {
-        let settings = Settings::of(fd).ok()?;
-        Some(Self { settings, size: Self::size_of(fd).ok()?, changed: AtomicBool::new(false) })
+    /// The number of the terminal that a descriptor leads to, if it leads to one.
+    pub fn device(fd: &OwnedFd) -> Option<u32> {
+        const TIOCGDEV: libc::Ioctl = 0x8004_5432;
+        let mut device = 0_u32;
+        Settings::of(fd).ok()?;
+        // SAFETY: on a terminal this request writes one `unsigned int`. If it is refused, all
+        // terminals count as one.
+        unsafe { libc::ioctl(fd.as_raw_fd(), TIOCGDEV, &raw mut device) };
+        Some(device)
     }
 
-    pub fn size_of(fd: &OwnedFd) -> Result<[u16; 4]> {
-        let size = rustix::termios::tcgetwinsize(fd)?;
-        Ok([size.ws_row, size.ws_col, size.ws_xpixel, size.ws_ypixel])
+    /// `lowest` and `highest` are the meet and the join of its streams' labels.
+    pub fn new(fd: &OwnedFd, device: u32, [lowest, highest]: [&Label; 2]) -> Option<Self> {
+        let (settings_label, size_label) = (lowest.clone(), highest.clone());
+        let first = (Settings::of(fd).ok()?, window_size(fd).ok()?);
+        Some(Self { device, settings_label, size_label, first, changed: AtomicBool::new(false) })
     }
 
-    pub fn set(&self, fd: &OwnedFd, wanted: &Settings) -> Result<()> {
+    /// The label of the settings.
+    pub fn label(&self) -> &Label {
+        &self.settings_label
+    }
+
+    pub fn settings(&self, fd: &OwnedFd, who: &Credentials) -> Result<Settings> {
+        who.read(&self.settings_label).map_or(Ok(self.first.0), |_| Settings::of(fd))
+    }
+
+    pub fn size(&self, fd: &OwnedFd, who: &Credentials) -> Result<[u16; 4]> {
+        who.read(&self.size_label).map_or(Ok(self.first.1), |_| window_size(fd))
+    }
+
+    /// It fails only if the terminal has gone.
+    pub fn set(&self, permit: &Permit<Write>, fd: &OwnedFd, wanted: &Settings) {
+        assert!(permit.label() == self.label(), "the permit is for another label");
         self.changed.store(true, Ordering::SeqCst);
-        self.settings.with(wanted).apply(fd)
+        let _ = self.first.0.with(wanted).apply(fd);
     }
 
     pub fn restore(&self, fd: &OwnedFd) {
         if self.changed.swap(false, Ordering::SeqCst) {
             // It fails only if the terminal has gone.
-            let _ = self.settings.apply(fd);
+            let _ = self.first.0.apply(fd);
         }
     }
+}
+
+fn window_size(fd: &OwnedFd) -> Result<[u16; 4]> {
+    let size = rustix::termios::tcgetwinsize(fd)?;
+    Ok([size.ws_row, size.ws_col, size.ws_xpixel, size.ws_ypixel])
 }

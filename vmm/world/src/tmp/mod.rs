@@ -7,7 +7,7 @@ mod fifo;
 mod names;
 mod pages;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -16,10 +16,12 @@ use rustix::io::Errno;
 use seif_abi::file::{GID, Stat, Time, UID};
 use seif_abi::process::PIPE_CAPACITY;
 
+use seif_monitor::{Charges, Credentials, Resource};
+
+use crate::Guard;
 use crate::description::Access;
 use crate::failure::{Result, fail, require};
 use crate::layout::tree::{Backing, Tree};
-use crate::{Guard, Resource};
 pub(crate) use fifo::Fifo;
 pub(crate) use pages::Pages;
 
@@ -32,7 +34,7 @@ pub(crate) const READ: u32 = 4;
 pub(crate) const WRITE: u32 = 2;
 pub(crate) const SEARCH: u32 = 1;
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub(crate) enum Content {
     File(Arc<Pages>),
     Folder(BTreeMap<Vec<u8>, u64>),
@@ -41,7 +43,7 @@ pub(crate) enum Content {
     Socket,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub(crate) struct Inode {
     pub content: Content,
     pub permissions: u32,
@@ -88,12 +90,30 @@ impl Inode {
             }
     }
 
+    /// A copy that nobody has open.
+    fn copy(&self, guard: &mut Guard<'_>) -> Result<Self> {
+        guard.checkpoint()?;
+        let content = match &self.content {
+            Content::File(pages) => Content::File(pages.clone()),
+            Content::Folder(entries) => {
+                let copy = |(name, &number): (&Vec<u8>, &u64)| {
+                    guard.checkpoint().map(|()| (name.clone(), number))
+                };
+                Content::Folder(entries.iter().map(copy).collect::<Result<_>>()?)
+            }
+            Content::Symlink(target) => Content::Symlink(target.clone()),
+            Content::Fifo(fifo) => Content::Fifo(Box::new(fifo.copy())),
+            Content::Socket => Content::Socket,
+        };
+        Ok(Self { content, opens: 0, name: self.name.clone(), ..*self })
+    }
+
     fn touch(&mut self, now: Time) {
         (self.modified, self.changed) = (now, now);
     }
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, Default)]
 pub(crate) struct Tmp {
     inodes: BTreeMap<u64, Inode>,
     /// Numbers are never used twice.
@@ -102,7 +122,9 @@ pub(crate) struct Tmp {
     /// The part of `used` that was paid for at another label.
     prepaid: u64,
     /// What has been charged at this one.
-    paid: u64,
+    paid: Charges,
+    /// The inodes that are open, or were in the `/tmp` that this one comes from.
+    open: BTreeSet<u64>,
 }
 
 impl Tmp {
@@ -117,32 +139,39 @@ impl Tmp {
         tmp
     }
 
-    /// A copy in which nothing is open, and nothing has been paid for.
-    pub fn copy(&self) -> Self {
-        let mut copy = Self { prepaid: 0, paid: 0, ..self.clone() };
-        for inode in copy.inodes.values_mut() {
+    /// A copy in which nothing is open, which `owner` pays for before it is made.
+    pub fn copy(&self, owner: &Credentials, guard: &mut Guard<'_>) -> Result<Self> {
+        let mut paid = Charges::default();
+        let is_paid = paid.resize(owner.account(), owner.label(), Resource::Tmp, self.used).is_ok();
+        require(is_paid, Errno::NOSPC)?;
+        let copy = |(&number, inode): (&u64, &Inode)| Ok((number, inode.copy(guard)?));
+        let inodes = self.inodes.iter().map(copy).collect::<Result<_>>()?;
+        Ok(Self { inodes, paid, prepaid: 0, open: self.open.clone(), ..*self })
+    }
+
+    /// Takes all of it to another label, with nothing open. What it has cost so far stays spent.
+    pub fn take_along(&mut self) -> Self {
+        let mut moved = std::mem::take(self);
+        std::mem::take(&mut moved.paid).forfeit();
+        moved.prepaid = moved.prepaid.max(moved.used);
+        for number in &moved.open {
+            let Some(inode) = moved.inodes.get_mut(number) else { continue };
             inode.opens = 0;
             if let Content::Fifo(fifo) = &mut inode.content {
-                fifo.forget_ends();
+                **fifo = fifo.copy();
             }
         }
-        copy
+        moved
     }
 
     /// Drops the files of a copy that have no name and that it has not opened.
     pub fn sweep(&mut self) {
-        let gone = self.inodes.extract_if(.., |_, inode| inode.links + inode.opens == 0);
-        self.used -= gone.map(|(_, inode)| inode.cost()).sum::<u64>();
+        self.open.clone().into_iter().for_each(|number| self.collect(number));
     }
 
-    /// Takes what it holds now as paid for.
-    pub fn waive(&mut self) {
-        self.prepaid = self.used;
-    }
-
-    /// Starts again from `empty`. Handles on the files that were here go stale.
-    pub fn reset(&mut self, empty: &Self) {
-        *self = Self { next: self.next, ..empty.clone() };
+    /// This one in place of `old`. Handles on the files that were there go stale.
+    pub fn after(self, old: &Self) -> Self {
+        Self { next: old.next, ..self }
     }
 
     pub fn used(&self) -> u64 {
@@ -150,27 +179,19 @@ impl Tmp {
     }
 
     /// Pays for what it holds and `more`, which then counts as held.
-    pub fn grow(&mut self, more: u64, guard: &mut dyn Guard) -> Result<()> {
+    pub fn grow(&mut self, more: u64, guard: &Guard<'_>) -> Result<()> {
         let used = self.used.saturating_add(more);
-        let due = used.saturating_sub(self.prepaid).saturating_sub(self.paid);
-        require(used <= CAPACITY && (due == 0 || guard.charge(Resource::Disk, due)), Errno::NOSPC)?;
-        (self.used, self.paid) = (used, self.paid + due);
-        Ok(())
+        let price = used.saturating_sub(self.prepaid);
+        let is_paid =
+            used <= CAPACITY && guard.pay(&guard.own(), &mut self.paid, Resource::Tmp, price);
+        require(is_paid, Errno::NOSPC).map(|()| self.used = used)
     }
 
-    /// Refunds what has been freed. The task must be at the label of this `/tmp`.
-    pub fn settle(&mut self, guard: &mut dyn Guard) {
-        let excess = self.paid.saturating_sub(self.used.saturating_sub(self.prepaid));
-        if excess > 0 {
-            self.paid -= excess;
-            guard.refund(Resource::Disk, excess);
+    /// Refunds what has been freed.
+    pub fn return_excess(&mut self, guard: &Guard<'_>) {
+        if self.paid.amount() > self.used.saturating_sub(self.prepaid) {
+            let _ = self.grow(0, guard);
         }
-    }
-
-    /// Refunds everything.
-    pub fn discard(mut self, guard: &mut dyn Guard) {
-        self.used = 0;
-        self.settle(guard);
     }
 
     pub fn get(&self, number: u64) -> Result<&Inode> {
@@ -201,7 +222,7 @@ impl Tmp {
         &mut self,
         content: Content,
         permissions: u32,
-        guard: &mut dyn Guard,
+        guard: &mut Guard<'_>,
     ) -> Result<u64> {
         let inode = Inode::new(content, permissions, now(guard));
         self.grow(inode.cost(), guard)?;
@@ -216,10 +237,11 @@ impl Tmp {
         if let Content::Fifo(fifo) = &mut inode.content {
             fifo.open(access);
         }
+        self.open.insert(number);
         Ok(())
     }
 
-    pub fn close(&mut self, number: u64, access: Access, guard: &mut dyn Guard) {
+    pub fn close(&mut self, number: u64, access: Access, guard: &mut Guard<'_>) {
         let Ok(inode) = self.get_mut(number) else { return };
         inode.opens = inode.opens.saturating_sub(1);
         if let Content::Fifo(fifo) = &mut inode.content {
@@ -230,9 +252,19 @@ impl Tmp {
 
     /// Frees an inode if nothing refers to it.
     fn collect(&mut self, number: u64) {
+        if self.get(number).is_ok_and(|inode| inode.opens == 0) {
+            self.open.remove(&number);
+        }
         if self.get(number).is_ok_and(|inode| inode.links + inode.opens == 0) {
             self.used -= self.inodes.remove(&number).map_or(0, |inode| inode.cost());
         }
+    }
+
+    /// Fails unless the budget covers the holes in `range` now.
+    pub fn reserve(&mut self, number: u64, range: Range<u64>, guard: &Guard<'_>) -> Result<()> {
+        require(i64::try_from(range.end).is_ok(), Errno::FBIG)?;
+        let more = self.pages(number)?.room_needed(range);
+        self.grow(more, guard).map(|()| self.used -= more)
     }
 
     /// Pays for the holes in `range`, and lets `change` fill them.
@@ -240,7 +272,7 @@ impl Tmp {
         &mut self,
         number: u64,
         range: Range<u64>,
-        guard: &mut dyn Guard,
+        guard: &mut Guard<'_>,
         change: impl FnOnce(&mut Pages),
     ) -> Result<()> {
         require(i64::try_from(range.end).is_ok(), Errno::FBIG)?;
@@ -248,14 +280,19 @@ impl Tmp {
         self.change(number, guard, change)
     }
 
-    pub fn resize(&mut self, number: u64, size: u64, guard: &dyn Guard) -> Result<()> {
+    pub fn resize(&mut self, number: u64, size: u64, guard: &mut Guard<'_>) -> Result<()> {
         let before = self.pages(number)?.room();
         self.change(number, guard, |pages| pages.resize(size))?;
         self.used -= before - self.pages(number)?.room();
         Ok(())
     }
 
-    fn change(&mut self, number: u64, guard: &dyn Guard, f: impl FnOnce(&mut Pages)) -> Result<()> {
+    fn change(
+        &mut self,
+        number: u64,
+        guard: &mut Guard<'_>,
+        f: impl FnOnce(&mut Pages),
+    ) -> Result<()> {
         let inode = self.get_mut(number)?;
         inode.touch(now(guard));
         if let Content::File(pages) = &mut inode.content {
@@ -290,6 +327,6 @@ impl Tmp {
     }
 }
 
-pub(crate) fn now(guard: &dyn Guard) -> Time {
-    crate::time(guard.now())
+pub(crate) fn now(guard: &mut Guard<'_>) -> Time {
+    crate::time(guard.engine.now())
 }

@@ -59,7 +59,7 @@ impl Tmp {
         place: Place<'_>,
         content: Content,
         permissions: u32,
-        guard: &mut dyn Guard,
+        guard: &mut Guard<'_>,
     ) -> Result<u64> {
         self.check_vacant(place)?;
         let number = self.add(content, permissions, guard)?;
@@ -68,7 +68,7 @@ impl Tmp {
         Ok(number)
     }
 
-    pub fn link(&mut self, number: u64, place: Place<'_>, guard: &mut dyn Guard) -> Result<()> {
+    pub fn link(&mut self, number: u64, place: Place<'_>, guard: &mut Guard<'_>) -> Result<()> {
         self.check_vacant(place)?;
         let inode = self.get(number)?;
         require(inode.kind() != FileType::Directory, Errno::PERM)?;
@@ -83,7 +83,7 @@ impl Tmp {
         self.get(place.0)?.permits(WRITE)
     }
 
-    pub fn remove(&mut self, place: Place<'_>, folder: bool, guard: &dyn Guard) -> Result<()> {
+    pub fn remove(&mut self, place: Place<'_>, folder: bool, guard: &mut Guard<'_>) -> Result<()> {
         let number = self.find(place)?;
         self.get(place.0)?.permits(WRITE)?;
         self.check_removable(number, folder)?;
@@ -104,7 +104,7 @@ impl Tmp {
         from: Place<'_>,
         to: Place<'_>,
         flags: RenameFlags,
-        guard: &dyn Guard,
+        guard: &mut Guard<'_>,
     ) -> Result<()> {
         let (moved, replaced) = (self.find(from)?, self.entry(to, SEARCH)?);
         let exchange = flags.contains(RenameFlags::EXCHANGE);

@@ -179,14 +179,14 @@ impl Task {
             slot[..path.len()].copy_from_slice(path.as_bytes());
         }
         self.files.sharing(call);
-        let answer = self.files.call(call, &mut self.memory, &mut self.guard).result();
+        let answer = self.files.call(call, &mut self.memory, &mut self.engine).result();
         let ready = self.poll(call.args[0], POLLIN | POLLOUT).to_le_bytes();
         (answer, [&self.memory[..512], self.out(512), &ready].concat())
     }
 }
 
 /// A public task with a few files open, in a world that is the same each time.
-fn stage(clearance: &str) -> (Folder, Task) {
+fn stage() -> (Folder, Task) {
     let host = Folder::with(&["open/", "secret/file", "ro/", "outside"]);
     let (stdin, mut feed) = std::io::pipe().unwrap();
     std::io::Write::write_all(&mut feed, &b"0123456789".repeat(100)).unwrap();
@@ -196,7 +196,7 @@ fn stage(clearance: &str) -> (Folder, Task) {
         stdio: [Some(Stream { fd: stdin.into(), label: label("public") }), None, None],
         ..host.config(&["open:/out:rw", "secret:/data:rw:alice", "ro:/ro:ro:bob"])
     });
-    task.guard.clearance = label(clearance);
+
     task.make("/tmp/fifo", S_IFIFO | 0o600, "").unwrap();
     for path in ["/out/file", "/tmp/a", "/tmp/fifo"] {
         task.open(path, O_CREAT | O_RDWR).unwrap();
@@ -224,21 +224,20 @@ proptest! {
             }
         }
         task.end();
-        prop_assert_eq!(task.disk(), 0);
     }
 
     #[test]
-    fn any_calls_leave_the_books_straight_and_the_host_alone(
+    fn any_calls_leave_the_host_alone(
         calls in vec((0..3_usize, raw_call()), 1..300),
     ) {
-        let (host, mut first) = stage("top");
+        let (host, mut first) = stage();
         let mut tasks = [first.fork(), first.fork_at("alice"), first];
         for (who, call) in &calls {
             let task = &mut tasks[*who];
             _ = task.raw(call);
-            _ = task.files.mapped(call.args[1], &mut task.guard);
+            _ = task.files.mapped(call.args[1], &mut task.engine);
         }
-        tasks.iter_mut().for_each(Task::end);
+        tasks.into_iter().for_each(Task::end);
         prop_assert_eq!(fs::read(host.path("outside"))?, b"outside");
         prop_assert_eq!(fs::read_dir(host.path(""))?.count(), 4);
         prop_assert_eq!(fs::read_dir(host.path("ro"))?.count(), 0);
@@ -249,8 +248,9 @@ proptest! {
         calls in vec((raw_call(), raw_call()), 1..200),
     ) {
         let transcript = |is_active: bool| {
-            let (_host, mut low) = stage("public");
+            let (_host, mut low) = stage();
             let mut high = low.fork_at("alice");
+            low.set_clearance("public");
             // These differ from one scratch folder to the next.
             let is_comparable = |call: &Call| {
                 let describes = [file::STAT, file::OPEN, file::LIST].contains(&call.op);
@@ -262,7 +262,7 @@ proptest! {
                     _ = high.raw(secret);
                 }
                 let (answer, memory) = low.raw(public);
-                seen.push((answer, is_comparable(public).then_some(memory), low.disk()));
+                seen.push((answer, is_comparable(public).then_some(memory), Resource::ALL.map(|it| low.left(it))));
                 low.memory[..512].fill(0);
                 low.memory[4096..8192].fill(0);
                 low.memory[2 << 20..][..4096].fill(0);

@@ -11,8 +11,7 @@ use crate::rig::*;
 
 #[test]
 fn the_system_is_readable_at_any_label_and_never_writable() {
-    let mut task = Task::new(Config::default());
-    task.rise("bottom");
+    let mut task = Task::new(Config { label: label("bottom"), ..Config::default() });
     assert!(task.cat("/bin/sh").unwrap().starts_with("\x7fELF"));
     assert_eq!(task.at(file::STAT, 0, (ROOT, "/usr/bin/../lib"), &[Word(OUT)]), Ok(traits::STABLE));
     assert_eq!(task.open("/bin/sh", O_WRONLY), errno(EROFS));

@@ -55,7 +55,7 @@ fn ranges_split_and_merge_and_go_with_any_close() {
 fn a_flock_lasts_as_long_as_its_description() {
     let (_host, mut one, mut two, file) = pair("/out/db");
     one.flock(file, LOCK_EX).unwrap();
-    let mut heir = one.fork();
+    let heir = one.fork();
     one.end();
     assert_eq!(two.flock(file, LOCK_SH), Err(Error::WOULD_BLOCK));
     heir.end();

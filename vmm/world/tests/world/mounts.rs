@@ -26,7 +26,7 @@ fn looking_inside_raises_even_for_a_missing_name() {
         let (_host, mut task) = labeled();
         assert_eq!(task.open(path, O_RDONLY).map(drop), answer);
         assert_eq!(task.label(), "alice");
-        assert_eq!(task.guard.causes, [format!("opening {}", path.escape_debug())]);
+        assert_eq!(task.causes(), [format!("opening {}", path.escape_debug())]);
     }
 }
 
@@ -40,7 +40,7 @@ fn the_mount_point_shows_nothing_and_raises_nobody() {
     assert_eq!((task.path(folder).unwrap(), task.label()), ("/data".into(), "public".into()));
 
     task.open_at(folder, "a.csv", O_RDONLY).unwrap();
-    assert_eq!(task.guard.causes, ["opening a.csv in /data"]);
+    assert_eq!(task.causes(), ["opening a.csv in /data"]);
     let after = task.stat("/data").unwrap();
     assert_eq!((after.device, after.inode, after.mode), (before.device, before.inode, 0o40701));
 }
@@ -74,7 +74,7 @@ fn a_refusal_does_not_raise() {
     let (_host, mut task) = labeled();
     task.rise("alice");
     assert_eq!(task.save("/bob/file", ""), Err(Error::DENIED));
-    task.guard.clearance = label("alice");
+    task.set_clearance("alice");
     assert_eq!(task.stat("/bob/file"), Err(Error::DENIED));
     assert_eq!(task.label(), "alice");
 }
@@ -233,17 +233,28 @@ fn offsets_are_shared_until_a_rise() {
 }
 
 #[test]
-fn descriptors_are_paid_for_as_long_as_a_handle_or_a_mapping_holds_them() {
+fn descriptors_are_paid_for_as_long_as_a_handle_holds_them() {
     let (_host, mut task) = labeled();
-    task.guard.descriptor_limit = 2;
+    task.leave(Resource::Descriptors, 1);
     let log = task.open("/out/log", O_RDONLY).unwrap();
-    let views = [(); 3].map(|()| task.files.mapped(log, &mut task.guard).unwrap());
+    let view = task.files.mapped(log, &mut task.engine).unwrap();
     assert_eq!(task.save("/out/new", ""), errno(EMFILE));
     assert_eq!(task.stat("/out/new"), errno(ENOENT));
     task.close(log);
-    assert_eq!((views[0].read_at(5, &mut [0; 9]), views[0].shareable()), (Ok(3), None));
-    assert_eq!(task.guard.descriptors, 1);
-    drop(views);
-    task.stat("/").unwrap();
-    assert_eq!(task.guard.descriptors, 0);
+    assert_eq!((view.read_at(5, &mut [0; 9]), view.shareable()), (Ok(3), None));
+    assert_eq!(task.left(Resource::Descriptors), 1);
+}
+
+#[test]
+fn a_file_without_a_name_can_be_written_and_then_linked() {
+    let (host, mut task) = labeled();
+    for folder in ["/out", "/tmp"] {
+        let (before, name) = (task.ls(folder).unwrap(), format!("{folder}/named"));
+        let handle = task.open(folder, O_TMPFILE | O_RDWR).unwrap();
+        task.write(handle, "text").unwrap();
+        assert_eq!(task.ls(folder).unwrap(), before);
+        task.at(file::LINK, 0, (handle, ""), &[Word(ROOT), Bytes(name.as_bytes())]).unwrap();
+        assert_eq!(task.cat(&name).unwrap(), "text");
+    }
+    assert_eq!(std::fs::read(host.path("open/named")).unwrap(), b"text");
 }

@@ -59,7 +59,7 @@ fn sending_does_not_raise_and_reading_does() {
     let (mut peer, _) = server.accept().unwrap();
     peer.write_all(b"answer").unwrap();
     assert_eq!(task.patiently(|task| task.read(socket, 99)).unwrap(), "answer");
-    assert_eq!(task.guard.causes, [format!("reading from localhost:{port}")]);
+    assert_eq!(task.causes(), [format!("reading from localhost:{port}")]);
     task.write(socket, " more").unwrap();
     task.end();
     assert_eq!(read_to_string(peer).unwrap(), "ask more");
@@ -78,7 +78,7 @@ fn a_task_is_not_told_that_a_server_above_it_does_not_read() {
     {}
     assert_eq!(low.poll(socket, POLLOUT), POLLOUT);
     let write = seif_abi::Call::new(seif_abi::file::WRITE, [socket]);
-    assert_eq!([&low, &high].map(|task| task.files.is_blind(&write, &task.guard)), [true, false]);
+    assert_eq!([&low, &high].map(|task| task.files.is_blind(&write)), [true, false]);
 }
 
 #[test]

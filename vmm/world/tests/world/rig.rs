@@ -1,12 +1,9 @@
-//! A task without a guest, and a guard without a monitor.
+//! Tasks without guests, on a real monitor.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::fmt::Arguments;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::path::PathBuf;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 pub use libc::*;
@@ -15,7 +12,11 @@ pub use seif_abi::Error;
 use seif_abi::file::{self, CURRENT, MAX_TRANSFER, ROOT, Stat};
 use seif_abi::{Call, Values};
 use seif_label::Label;
-use seif_world::{Config, Files, Guard, Mount, Resource, World};
+pub use seif_monitor::Resource;
+use seif_monitor::{
+    Budget, Effect, Monitor, Outcome, Permit, Read, Refusal, Root, Sandbox, TaskId,
+};
+use seif_world::{Config, Files, Mount, World};
 use zerocopy::FromBytes;
 
 pub type Answer<T> = Result<T, Error>;
@@ -32,123 +33,56 @@ pub fn word(value: c_int) -> u64 {
     i64::from(value).cast_unsigned()
 }
 
+const BUDGET: [(Resource, u64); 3] =
+    [(Resource::Tmp, 64 << 20), (Resource::Descriptors, 10_000), (Resource::Memory, 64 << 20)];
+
 /// What all tasks of a test have in common.
-#[derive(Default)]
-pub struct Books {
-    /// Bytes of `/tmp` by label.
-    pub disk: BTreeMap<Label, u64>,
-    pub shared_descriptors: BTreeMap<Label, u64>,
-    pub woken: Vec<u64>,
+struct Run {
+    monitor: Monitor,
+    effects: Vec<Effect>,
 }
 
-pub struct Monitor {
-    pub label: Label,
-    pub clearance: Label,
-    pub id: u32,
-    pub disk_limit: u64,
-    pub descriptor_limit: u64,
-    pub descriptors: u64,
-    pub memory_limit: u64,
-    pub memory: u64,
-    pub is_evicted: bool,
-    /// The causes of its rises and denials.
-    pub causes: Vec<String>,
-    pub books: Rc<RefCell<Books>>,
+/// Stands in for the engine, in the calls of one task.
+pub struct Engine {
+    id: TaskId,
+    run: Rc<RefCell<Run>>,
     watched: Option<(OwnedFd, u16)>,
 }
 
-impl Guard for Monitor {
-    fn may_read(&mut self, label: &Label, cause: Arguments<'_>) -> Answer<()> {
-        if !self.can_read(label) {
-            self.causes.push(cause.to_string());
-            let raised = self.label.join(label).unwrap();
-            self.label =
-                Some(raised).filter(|l| l.flows_to(&self.clearance)).ok_or(Error::DENIED)?;
-        }
-        Ok(())
+impl Engine {
+    fn with<T>(&self, act: impl FnOnce(&mut Monitor, TaskId) -> T) -> T {
+        let Run { monitor, effects } = &mut *self.run.borrow_mut();
+        let result = act(monitor, self.id);
+        monitor.drain(effects);
+        result
     }
+}
 
-    fn may_write(&mut self, label: &Label, cause: Arguments<'_>) -> Answer<()> {
-        if self.can_write(label) {
-            return Ok(());
-        }
-        self.causes.push(cause.to_string());
-        Err(Error::DENIED)
-    }
-
-    fn may_modify(&mut self, label: &Label, cause: Arguments<'_>) -> Answer<()> {
-        self.may_write(label, cause)?;
-        self.may_read(label, cause)
-    }
-
-    fn can_read(&self, label: &Label) -> bool {
-        label.flows_to(&self.label)
-    }
-
-    fn can_write(&self, label: &Label) -> bool {
-        self.label.flows_to(label)
-    }
-
-    fn label(&self) -> Label {
-        self.label.clone()
-    }
-
-    fn charge(&mut self, resource: Resource, amount: u64) -> bool {
-        let mut books = self.books.borrow_mut();
-        let (held, limit) = match resource {
-            Resource::Disk => (books.disk.entry(self.label.clone()).or_default(), self.disk_limit),
-            Resource::Descriptors => (&mut self.descriptors, self.descriptor_limit),
-            Resource::SharedDescriptors => (
-                books.shared_descriptors.entry(self.label.clone()).or_default(),
-                self.descriptor_limit,
-            ),
-            Resource::Memory => (&mut self.memory, self.memory_limit),
-        };
-        let fits = held.saturating_add(amount) <= limit;
-        *held += if fits { amount } else { 0 };
-        fits
-    }
-
-    /// Panics if more comes back than was charged.
-    fn refund(&mut self, resource: Resource, amount: u64) {
-        match resource {
-            Resource::Disk => *self.books.borrow_mut().disk.get_mut(&self.label).unwrap() -= amount,
-            Resource::Descriptors => self.descriptors -= amount,
-            Resource::SharedDescriptors => {
-                *self.books.borrow_mut().shared_descriptors.get_mut(&self.label).unwrap() -= amount
-            }
-            Resource::Memory => self.memory -= amount,
-        }
-    }
-
-    fn evict(&mut self) {
-        self.is_evicted = true;
-    }
-
-    fn wake_on(&mut self, fd: BorrowedFd<'_>, events: u16) {
-        self.watched = Some((fd.try_clone_to_owned().unwrap(), events));
-    }
-
-    fn wake(&mut self, task: u64) {
-        self.books.borrow_mut().woken.push(task);
-    }
-
-    fn task(&self) -> u64 {
-        self.id.into()
-    }
-
-    fn pid(&self) -> u32 {
+impl seif_world::Engine for Engine {
+    fn task(&self) -> TaskId {
         self.id
     }
 
-    fn now(&self) -> Duration {
+    fn monitor(&mut self, step: &mut dyn FnMut(&mut Monitor)) {
+        self.with(|monitor, _| step(monitor));
+    }
+
+    fn checkpoint(&mut self) -> Result<(), Refusal> {
+        Ok(())
+    }
+
+    fn watch(&mut self, fd: BorrowedFd<'_>, events: u16, _: Option<Permit<Read>>) {
+        self.watched = Some((fd.try_clone_to_owned().unwrap(), events));
+    }
+
+    fn now(&mut self) -> Duration {
         Duration::from_secs(1000)
     }
 }
 
 pub struct Task {
     pub files: Files,
-    pub guard: Monitor,
+    pub engine: Engine,
     pub memory: Vec<u8>,
 }
 
@@ -166,48 +100,44 @@ pub const OUT: u64 = 2 << 20;
 
 impl Task {
     pub fn new(config: Config) -> Self {
-        Self::with(World::new(config).unwrap().task(), Label::public(), Rc::default())
+        let [task] = Self::together([config]);
+        task
     }
 
     /// The first tasks of one run.
     pub fn together<const N: usize>(configs: [Config; N]) -> [Self; N] {
-        let (worlds, books) = (World::together(configs).unwrap(), Rc::default());
-        std::array::from_fn(|at| Self::with(worlds[at].task(), Label::public(), Rc::clone(&books)))
+        let mut monitor = Monitor::new(seif_monitor::Config::default());
+        let operator = monitor.operator().unwrap();
+        let budget = BUDGET.iter().fold(Budget::default(), |it, &(of, much)| it.with(of, much));
+        let root =
+            |config: &Config| Root { budget, label: config.label.clone(), ..Root::default() };
+        let ids = configs.each_ref().map(|config| monitor.add_root(root(config)).unwrap());
+        let run = Rc::new(RefCell::new(Run { monitor, effects: Vec::new() }));
+        let files: Vec<_> =
+            World::together(configs).unwrap().iter().map(|it| it.task(&operator)).collect();
+        let mut files = files.into_iter();
+        ids.map(|id| Self::start(id, files.next().unwrap(), &run))
     }
 
-    fn with(files: Files, label: Label, books: Rc<RefCell<Books>>) -> Self {
-        static IDS: AtomicU32 = AtomicU32::new(2);
-        let guard = Monitor {
-            label,
-            clearance: Label::top(),
-            id: IDS.fetch_add(1, Ordering::Relaxed),
-            disk_limit: 8 << 20,
-            descriptor_limit: 100,
-            descriptors: 0,
-            memory_limit: 8 << 20,
-            memory: 0,
-            is_evicted: false,
-            causes: Vec::new(),
-            books,
-            watched: None,
-        };
-        Self { files, guard, memory: vec![0; (2 << 20) + MAX_TRANSFER] }
+    fn start(id: TaskId, mut files: Files, run: &Rc<RefCell<Run>>) -> Self {
+        let mut engine = Engine { id, run: run.clone(), watched: None };
+        files.relabel(&mut engine);
+        engine.with(Monitor::launch);
+        Self { files, engine, memory: vec![0; (2 << 20) + MAX_TRANSFER] }
     }
 
     pub fn child(&self, files: Files) -> Self {
-        let mut child = Self::with(files, self.guard.label.clone(), self.guard.books.clone());
-        child.files.rose(&mut child.guard);
-        child
+        let id = self.engine.with(|monitor, id| monitor.sandbox(id, &Sandbox::default()).unwrap());
+        Self::start(id, files, &self.engine.run)
     }
 
     pub fn fork(&mut self) -> Self {
-        self.files.rose(&mut self.guard);
         self.child(self.files.fork())
     }
 
     pub fn rise(&mut self, to: &str) {
-        self.guard.label = label(to);
-        self.files.rose(&mut self.guard);
+        self.engine.with(|monitor, id| monitor.set_label(id, &label(to), None)).unwrap();
+        self.files.relabel(&mut self.engine);
     }
 
     pub fn fork_at(&mut self, label: &str) -> Self {
@@ -216,21 +146,51 @@ impl Task {
         child
     }
 
-    pub fn end(&mut self) {
-        self.files.release(&mut self.guard);
-        assert_eq!((self.guard.descriptors, self.guard.memory), (0, 0));
+    pub fn set_clearance(&self, to: &str) {
+        self.engine.with(|monitor, id| monitor.set_clearance(id, &label(to))).unwrap();
+    }
+
+    pub fn end(mut self) {
+        self.engine.with(|monitor, id| monitor.end(id, Outcome::Exited(0)));
+        self.files.release(&mut self.engine);
+        while self.engine.with(Monitor::reap).is_err() {}
     }
 
     pub fn label(&self) -> String {
-        self.guard.label.to_string()
+        self.files.credentials().label().to_string()
     }
 
-    pub fn disk(&self) -> u64 {
-        self.guard.books.borrow().disk.get(&self.guard.label).copied().unwrap_or(0)
+    pub fn is_alive(&self) -> bool {
+        self.engine.with(|monitor, id| monitor.label(id).is_ok())
+    }
+
+    /// What is left in its pool.
+    pub fn left(&self, resource: Resource) -> u64 {
+        self.files.credentials().account().available(resource)
+    }
+
+    /// Spends all of its pool but `amount`.
+    pub fn leave(&self, resource: Resource, amount: u64) {
+        let account = self.files.credentials().account();
+        account.spend(resource, self.left(resource) - amount).unwrap();
     }
 
     pub fn was_woken(&self) -> bool {
-        self.guard.books.borrow().woken.contains(&self.guard.task())
+        let is_own =
+            |it: &Effect| matches!(it, Effect::Event { task, .. } if *task == self.engine.id);
+        self.engine.run.borrow().effects.iter().any(is_own)
+    }
+
+    /// The causes of its rises and denials.
+    pub fn causes(&self) -> Vec<String> {
+        let cause = |effect: &Effect| match effect {
+            Effect::Rose { task, cause, .. } if *task == self.engine.id => Some(cause.clone()),
+            Effect::Denied { task, denial, .. } if *task == self.engine.id => {
+                Some(denial.cause.clone())
+            }
+            _ => None,
+        };
+        self.engine.run.borrow().effects.iter().filter_map(cause).collect()
     }
 
     pub fn call(&mut self, op: u32, flags: u32, args: &[Arg<'_>]) -> Answer<Values> {
@@ -247,7 +207,7 @@ impl Task {
         }
         let mut call = Call::new(op, []).with(flags);
         call.args[..words.len()].copy_from_slice(&words);
-        self.files.call(&call, &mut self.memory, &mut self.guard).result()
+        self.files.call(&call, &mut self.memory, &mut self.engine).result()
     }
 
     /// A call with words alone, and its first value.
@@ -282,7 +242,7 @@ impl Task {
                 Err(Error::WOULD_BLOCK) => assert!(Instant::now() < deadline),
                 answer => return answer,
             }
-            let (fd, events) = self.guard.watched.take().expect("a wake-up");
+            let (fd, events) = self.engine.watched.take().expect("a wake-up");
             let mut fds = [PollFd::new(&fd, PollFlags::from_bits_retain(events))];
             rustix::event::poll(&mut fds, Some(&Timespec { tv_sec: 60, tv_nsec: 0 })).unwrap();
         }
@@ -310,7 +270,7 @@ impl Task {
     }
 
     pub fn poll(&mut self, handle: u64, events: c_short) -> c_short {
-        self.files.poll(handle, events.cast_unsigned(), &mut self.guard).cast_signed()
+        self.files.poll(handle, events.cast_unsigned(), &mut self.engine).cast_signed()
     }
 
     fn with_open<T>(

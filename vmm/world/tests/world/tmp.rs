@@ -51,7 +51,7 @@ fn clones_of_a_template_share_nothing() {
 #[test]
 fn room_is_charged_and_comes_back() {
     let mut task = task();
-    task.guard.disk_limit = 100_000;
+    task.leave(Resource::Tmp, 100_000);
     let handle = task.open("/tmp/file", O_CREAT | O_RDWR).unwrap();
     task.set("/tmp/file", set::SIZE, &[1 << 50]).unwrap();
     task.write(handle, &"x".repeat(90_000)).unwrap();
@@ -59,28 +59,26 @@ fn room_is_charged_and_comes_back() {
     let allocate = [set::ALLOCATE, 0, 0, 1 << 60].map(Word);
     assert_eq!(task.at(file::SET, 0, (handle, ""), &allocate), errno(ENOSPC));
     task.remove("/tmp/file", 0).unwrap();
-    assert!(task.disk() > 90_000);
+    assert!(task.left(Resource::Tmp) < 10_000);
     task.close(handle);
-    assert_eq!(task.disk(), 0);
+    assert_eq!(task.left(Resource::Tmp), 100_000);
 }
 
 #[test]
 fn a_copy_is_paid_for_at_its_own_label() {
     let mut low = task();
     low.save("/tmp/file", &"x".repeat(50_000)).unwrap();
-    let paid = low.disk();
-    let mut high = low.fork_at("alice");
-    assert_eq!(high.disk(), paid);
+    low.leave(Resource::Tmp, 180_000);
+    let high = low.fork_at("alice");
+    assert!(high.left(Resource::Tmp) < 10_000, "it has a third of the pool, less the copy");
     high.end();
-    assert_eq!((low.disk(), high.disk()), (paid, 0));
+    assert_eq!(low.left(Resource::Tmp), 120_000);
 
     let handle = low.open("/tmp/file", O_RDONLY).unwrap();
-    let mut poor = low.fork();
-    poor.guard.disk_limit = 10_000;
-    poor.rise("bob");
+    let mut poor = low.fork_at("bob");
     assert_eq!((poor.ls("/tmp").unwrap(), poor.read(handle, 1)), (String::new(), errno(ESTALE)));
 
-    low.guard.disk_limit = 0;
+    low.leave(Resource::Tmp, 0);
     low.rise("carol");
     assert_eq!(low.cat("/tmp/file").unwrap().len(), 50_000, "the last user takes it along");
 }
@@ -90,7 +88,7 @@ fn a_mapping_keeps_the_bytes_that_it_was_made_with() {
     let mut task = task();
     task.save("/tmp/file", "old").unwrap();
     let handle = task.open("/tmp/file", O_RDWR).unwrap();
-    let view = task.files.mapped(handle, &mut task.guard).unwrap();
+    let view = task.files.mapped(handle, &mut task.engine).unwrap();
     task.write(handle, "new").unwrap();
     let mut bytes = [0; 4];
     assert_eq!((view.read_at(0, &mut bytes), &bytes), (Ok(3), b"old\0"));

@@ -1,0 +1,279 @@
+//! Passing one call to whatever answers it. Nothing here waits.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use seif_abi::boot::{Boot, kind};
+use seif_abi::host::{GuestMemory, UncheckedAddress};
+use seif_abi::task::{self, MAX_TEXT, MAX_WATCHES, Watch};
+use seif_abi::{Call, Error, Group, Reply, file, flag, memory};
+use seif_monitor::{Monitor, Outcome, Refusal, Resource, TaskId};
+use seif_world::Files;
+use zerocopy::IntoBytes;
+
+use crate::children::{self, Failure, Source};
+use crate::context::{Context, CpuMeter, Payer, Waits};
+use crate::memory::Memory;
+use crate::run::Run;
+use crate::slot::{Slot, Status, Task};
+use crate::{Detail, Fault, Platform, Space};
+
+const SIGBUS: u8 = 7;
+const SIGSEGV: u8 = 11;
+
+/// What came of one attempt at a call.
+pub(crate) enum Attempt {
+    Answered(Reply),
+    /// The thread is to make it again when it is woken, unseen by the task.
+    HeldUp,
+}
+
+/// A task in the middle of a call.
+struct Dispatch<'a, P: Platform> {
+    context: Context<'a, P>,
+    memory: Memory<'a, P>,
+    files: &'a mut Files,
+    relabels: &'a mut u64,
+}
+
+/// Makes one attempt at any call but those that only the guest's own thread can answer.
+pub(crate) fn attempt<P: Platform>(
+    run: &Arc<Run<P>>,
+    (slot, space, task): (&Slot<P>, &mut P::Space, &mut Task),
+    meter: &mut CpuMeter,
+    call: &Call,
+    waits: Waits,
+) -> Attempt {
+    let Task { id, account, files, relabels, caller, boot, charges, outside, .. } = task;
+    let mut context = Context::new(run, *id, Some(Payer { id: *id, slot, account, meter }));
+    context.waits = if files.is_blind(call) { Waits::Unseen } else { waits };
+    let mut it =
+        Dispatch { context, memory: Memory { run, slot, space, charges }, files, relabels };
+    let reply = match call.group() {
+        Some(Group::Ifc | Group::Process) => caller.answer(&mut it, call),
+        Some(Group::File) => it.file_call(call),
+        Some(Group::Memory) => it.memory_call(call).unwrap_or_else(Reply::from),
+        Some(Group::Task) => it.task_call(call, boot).unwrap_or_else(Reply::from),
+        None => Error::UNKNOWN_CALL.into(),
+    };
+    it.follow_label();
+    let is_held_up = it.context.is_held_up;
+    *outside = it.context.outside.take().or(outside.take());
+    drop(it);
+    charge_for_guest(run, slot, space, task);
+    match reply.result() {
+        Err(Error::WOULD_BLOCK) if is_held_up => Attempt::HeldUp,
+        _ => Attempt::Answered(reply),
+    }
+}
+
+/// Charges for what the guest's memory has grown by, and stops the task if it cannot go on.
+pub(crate) fn charge_for_guest<P: Platform>(
+    run: &Run<P>,
+    slot: &Slot<P>,
+    space: &mut P::Space,
+    task: &mut Task,
+) {
+    let fits = task.charges.update(&run.totals, space);
+    let outcome = match space.take_failure() {
+        Some(fault) => explain(run, task.id, &fault, 0),
+        None if fits => return,
+        None => Outcome::OutOfMemory,
+    };
+    run.monitor(|monitor| monitor.end(task.id, outcome));
+    slot.advance(Status::Stopping);
+}
+
+/// How a task ends whose guest has failed. The observer is told why.
+pub(crate) fn explain<P: Platform>(run: &Run<P>, task: TaskId, fault: &Fault, rip: u64) -> Outcome {
+    let signal = match fault {
+        Fault::OutOfMemory => return Outcome::OutOfMemory,
+        Fault::Stopped(_) => SIGSEGV,
+        _ => SIGBUS,
+    };
+    let detail = Detail { address: 0, instruction_pointer: rip, text: fault.to_string() };
+    run.observer.detail(task, detail);
+    Outcome::Faulted(signal)
+}
+
+/// A guest's text for the operator, cut to the limit.
+pub(crate) fn text(
+    memory: &mut impl GuestMemory,
+    address: u64,
+    len: u64,
+) -> Result<Vec<u8>, Error> {
+    memory.read_vec(UncheckedAddress(address), len.min(MAX_TEXT as u64), MAX_TEXT)
+}
+
+impl<P: Platform> Dispatch<'_, P> {
+    /// Has the task's files follow a change of its label, before it does anything more.
+    fn follow_label(&mut self) {
+        let relabels = self.memory.slot.relabels.load(Relaxed);
+        if std::mem::replace(self.relabels, relabels) != relabels {
+            self.context.keep_locked(false);
+            self.files.relabel(&mut self.context);
+        }
+    }
+
+    fn file_call(&mut self, call: &Call) -> Reply {
+        let may_walk = !matches!(call.op, file::READ | file::WRITE | file::CLOSE | file::SYNC);
+        let _walk = may_walk.then(|| self.context.run.walks.acquire());
+        self.files.call(call, &mut self.memory, &mut self.context)
+    }
+
+    fn memory_call(&mut self, call: &Call) -> Result<Reply, Error> {
+        let run = self.context.run;
+        let mut file = None;
+        if call.op == memory::MAP && call.flags & memory::FILE != 0 {
+            let mapped = self.files.mapped(call.args[4], &mut self.context)?;
+            let who = self.files.credentials();
+            let shareable = run.platform.shareable(&*mapped);
+            let id = shareable.filter(|&(id, price)| run.shared_files.may_share(who, id, price));
+            file = Some((mapped, id.map(|(id, _)| id)));
+        }
+        let Memory { space, charges, .. } = &mut self.memory;
+        let private = file.as_ref().filter(|(_, id)| id.is_none()).map(|(file, _)| &**file);
+        let reply = match charges.pay_for_mapped(space.mapped_cost(private)) {
+            true => space.call(call, file),
+            false => Error::errno(libc::ENOMEM).into(),
+        };
+        charges.pay_for_mapped(space.mapped_cost(None));
+        Ok(reply)
+    }
+
+    fn task_call(&mut self, call: &Call, boot: &mut Vec<u8>) -> Result<Reply, Error> {
+        let [first, second, third, fourth, ..] = call.args;
+        match call.op {
+            task::IDLE if call.flags & flag::WAIT != 0 => Err(Error::WOULD_BLOCK),
+            task::IDLE => Ok(Reply::ok([])),
+            task::BOOT => {
+                let len = boot.len() as u64;
+                if second < len {
+                    return Ok(Reply::failed(Error::TOO_SMALL, [len]));
+                }
+                self.memory.write(UncheckedAddress(first), boot)?;
+                *boot = Vec::new();
+                self.memory.charges.pay_for_boot(0);
+                Ok(Reply::ok([len]))
+            }
+            task::NOTE => {
+                let text = text(&mut self.memory, third, fourth)?;
+                self.context.run.observer.note(self.context.id, first, &text);
+                Ok(Reply::ok([]))
+            }
+            task::POLL => {
+                if call.flags & task::GLANCE != 0 {
+                    self.context.waits = Waits::Never;
+                }
+                self.poll(UncheckedAddress(first), second)
+            }
+            _ => Err(Error::UNKNOWN_CALL),
+        }
+    }
+
+    fn poll(&mut self, at: UncheckedAddress, count: u64) -> Result<Reply, Error> {
+        let count = usize::try_from(count).ok().filter(|&it| it <= MAX_WATCHES);
+        let mut watches = vec![Watch::default(); count.ok_or(Error::TOO_LARGE)?];
+        self.memory.read(at, watches.as_mut_bytes())?;
+        let id = self.context.id;
+        for Watch { handle, kind, events, ready } in &mut watches {
+            self.context.checkpoint()?;
+            *ready = match *kind {
+                kind::FILE => self.files.poll(*handle, *events, &mut self.context),
+                kind::PIPE => self.context.monitor(|it| it.poll_pipe(id, *handle, *events)),
+                _ => return Err(Error::INVALID),
+            };
+        }
+        self.memory.write(at, watches.as_bytes())?;
+        match watches.iter().filter(|watch| watch.ready != 0).count() {
+            0 => Err(Error::WOULD_BLOCK),
+            ready => Ok(Reply::ok([ready as u64])),
+        }
+    }
+
+    fn refuse(run: &Run<P>, child: TaskId, failure: Failure) -> Error {
+        let Failure::Host(fault) = failure else { return Error::BUDGET };
+        run.observer.detail(child, Detail { text: fault.to_string(), ..Detail::default() });
+        Error::HOST
+    }
+}
+
+impl<P: Platform> seif_calls::Engine for Dispatch<'_, P> {
+    fn monitor<R>(&mut self, f: impl FnOnce(&mut Monitor) -> R) -> R {
+        self.context.monitor(f)
+    }
+
+    fn keep_locked(&mut self, is_on: bool) {
+        self.context.keep_locked(is_on);
+    }
+
+    fn checkpoint(&mut self) -> Result<(), Refusal> {
+        self.follow_label();
+        let Memory { run, space, charges, .. } = &mut self.memory;
+        if !charges.update(&run.totals, *space) {
+            return Err(Refusal::Budget(Resource::Memory));
+        }
+        self.context.checkpoint()
+    }
+
+    fn recycle(&mut self, buffer: Vec<u8>) {
+        self.context.run.buffers.put(buffer);
+    }
+
+    fn start_clone(&mut self, child: TaskId, reply: Reply) -> Result<(), Error> {
+        let (run, context) = (self.context.run, &mut self.context);
+        let more = run.monitor(|monitor| monitor.rises(child)).unwrap_or(0);
+        let rises = self.memory.slot.page.info.rises.load(Relaxed).wrapping_add(more);
+        let prepared =
+            self.memory.space.prepare_to_clone(false, &mut || context.checkpoint().is_ok());
+        let source = prepared.map(|()| Source::Clone { parent: &*self.memory.space, reply, rises });
+        children::place(context, child, source, self.files.fork())
+            .map_err(|it| Self::refuse(run, child, it))
+    }
+
+    fn start_fresh(
+        &mut self,
+        child: TaskId,
+        boot: Boot,
+        files: seif_calls::Files,
+    ) -> Result<(), Error> {
+        let files = match files {
+            seif_calls::Files::Run => self.files.fresh(),
+            seif_calls::Files::Inherited(handles) => self.files.subset(&handles),
+        };
+        let placed = children::place(&mut self.context, child, Ok(Source::Boot(boot)), files);
+        placed.map_err(|failure| Self::refuse(self.context.run, child, failure))
+    }
+
+    fn freeze(&mut self) -> Result<(), Error> {
+        let (context, Memory { space, charges, .. }) = (&mut self.context, &mut self.memory);
+        // Clones may outlast the template, and do not pay for what it has mapped.
+        charges.forfeit_mapped(self.files.credentials().account()).or(Err(Error::BUDGET))?;
+        space.prepare_to_clone(true, &mut || context.checkpoint().is_ok()).or(Err(Error::HOST))?;
+        self.files.freeze();
+        Ok(())
+    }
+}
+
+impl<P: Platform> GuestMemory for Dispatch<'_, P> {
+    fn read(&mut self, from: UncheckedAddress, into: &mut [u8]) -> Result<(), Error> {
+        self.memory.read(from, into)
+    }
+
+    fn read_vec(
+        &mut self,
+        from: UncheckedAddress,
+        len: u64,
+        limit: usize,
+    ) -> Result<Vec<u8>, Error> {
+        self.memory.read_vec(from, len, limit)
+    }
+
+    fn write(&mut self, to: UncheckedAddress, from: &[u8]) -> Result<(), Error> {
+        self.memory.write(to, from)
+    }
+
+    fn prepare(&mut self, to: UncheckedAddress, len: usize) -> Result<(), Error> {
+        self.memory.prepare(to, len)
+    }
+}

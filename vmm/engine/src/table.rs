@@ -1,0 +1,160 @@
+//! Where each task is, and the time limits on them. No task is told any of this.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use seif_label::Privilege;
+use seif_monitor::{Budget, Origin, TaskId};
+
+use crate::Platform;
+use crate::slot::Slot;
+
+pub(crate) struct TaskTable<P: Platform> {
+    tasks: HashMap<TaskId, Entry<P>>,
+    families: HashMap<TaskId, Family>,
+    /// How many of the tasks are not the host's.
+    guests: usize,
+    /// Tasks whose threads have yet to close their files and tell what they used, each with
+    /// whether the host made it.
+    in_slots: HashMap<TaskId, bool>,
+    /// When families run out of time, by the platform's clock.
+    deadlines: BTreeSet<(u64, TaskId)>,
+    pub templates: HashMap<TaskId, Template>,
+    /// The descriptors that are left for more clones of templates.
+    pub clone_descriptors: u64,
+}
+
+pub(crate) struct Entry<P: Platform> {
+    family: TaskId,
+    pub is_host: bool,
+    pub home: Home<P>,
+    /// Events that came before it had a slot.
+    pub events: u32,
+}
+
+/// Where a task is, which says who reaps it.
+pub(crate) enum Home<P: Platform> {
+    /// It has no guest and is not about to get one, so whoever ends it reaps it.
+    Nowhere,
+    /// Its maker is giving it a guest, and reaps it if it ends meanwhile.
+    Maker,
+    /// This slot's thread does.
+    Slot(Arc<Slot<P>>),
+}
+
+/// A task that the host made, and its descendants.
+#[derive(Default)]
+struct Family {
+    members: BTreeSet<TaskId>,
+    deadline: Option<u64>,
+    /// What it has taken of [`TaskTable::clone_descriptors`].
+    descriptors: u64,
+}
+
+/// What each clone of a template starts with.
+#[derive(Clone)]
+pub(crate) struct Template {
+    pub privilege: Privilege,
+    pub budget: Budget,
+    pub descriptors: u64,
+    pub timeout: Option<Duration>,
+    pub is_frozen: bool,
+}
+
+impl<P: Platform> TaskTable<P> {
+    pub fn new(clone_descriptors: u64) -> Self {
+        let (tasks, families, in_slots, deadlines, templates) = Default::default();
+        Self { tasks, families, guests: 0, in_slots, deadlines, templates, clone_descriptors }
+    }
+
+    pub fn add(&mut self, task: TaskId, maker: Option<TaskId>, origin: Origin) {
+        let maker = maker.and_then(|maker| self.tasks.get(&maker)).filter(|it| !it.is_host);
+        let (family, is_host) = (maker.map_or(task, |maker| maker.family), origin == Origin::Host);
+        let home = if is_host || origin == Origin::Spawn { Home::Nowhere } else { Home::Maker };
+        self.tasks.insert(task, Entry { family, is_host, home, events: 0 });
+        self.families.entry(family).or_default().members.insert(task);
+        self.guests += usize::from(!is_host);
+    }
+
+    pub fn remove(&mut self, task: TaskId) -> Option<Entry<P>> {
+        let entry = self.tasks.remove(&task)?;
+        self.guests -= usize::from(!entry.is_host);
+        self.templates.remove(&task);
+        let family = self.families.get_mut(&entry.family)?;
+        family.members.remove(&task);
+        if family.members.is_empty() {
+            self.limit(entry.family, None);
+            self.clone_descriptors += self.families.remove(&entry.family)?.descriptors;
+        }
+        Some(entry)
+    }
+
+    pub fn get(&mut self, task: TaskId) -> Option<&mut Entry<P>> {
+        self.tasks.get_mut(&task)
+    }
+
+    pub fn slot(&self, task: TaskId) -> Option<&Arc<Slot<P>>> {
+        let Home::Slot(slot) = &self.tasks.get(&task)?.home else { return None };
+        Some(slot)
+    }
+
+    pub fn family(&self, root: TaskId) -> Vec<TaskId> {
+        self.families.get(&root).map_or(Vec::new(), |it| it.members.iter().copied().collect())
+    }
+
+    /// A clone of a template has been given these descriptors, until its last descendant ends.
+    pub fn lend_descriptors(&mut self, clone: TaskId, descriptors: u64) {
+        self.families.entry(clone).or_default().descriptors = descriptors;
+        self.clone_descriptors -= descriptors;
+    }
+
+    /// Replaces a family's time limit.
+    pub fn limit(&mut self, root: TaskId, deadline: Option<u64>) {
+        let Some(family) = self.families.get_mut(&root) else { return };
+        if let Some(old) = std::mem::replace(&mut family.deadline, deadline) {
+            self.deadlines.remove(&(old, root));
+        }
+        self.deadlines.extend(deadline.map(|deadline| (deadline, root)));
+    }
+
+    /// The family whose time runs out first, and when.
+    pub fn next_deadline(&self) -> Option<(u64, TaskId)> {
+        self.deadlines.first().copied()
+    }
+
+    /// Whether the host may yet change what becomes of blocked tasks, before `end`: by cloning a
+    /// template, or by a time limit that ends some of them and so closes what the others wait for.
+    /// Until then a stall must end nobody, since it would come sooner if no hidden task were busy.
+    pub fn may_unblock(&self, end: u64) -> bool {
+        let spares_some = |(at, root)| at < end && self.families[&root].members.len() < self.guests;
+        self.templates.values().any(|it| it.is_frozen)
+            || self.next_deadline().is_some_and(spares_some)
+    }
+
+    /// Gives a task a slot and gives its early events, or `None` if it has ended.
+    pub fn enter_slot(&mut self, task: TaskId, slot: &Arc<Slot<P>>) -> Option<u32> {
+        let entry = self.tasks.get_mut(&task);
+        self.in_slots.insert(task, entry.as_ref().is_none_or(|entry| entry.family == task));
+        let entry = entry?;
+        entry.home = Home::Slot(slot.clone());
+        Some(entry.events)
+    }
+
+    /// Says whether the host may be waiting for that.
+    pub fn leave_slot(&mut self, task: TaskId) -> bool {
+        self.in_slots.remove(&task).unwrap_or(false)
+    }
+
+    pub fn has_ended(&self, task: TaskId) -> bool {
+        !self.tasks.contains_key(&task)
+    }
+
+    pub fn is_gone(&self, task: TaskId) -> bool {
+        self.has_ended(task) && !self.in_slots.contains_key(&task)
+    }
+
+    pub fn has_guests(&self) -> bool {
+        self.guests > 0 || !self.in_slots.is_empty()
+    }
+}

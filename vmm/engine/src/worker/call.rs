@@ -1,0 +1,204 @@
+//! A call on the guest's own thread: waiting for its turn, and sleeping until it can complete.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use seif_abi::{Call, Error, Group, NEVER, Reply, file, flag, ifc, memory, task};
+use seif_monitor::{Access, Finish, Scheduler, Sleep};
+use seif_world::Sharing;
+
+use super::{Stay, Step, Stop, TaskState, Thread, Transition};
+use crate::context::Waits;
+use crate::dispatch::{self, Attempt};
+use crate::slot::NextCall;
+use crate::{Detail, Platform};
+
+/// How many nanoseconds a task sleeps before it is asked whether it still waits for the outside.
+const DOUBT: u64 = 100_000_000;
+
+/// A call that has been copied out of the shared page and has yet to be answered.
+#[derive(Clone, Copy)]
+pub(super) struct PendingCall {
+    pub sequence: u64,
+    call: Call,
+    /// When the guest rang.
+    pub rung: u64,
+    /// How `lockstep` orders it.
+    sharing: Sharing,
+    /// When its sleep runs out, by the platform's clock, and whether one has.
+    wake_at: u64,
+    has_expired: bool,
+    /// The task has just said again what it waits for; see [`Thread::doubt_outside`].
+    is_certain: bool,
+}
+
+impl<P: Platform> Thread<P> {
+    pub(super) fn take_call(&mut self, stay: &mut Stay) -> Transition {
+        let (run, slot, rung) = (&self.run, &self.slot, self.run.platform.now());
+        let (withheld, request) = Self::with_task(slot, |_, task| {
+            match std::mem::replace(&mut task.next_call, NextCall::Own) {
+                NextCall::Withheld(reply) => (Some((task.sequence, reply)), None),
+                _ => (None, slot.request(task.sequence)),
+            }
+        });
+        let Some((sequence, call)) = request else { return Ok(self.resume(stay, withheld, rung)) };
+        let has_given_up = slot.page.response.polling.load(Relaxed) != 0;
+        // Where the run's own guests have taken the poller's core, it will leave by itself.
+        if has_given_up && slot.is_polled.load(Relaxed) && run.has_cores_for(1) {
+            run.poller.back_off(rung);
+        }
+        let pending = PendingCall {
+            sequence,
+            call,
+            rung,
+            sharing: self.sharing(&call),
+            wake_at: NEVER,
+            has_expired: false,
+            is_certain: false,
+        };
+        let state = match run.scheduler {
+            Scheduler::RoundRobin => TaskState::Answering(pending),
+            _ => TaskState::Waiting(pending),
+        };
+        Ok((state, Step::Continue))
+    }
+
+    pub(super) fn await_turn(&self, stay: &mut Stay, mut pending: PendingCall) -> Transition {
+        let access =
+            if pending.sharing == Sharing::Private { Access::Private } else { Access::Shared };
+        let wake_at = pending.wake_at;
+        if self.has_turn(stay, |monitor, id| monitor.begin(id, access))? {
+            self.check_timer(stay, self.run.now(stay.id));
+            Ok((TaskState::Answering(pending), Step::Continue))
+        } else if wake_at <= self.run.platform.now() {
+            (pending.wake_at, pending.has_expired) = (NEVER, true);
+            self.run.monitor(|monitor| monitor.expire(stay.id));
+            Ok((TaskState::Waiting(pending), Step::Continue))
+        } else {
+            Ok((TaskState::Waiting(pending), Step::Park(wake_at)))
+        }
+    }
+
+    pub(super) fn answer(&self, stay: &mut Stay, mut pending: PendingCall) -> Transition {
+        let (run, id, call) = (&self.run, stay.id, pending.call);
+        let Attempt::Answered(mut reply) = self.attempt(stay, &pending)? else {
+            return Ok((TaskState::Answering(pending), Step::Park(NEVER)));
+        };
+        if !self.slot.is_live() {
+            return Err(Stop::Told);
+        }
+        if reply.result() == Err(Error::WOULD_BLOCK) && call.flags & flag::WAIT != 0 {
+            match self.block(stay, &mut pending) {
+                Ok(()) => return Ok((TaskState::Waiting(pending), Step::Continue)),
+
+                Err(error) => reply.error = error.0,
+            }
+        }
+        let is_ordered = run.scheduler != Scheduler::RoundRobin;
+        if is_ordered && run.monitor(|monitor| monitor.finish(id)) == Finish::Again {
+            return Ok((TaskState::Waiting(pending), Step::Continue));
+        }
+        // A template that has frozen never gets its turn.
+        if !(is_ordered || call.op == ifc::FREEZE) {
+            return Ok(self.resume(stay, Some((pending.sequence, reply)), pending.rung));
+        }
+        Ok((TaskState::Returning(pending, reply), Step::Continue))
+    }
+
+    /// Puts the task to sleep, or says why its wait is over.
+    fn block(&self, stay: &mut Stay, pending: &mut PendingCall) -> Result<(), Error> {
+        let (run, id, deadline) = (&self.run, stay.id, pending.call.deadline);
+        let (now, waited) =
+            (run.now(id), Self::with_task(&self.slot, |_, task| task.outside.clone()));
+        self.check_timer(stay, now);
+        let outside = waited.is_some_and(|sleeper| run.monitor(|it| it.is_waiting(&sleeper)));
+        let doubt_at = self.doubt_outside(stay, pending, outside).saturating_add(now);
+        if self.slot.has_events() {
+            return Err(Error::INTERRUPTED);
+        } else if deadline <= now {
+            return Err(Error::TIMED_OUT);
+        }
+        let deadline = deadline.min(stay.timer).min(doubt_at);
+        run.monitor(|monitor| monitor.block(id, Sleep { deadline, outside }));
+        pending.wake_at = match deadline {
+            NEVER => NEVER,
+            _ => run.platform.now().saturating_add(deadline - now),
+        };
+        Ok(())
+    }
+
+    /// A task that once looked at stdin or a socket may no longer be waiting for it, and would keep
+    /// a stuck run alive. So before an endless wait it is made to ask again, once. Says how soon.
+    fn doubt_outside(&self, stay: &mut Stay, pending: &mut PendingCall, outside: bool) -> u64 {
+        let is_endless = pending.call.deadline == NEVER && stay.timer == NEVER;
+        pending.is_certain |= std::mem::take(&mut stay.has_asked_again);
+        if pending.is_certain || !(is_endless && outside) || self.slot.has_events() {
+            return NEVER;
+        }
+        if pending.has_expired || self.run.scheduler == Scheduler::Lockstep {
+            stay.has_asked_again = true;
+            self.run.monitor(|monitor| monitor.end_round(stay.id));
+        }
+        DOUBT
+    }
+
+    fn sharing(&self, call: &Call) -> Sharing {
+        let of_file = |call: &Call| Self::with_task(&self.slot, |_, task| task.files.sharing(call));
+        match (call.group(), call.op) {
+            _ if self.run.scheduler != Scheduler::Lockstep => Sharing::Shared,
+            (Some(Group::Ifc | Group::Process), _) => match seif_calls::access(call) {
+                Access::Private => Sharing::Private,
+                Access::Shared => Sharing::Shared,
+            },
+            (Some(Group::File), _) => of_file(call),
+            (_, memory::MAP) if call.flags & memory::FILE != 0 => {
+                of_file(&Call::new(file::READ, [call.args[4]]))
+            }
+            (_, task::EXIT | task::POLL) => Sharing::Shared,
+            _ if call.flags & flag::WAIT != 0 => Sharing::Shared,
+            _ => Sharing::Private,
+        }
+    }
+
+    fn attempt(
+        &self,
+        stay: &mut Stay,
+        PendingCall { call, sharing, .. }: &PendingCall,
+    ) -> Result<Attempt, Stop> {
+        let (run, slot) = (&self.run, &*self.slot);
+        Ok(Attempt::Answered(match call.op {
+            task::EXIT => self.exit(stay, call)?,
+            task::USAGE => self.report_usage(stay),
+            task::SET_TIMER => {
+                stay.timer = call.args[0];
+                Reply::ok([])
+            }
+            _ => {
+                let waits =
+                    if *sharing == Sharing::Outside { Waits::Unseen } else { Waits::AsTask };
+                return Ok(Self::with_task(slot, |space, task| {
+                    dispatch::attempt(run, (slot, space, task), &mut stay.meter, call, waits)
+                }));
+            }
+        }))
+    }
+
+    fn exit(&self, stay: &Stay, call: &Call) -> Result<Reply, Stop> {
+        let [how, code, address, instruction_pointer, text, len, ..] = call.args;
+        let Some(outcome) = seif_calls::exit_outcome(how, code) else {
+            return Ok(Error::INVALID.into());
+        };
+        if how != task::exit::STATUS {
+            let text = Self::with_task(&self.slot, |space, _| dispatch::text(space, text, len));
+            let text = String::from_utf8_lossy(&text.unwrap_or_default()).into_owned();
+            self.run.observer.detail(stay.id, Detail { address, instruction_pointer, text });
+        }
+        Err(Stop::Over(outcome))
+    }
+
+    fn report_usage(&self, stay: &Stay) -> Reply {
+        let (run, usage) = (&self.run, self.usage(stay));
+        let resident = Self::with_task(&self.slot, |_, task| task.charges.resident);
+        let cpu = if run.scheduler == Scheduler::Lockstep { run.now(stay.id) } else { usage.cpu };
+        Reply::ok([cpu, resident, usage.peak_memory, run.platform.memory()])
+    }
+}
