@@ -5,6 +5,7 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 cache=${SEIF_CI_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/seif-ci}
 kernel=$cache/kernel
 linters=$cache/linters
+tools=$cache/tools
 PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin
 
 die() {

@@ -19,6 +19,16 @@ pub fn seif_path() -> String {
     env::var("SEIF_BINARY").unwrap_or_else(|_| cargo_bin("seif", "seif"))
 }
 
+/// A program that `ci/setup` keeps in its cache, such as `uv`.
+pub fn ci_tool(name: &str) -> String {
+    let variable = |name| env::var_os(name).map(PathBuf::from);
+    let caches = || variable("XDG_CACHE_HOME").or_else(|| Some(env::home_dir()?.join(".cache")));
+    let cache = variable("SEIF_CI_CACHE").or_else(|| Some(caches()?.join("seif-ci")));
+    let path = cache.expect("a home folder").join("tools/bin").join(name);
+    assert!(path.exists(), "{} is missing; run ci/setup tests", path.display());
+    utf8(path)
+}
+
 /// A binary of a workspace package. Rust programs that use the SDK go in `tests/src/bin/`, and
 /// their package is `seif-tests`.
 pub fn cargo_bin(package: &str, name: &str) -> String {

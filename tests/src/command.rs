@@ -25,11 +25,12 @@ pub fn run(args: impl IntoIterator<Item: AsRef<OsStr>>) -> Cmd {
 }
 
 /// A command on the host. Like every command here it gets an environment with nothing but the
-/// system's `PATH`, so that the developer's locale and tool shims change nothing.
+/// system's `PATH` and a task's `LANG`, so that the developer's locale and tool shims change nothing.
 pub fn host(argv: impl IntoIterator<Item: AsRef<OsStr>>) -> Cmd {
     let mut argv = argv.into_iter();
     let mut command = Command::new(argv.next().expect("a command has a program"));
     command.args(argv).env_clear().env("PATH", "/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin");
+    command.env("LANG", "C.UTF-8");
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
     Cmd { command, input: Vec::new(), patience: Duration::from_secs(120) }
 }

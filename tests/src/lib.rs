@@ -26,7 +26,7 @@ mod output;
 mod program;
 mod scratch;
 
-pub use built::{cargo_bin, cargo_example, repo_path, seif_path};
+pub use built::{cargo_bin, cargo_example, ci_tool, repo_path, seif_path};
 pub use command::{Cmd, Running, host, run, same_as_host, seif};
 pub use output::Output;
 pub use program::Program;

@@ -6,6 +6,8 @@ use std::path::Path;
 
 use tempfile::TempDir;
 
+use crate::{Cmd, host, seif_path};
+
 /// An empty folder, removed when dropped.
 #[derive(Debug)]
 pub struct Scratch(TempDir);
@@ -46,6 +48,14 @@ impl Scratch {
         let path = self.write(name, bytes);
         fs::set_permissions(&path, Permissions::from_mode(0o755)).expect("our own file");
         path
+    }
+
+    /// A script for the host's shell, which starts in this folder and has it as its home. There
+    /// `seif` is the one under test.
+    pub fn shell(&self, script: &str) -> Cmd {
+        let script = format!(r#"seif() {{ "$SEIF" "$@"; }}; {script}"#);
+        let shell = host(["sh", "-c", &script]).env("SEIF", seif_path());
+        shell.env("HOME", self.root()).cwd(&self.root())
     }
 
     /// Reads a file as text.

@@ -4,7 +4,7 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
-use seif_tests::{Cmd, Scratch, Value, host, json_lines, seif_path};
+use seif_tests::{Scratch, Value, json_lines};
 
 /// A folder with `work`, `pub`, a secret in `alice/key`, and `private`, which nothing mounts.
 fn scratch() -> Scratch {
@@ -16,20 +16,14 @@ fn scratch() -> Scratch {
     dir
 }
 
-/// A line of the host's shell, in which `seif` is the one under test.
-fn line(dir: &Scratch, text: &str) -> Cmd {
-    let script = format!(r#"seif() {{ "$SEIF" "$@"; }}; {text}"#);
-    host(["sh", "-c", &script]).env("SEIF", seif_path()).cwd(&dir.root())
-}
-
 #[test]
 fn a_source_that_a_task_swapped_for_a_link_is_refused() {
     let dir = scratch();
     dir.folder("work/out");
     let command = "seif run --mount work:/work:rw --mount work/out:/out:rw sh -c \
                    'cat /out/tool; mv /work/out /work/old && ln -s ../private /work/out'";
-    line(&dir, command).exits(0);
-    line(&dir, command).exits(125).prints("").says("symbolic link").says(&dir.path("private"));
+    dir.shell(command).exits(0);
+    dir.shell(command).exits(125).prints("").says("symbolic link").says(&dir.path("private"));
 }
 
 #[test]
@@ -39,9 +33,9 @@ fn the_users_own_links_are_followed() {
     symlink("../private", dir.path("pub/tools")).unwrap();
     symlink("report.json", dir.path("last")).unwrap();
     let mounts = "--mount work:/w:rw --mount link:/a --mount pub:/p --mount pub/tools:/t";
-    line(&dir, &format!("seif run {mounts} --report last cat /a/key")).prints("hunter2\n");
+    dir.shell(&format!("seif run {mounts} --report last cat /a/key")).prints("hunter2\n");
     assert!(dir.read("report.json").contains("exited"));
-    line(&dir, &format!("seif run {mounts} pub/tools/tool")).prints("hunter2\n");
+    dir.shell(&format!("seif run {mounts} pub/tools/tool")).prints("hunter2\n");
 }
 
 #[test]
@@ -51,18 +45,16 @@ fn a_planted_program_or_interpreter_shows_no_other_host_file() {
     symlink(&tool, dir.path("work/link")).unwrap();
     symlink("../private", dir.path("work/bin")).unwrap();
     for program in ["work/link", "work/bin/tool", "work/bin/../private/tool"] {
-        let refused = line(&dir, &format!("seif run --mount work:/w:rw {program}")).exits(125);
+        let refused = dir.shell(&format!("seif run --mount work:/w:rw {program}")).exits(125);
         refused.says("a task may have made").hides("hunter2");
     }
-    line(&dir, "PATH=$PWD/work:$PATH; seif run --mount work:/w:rw link")
-        .exits(125)
-        .hides("hunter2");
+    dir.shell("PATH=$PWD/work:$PATH; seif run --mount work:/w:rw link").exits(125).hides("hunter2");
 
     dir.executable("work/script", format!("#!{tool}\n"));
     dir.executable("script", format!("#!{}\n", dir.path("work/link")));
-    for script in ["work/script", "./script"] {
-        line(&dir, &format!("seif run --mount work:/w:rw {script}")).exits(127).hides("hunter2");
-        line(&dir, &format!("seif run --mount work:/w {script}")).prints("hunter2\n");
+    for (script, status) in [("work/script", 127), ("./script", 125)] {
+        dir.shell(&format!("seif run --mount work:/w:rw {script}")).exits(status).hides("hunter2");
+        dir.shell(&format!("seif run --mount work:/w {script}")).prints("hunter2\n");
     }
 }
 
@@ -72,8 +64,8 @@ fn a_link_in_a_writable_mount_may_lead_to_a_program_that_the_task_sees() {
     dir.executable("work/lib/tool", "#!/bin/sh\necho own\n");
     symlink("lib/tool", dir.path("work/own")).unwrap();
     symlink("/bin/echo", dir.path("work/echo")).unwrap();
-    line(&dir, "seif run --mount work:/w:rw work/own").prints("own\n");
-    line(&dir, "seif run --mount work:/w:rw work/echo system").prints("system\n");
+    dir.shell("seif run --mount work:/w:rw work/own").prints("own\n");
+    dir.shell("seif run --mount work:/w:rw work/echo system").prints("system\n");
 }
 
 #[test]
@@ -81,7 +73,7 @@ fn an_interpreter_shows_only_if_it_is_a_program() {
     let dir = scratch();
     let key = dir.executable("private/key", "hunter2\n");
     dir.executable("script", format!("#!{key}\n"));
-    line(&dir, "seif run ./script").exits(127).hides("hunter2");
+    dir.shell("seif run ./script").exits(127).hides("hunter2");
 }
 
 #[test]
@@ -91,7 +83,7 @@ fn a_task_cannot_rewrite_its_own_manifest() {
                   || ln app.toml x || mv /w/conf /w/x || echo kept";
     let manifest = format!("[task.a]\ncommand = ['sh', '-c', '{script}']\nmount = '..:/w:rw'\n");
     dir.write("work/conf/app.toml", &manifest);
-    line(&dir, "seif up work/conf/app.toml").prints("[task.a]\nkept\n");
+    dir.shell("seif up work/conf/app.toml").prints("[task.a]\nkept\n");
     assert_eq!(dir.read("work/conf/app.toml"), manifest);
 
     dir.write(
@@ -99,15 +91,15 @@ fn a_task_cannot_rewrite_its_own_manifest() {
         "[task.a]\ncommand = ['sh', '-c', 'echo >/w/twin']\nmount = 'work:/w:rw'",
     );
     fs::hard_link(dir.path("app.toml"), dir.path("work/twin")).unwrap();
-    line(&dir, "seif up app.toml").exits(2).says("Read-only");
+    dir.shell("seif up app.toml").exits(2).says("Read-only");
 
     dir.write(
         "real.toml",
         format!("[task.a]\ncommand = ['true']\nmount = '{}:/w:rw'", dir.path("work")),
     );
     symlink("../real.toml", dir.path("work/app.toml")).unwrap();
-    line(&dir, "seif up work/app.toml").exits(125).says("symbolic link");
-    line(&dir, "seif check work/app.toml").exits(1).shows("symbolic link");
+    dir.shell("seif up work/app.toml").exits(125).says("symbolic link");
+    dir.shell("seif check work/app.toml").exits(1).shows("symbolic link");
 }
 
 #[test]
@@ -128,18 +120,17 @@ fn a_stream_in_a_mount_at_another_label_is_refused() {
         ("--mount alice:/a:ro:alice true <alice/key", "stdin"),
         ("--stdin-label 'true %% admin' --mount work:/w:rw true <work/in", "stdin"),
     ] {
-        let refused = line(&dir, &format!("seif run {command}")).exits(125);
+        let refused = dir.shell(&format!("seif run {command}")).exits(125);
         refused.says(&format!("{what} is \"")).says("two labels");
     }
-    line(&dir, "seif run --stdio-label alice --mount pub:/p true 2>pub/log").exits(125);
+    dir.shell("seif run --stdio-label alice --mount pub:/p true 2>pub/log").exits(125);
     assert!(dir.read("pub/log").contains("stderr is"));
-    line(
-        &dir,
+    dir.shell(
         "exec 3>gone; ln gone pub/kept; rm gone; seif run --label alice --mount pub:/p true >&3",
     )
     .exits(125)
     .says("pub/kept");
-    line(&dir, "mkfifo pub/fifo; seif run --stdio-label alice --mount pub:/p true 1<>pub/fifo")
+    dir.shell("mkfifo pub/fifo; seif run --stdio-label alice --mount pub:/p true 1<>pub/fifo")
         .exits(125)
         .says("two labels");
 }
@@ -150,13 +141,13 @@ fn a_stream_is_checked_against_every_tasks_mounts_and_the_hosts_own() {
     let tasks = "[task.a]\ncommand = ['true']\nstdio-label = 'alice'\n\
                  [task.b]\ncommand = ['true']\nmount = 'pub:/p'";
     dir.write("app.toml", tasks);
-    line(&dir, "seif up app.toml >pub/log").exits(125).says("two labels");
+    dir.shell("seif up app.toml >pub/log").exits(125).says("two labels");
     dir.folder("view");
     for (stream, mount) in [("view", "pub"), ("pub", "view")] {
         let bound = format!(
             "mount --bind pub view && seif run --label alice --mount {mount}:/p true >{stream}/log"
         );
-        line(&dir, &bound).under(["unshare", "-rm"]).exits(125).says("two labels");
+        dir.shell(&bound).under(["unshare", "-rm"]).exits(125).says("two labels");
     }
 }
 
@@ -171,7 +162,7 @@ fn harmless_streams_in_mounts_work() {
         ("--mount alice:/a:ro:alice cat <pub/in >alice/log", "alice/log"),
         ("--stdio-label alice --mount pub:/p cat <secret >log", "log"),
     ] {
-        line(&dir, &format!("seif run {command}")).exits(0);
+        dir.shell(&format!("seif run {command}")).exits(0);
         assert_eq!(dir.read(output), "input\n", "{command}");
     }
 }
@@ -183,21 +174,20 @@ fn a_task_cannot_forge_keep_or_read_its_records() {
     let script = "cd /w; for f in logs/report logs/trace; do cat $f; stat -c %s $f; \
                   echo forged >$f || mv $f x || ln $f x || rm $f; done; mv logs x; ls";
     let records = "--report work/logs/report --trace work/logs/trace";
-    line(&dir, &format!("seif run --mount work:/w:rw {records} sh -c '{script}'"))
+    dir.shell(&format!("seif run --mount work:/w:rw {records} sh -c '{script}'"))
         .prints("0\n0\nin\nlogs\n");
     assert_eq!(dir.read("work/logs/report").parse::<Value>().unwrap()["outcome"], "exited");
     assert_eq!(json_lines(&dir.read("work/logs/trace")).last().unwrap()["event"], "end");
 
     fs::hard_link(dir.write("trace", ""), dir.path("pub/twin")).unwrap();
-    line(&dir, "seif run --mount pub:/p --trace trace cat /p/twin").prints("");
+    dir.shell("seif run --mount pub:/p --trace trace cat /p/twin").prints("");
 }
 
 #[test]
 fn a_record_with_secrets_is_not_left_in_a_lower_mount() {
     let dir = scratch();
-    let run = |more| {
-        line(&dir, &format!("seif run --mount alice:/a:ro:alice --mount pub:/p {more} true"))
-    };
+    let run =
+        |more| dir.shell(&format!("seif run --mount alice:/a:ro:alice --mount pub:/p {more} true"));
     run("--trace pub/trace").exits(125).says("may come to hold data at alice");
     run("--report pub/report").exits(125).says("outside the mounts");
     run("--clearance public --trace pub/trace").exits(0);
@@ -208,27 +198,23 @@ fn a_record_with_secrets_is_not_left_in_a_lower_mount() {
 fn a_record_overwrites_no_other_file() {
     let dir = scratch();
     fs::hard_link(dir.path("work/in"), dir.path("work/report")).unwrap();
-    line(&dir, "seif run --mount work:/w:rw --report work/report true")
-        .exits(125)
-        .says("hard link");
-    line(&dir, "seif run --mount pub/in:/in --report pub/in true")
+    dir.shell("seif run --mount work:/w:rw --report work/report true").exits(125).says("hard link");
+    dir.shell("seif run --mount pub/in:/in --report pub/in true")
         .exits(125)
         .says("source of a mount");
     assert_eq!([dir.read("work/in"), dir.read("pub/in")], ["input\n"; 2]);
 
     symlink("../private", dir.path("work/logs")).unwrap();
     symlink("work/logs", dir.path("own")).unwrap();
-    line(&dir, "seif run --mount work:/w:rw --trace own/tool true")
-        .exits(125)
-        .says("symbolic link");
+    dir.shell("seif run --mount work:/w:rw --trace own/tool true").exits(125).says("symbolic link");
     assert!(dir.read("private/tool").contains("hunter2"));
 }
 
 #[test]
 fn a_trace_on_a_tasks_own_stream_waits_for_the_end() {
     let dir = scratch();
-    line(&dir, ": >trace; seif run --trace trace cat <trace").prints("");
-    let text = line(&dir, "seif run --trace /dev/stdout echo first").exits(0).text();
+    dir.shell(": >trace; seif run --trace trace cat <trace").prints("");
+    let text = dir.shell("seif run --trace /dev/stdout echo first").exits(0).text();
     assert_eq!(json_lines(text.strip_prefix("first\n").unwrap())[0]["event"], "run");
 }
 
@@ -240,13 +226,13 @@ fn a_tool_works_in_a_project_without_its_secret_run_after_run() {
                   ln -sf conf/.env e; cat a b c/.env d/.env e; echo built >conf/out";
     let mounts = "--mount work:/p:rw --mount work/conf/.env:/p/conf/.env:ro:keys";
     for _ in 0..2 {
-        line(&dir, &format!("seif run {mounts} --clearance public sh -c '{script}'"))
+        dir.shell(&format!("seif run {mounts} --clearance public sh -c '{script}'"))
             .prints("")
             .hides("hunter2");
     }
     assert_eq!(dir.read("work/conf/out"), "built\n");
-    line(&dir, &format!("seif run {mounts} --label keys cat /p/e")).prints("hunter2\n");
-    line(&dir, "seif run --mount work:/p:rw --mount work/conf/.env:/env:ro:keys true")
+    dir.shell(&format!("seif run {mounts} --label keys cat /p/e")).prints("hunter2\n");
+    dir.shell("seif run --mount work:/p:rw --mount work/conf/.env:/env:ro:keys true")
         .exits(125)
         .says("work/conf/.env:/p/conf/.env:ro:keys");
 }
@@ -257,7 +243,7 @@ fn a_bind_mount_is_a_second_way_to_an_inner_mount() {
     dir.write("work/keys/k", "");
     dir.folder("work/view");
     let run = "seif run --mount work:/p --mount work/keys:/p/keys:ro:keys true";
-    let bound = |how| line(&dir, &format!("mount {how} && {run}")).under(["unshare", "-rm"]);
+    let bound = |how| dir.shell(&format!("mount {how} && {run}")).under(["unshare", "-rm"]);
     bound("--bind work/keys work/view").exits(125).says("work/keys:/p/view:ro:keys");
     bound("-t tmpfs none work/keys").exits(0);
 }

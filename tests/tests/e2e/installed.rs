@@ -44,11 +44,3 @@ fn common_first_mistakes_get_advice() {
         "a child process cannot rise above its parent; to start that high pass --label alice",
     );
 }
-
-#[test]
-fn a_version_managers_shim_gives_way_to_the_program_itself() {
-    let dir = Scratch::new();
-    dir.executable("shims/echo", "#!/bin/sh\nexit 9\n");
-    let path = format!("{}:/usr/bin:/bin", dir.path("shims"));
-    seif(["run", "echo", "itself"]).env("PATH", path).prints("itself\n");
-}

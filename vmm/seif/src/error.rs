@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use seif_abi::ifc::{MAX_DATA, MAX_NAME};
 use seif_label::TooLarge;
 
-use crate::{Label, TaskReport, WorldError};
+use crate::{ImageError, Label, TaskReport, WorldError};
 
 /// A failure of Seif, or a mistake in what it was asked. How a task itself ends is not an error,
 /// but a [`Status`](crate::Status).
@@ -40,6 +40,9 @@ pub enum Error {
     /// A mount or an endpoint cannot be set up.
     #[error(transparent)]
     World(Box<WorldError>),
+    /// A container image cannot be used.
+    #[error(transparent)]
+    Image(#[from] Box<ImageError>),
     /// This host cannot run guests, or has run out of something.
     #[error(transparent)]
     Machine(Box<dyn std::error::Error + Send + Sync>),
@@ -89,9 +92,36 @@ pub enum TaskError {
         /// The host's answer.
         error: io::Error,
     },
-    /// A host path of its own cannot be used.
-    #[error(transparent)]
-    World(Box<WorldError>),
+    /// Neither the operator nor its image names a program.
+    #[error("the image has no command of its own; give a program to run")]
+    NoProgram,
+    /// Its image has no such program.
+    #[error("{0:?} was not found on the image's PATH; give a path in the image or in a mount")]
+    NotInImage(PathBuf),
+    /// Its image lies in a mount whose label it may not read at its start.
+    #[error("its image lies in a mount at {0}; start it at that label, or move the image out")]
+    SecretImage(Label),
+    /// The program is a version manager's shim, which leads to nothing that can be run.
+    #[error("cannot run the shim {shim:?}: {reason}")]
+    Shim {
+        /// The shim.
+        shim: PathBuf,
+        /// Why not.
+        reason: String,
+    },
+    /// The program or an interpreter leads out of a writable mount, through a link there.
+    #[error(
+        "the program or its interpreter leads to {real:?} through the symbolic link {link:?}, which a task may have \
+         made; if you do mean that program, pass {flag}"
+    )]
+    Planted {
+        /// The link.
+        link: PathBuf,
+        /// Where it leads.
+        real: PathBuf,
+        /// The option that shows that to the task.
+        flag: String,
+    },
     /// Its first label does not flow to its clearance.
     #[error("the label {label} does not flow to the clearance {clearance}; raise the clearance")]
     AboveClearance {
@@ -136,7 +166,10 @@ impl Error {
     /// The command's exit status for this error: 127 not found, 126 cannot execute, otherwise 125.
     pub fn exit_code(&self) -> u8 {
         match self {
-            Self::Task { cause: TaskError::NotFound(_), .. } => 127,
+            Self::Task {
+                cause: TaskError::NotFound(_) | TaskError::NotInImage(_) | TaskError::Shim { .. },
+                ..
+            } => 127,
             Self::Task { cause: TaskError::NotExecutable { .. }, .. } => 126,
             _ => 125,
         }

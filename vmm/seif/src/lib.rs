@@ -36,6 +36,7 @@ mod confine;
 
 mod error;
 mod host;
+mod images;
 mod kvm;
 mod observer;
 mod plan;
@@ -47,16 +48,19 @@ mod run;
 mod sandbox;
 mod start;
 mod stdio;
+mod streams;
 mod task;
 mod template;
 pub mod trace;
 
 pub use error::{Error, TaskError};
 pub use host::{Host, Message, TaskId};
+pub use images::pull;
 pub use records::RecordFile;
 pub use report::{Outcome, Report, Status, TaskReport};
 pub use run::{KillHandle, Output, Run};
 pub use sandbox::{OnViolation, Sandbox, Scheduler, SharedMemory};
+pub use seif_image::{BadImage, Image, ImageError, Progress as ImageProgress};
 #[doc(inline)]
 pub use seif_label as label;
 pub use seif_label::{Label, Privilege};

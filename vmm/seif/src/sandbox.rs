@@ -6,13 +6,17 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use seif_image::Mode;
 use seif_world::Sources;
 
 use crate::observer::{NoticeSink, Sinks};
 use crate::plan::{Limits, PipePlan, Policy};
+use crate::prepare::{self, Prepared};
 use crate::records::{self, Record};
 use crate::stdio::Target;
-use crate::{Error, Label, Mount, Output, RecordFile, Run, Status, Task, prepare};
+use crate::{
+    Error, ImageProgress, Label, Mount, Output, RecordFile, Run, Status, Task, images, trace,
+};
 
 /// How tasks take turns, which decides what they can learn from each other's timing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -239,7 +243,7 @@ impl Sandbox {
     /// Receives the lines that the command prints after `seif:`, about rises, denials, crashes and
     /// limits. They tell only what the stdio label allows. Without this they are dropped.
     ///
-    /// It is called on a thread of Seif's, one line at a time, and must not call back into the run.
+    /// It is called one line at a time, mostly on a thread of Seif's, and must not call back into the run.
     /// Tasks wait up to half a second for it, and the end of the run one second.
     pub fn notices(&mut self, sink: impl Fn(&str) + Send + Sync + 'static) -> &mut Self {
         self.notices = Some(Arc::new(sink));
@@ -247,9 +251,18 @@ impl Sandbox {
     }
 
     /// Finds the mistakes that [`spawn`](Self::spawn) would find in names, labels, programs and
-    /// mounts. It starts nothing and looks up no endpoint.
+    /// mounts. It starts nothing, looks up no endpoint and unpacks no image.
     pub fn check(&self) -> Result<(), Error> {
         prepare::check(self)
+    }
+
+    /// Unpacks or pulls those of the tasks' images that are not in the cache yet. Without this,
+    /// [`spawn`](Self::spawn) does so, and tells nobody how far it has got.
+    pub fn load_images(&self, mut progress: impl FnMut(ImageProgress<'_>)) -> Result<(), Error> {
+        if self.tasks.iter().any(|task| task.image.is_some()) {
+            images::load(self, &Sources::new(self.mounts()), Mode::Load, &mut progress)?;
+        }
+        Ok(())
     }
 
     /// Starts the tasks.
@@ -277,7 +290,10 @@ impl Sandbox {
     }
 
     fn start(&mut self, defaults: [Target; 3]) -> Result<Run, Error> {
-        let (plan, pipes) = prepare::plan(self, &defaults)?;
+        let Prepared { plan, pipes, notices } = prepare::plan(self, &defaults)?;
+        if let Some(sink) = &self.notices {
+            notices.iter().for_each(|line| sink(&trace::escape(line)));
+        }
         let trace = self.trace.take().and_then(|sink| sink.into_inner().ok());
         let trace = trace.map(|sink| records::held_back_if_seen(sink, self, &defaults));
         self.records.clear();

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::plan::Limits;
-use crate::{Endpoint, Error, Label, Mount, Output, Privilege, Run, Sandbox, Status, Stdio};
+use crate::{Endpoint, Error, Image, Label, Mount, Output, Privilege, Run, Sandbox, Status, Stdio};
 
 /// A program and all that it may reach, built up like a [`std::process::Command`].
 ///
@@ -21,10 +21,12 @@ use crate::{Endpoint, Error, Label, Mount, Output, Privilege, Run, Sandbox, Stat
 #[derive(Clone, Debug)]
 pub struct Task {
     pub(crate) name: Option<String>,
-    pub(crate) program: OsString,
-    pub(crate) args: Vec<OsString>,
+    /// The program and its arguments. With an image it may be empty.
+    pub(crate) command: Vec<OsString>,
+    pub(crate) image: Option<Image>,
+    pub(crate) entrypoint: Option<OsString>,
     pub(crate) env: BTreeMap<OsString, OsString>,
-    pub(crate) cwd: PathBuf,
+    pub(crate) cwd: Option<PathBuf>,
     pub(crate) label: Label,
     pub(crate) clearance: Label,
     pub(crate) privilege: Privilege,
@@ -40,14 +42,16 @@ pub struct Task {
 
 impl Task {
     /// A task that runs `program`: a host path, a name on the host's `PATH`, or a path inside one
-    /// of the task's mounts. A host program is visible inside at the same path.
+    /// of the task's mounts. A host program is visible inside at the same path, and so is the
+    /// environment that it belongs to, such as a Python `venv` or a toolchain of rustup's.
     pub fn new(program: impl AsRef<OsStr>) -> Self {
         Self {
             name: None,
-            program: program.as_ref().into(),
-            args: Vec::new(),
+            command: vec![program.as_ref().into()],
+            image: None,
+            entrypoint: None,
             env: BTreeMap::new(),
-            cwd: "/".into(),
+            cwd: None,
             label: Label::public(),
             clearance: Label::top(),
             privilege: Privilege::none(),
@@ -60,6 +64,25 @@ impl Task {
             limits: Limits::default(),
             is_template: false,
         }
+    }
+
+    /// A task that runs the command of a container image. Any arguments take the place of the
+    /// image's `Cmd`.
+    pub fn from_image(image: Image) -> Self {
+        Self { command: Vec::new(), image: Some(image), ..Self::new("") }
+    }
+
+    /// Makes a container image its root file system, in place of the host's system folders. The
+    /// program and its arguments take the place of the image's `Cmd`, after its `Entrypoint`.
+    pub fn image(&mut self, image: Image) -> &mut Self {
+        self.image = Some(image);
+        self
+    }
+
+    /// Runs this in place of the image's `Entrypoint` and `Cmd`. An empty one only drops those.
+    pub fn entrypoint(&mut self, program: impl AsRef<OsStr>) -> &mut Self {
+        self.entrypoint = Some(program.as_ref().into());
+        self
     }
 
     /// Sets the name by which other tasks and the host find this one.
@@ -75,7 +98,7 @@ impl Task {
 
     /// Adds arguments.
     pub fn args(&mut self, args: impl IntoIterator<Item: AsRef<OsStr>>) -> &mut Self {
-        self.args.extend(args.into_iter().map(|arg| arg.as_ref().into()));
+        self.command.extend(args.into_iter().map(|arg| arg.as_ref().into()));
         self
     }
 
@@ -94,9 +117,14 @@ impl Task {
         self
     }
 
-    /// Sets the working directory, a path inside the task. The default is `/`.
+    /// Passes on the host's value of an environment variable, if it has one.
+    pub fn inherit_env(&mut self, key: impl AsRef<OsStr>) -> &mut Self {
+        self.envs(std::env::var_os(&key).map(|value| (key, value)))
+    }
+
+    /// Sets the working directory, a path inside the task. The default is `/`, or the image's.
     pub fn current_dir(&mut self, dir: impl AsRef<Path>) -> &mut Self {
-        self.cwd = Path::new("/").join(dir);
+        self.cwd = Some(Path::new("/").join(dir));
         self
     }
 

@@ -29,12 +29,16 @@ pub struct Config {
     pub disk: Option<u64>,
     /// Leaves out the host's program and library folders.
     pub no_system: bool,
+    /// The host folder of an unpacked container image, to be the root, and the label of its files.
+    pub image: Option<(PathBuf, Label)>,
     /// The servers.
     pub endpoints: Vec<Endpoint>,
     /// Read-only files held in memory, by absolute path.
     pub files: Vec<(PathBuf, Cow<'static, [u8]>)>,
-    /// Programs and the like. A folder must come before anything in it.
+    /// Programs and the like.
     pub shown: Vec<Shown>,
+    /// Where tasks find an empty folder in place of what an image or `shown` has there, if anything.
+    pub empty_folders: Vec<PathBuf>,
     /// Standard input, output and error. A missing one is like `/dev/null`.
     pub stdio: [Option<Stream>; 3],
     /// The index of an earlier world of [`World::together`](crate::World::together), whose stdin

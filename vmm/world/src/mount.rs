@@ -1,7 +1,7 @@
 //! What `--mount` says.
 
 use std::fmt;
-use std::path::{Component, PathBuf};
+use std::path::{self, Component, Path, PathBuf};
 use std::str::FromStr;
 
 use seif_abi::file::MAX_PATH;
@@ -31,12 +31,12 @@ pub struct Mount {
     pub label: Label,
 }
 
-/// Why a text is not `SRC:DST[:ro|rw[:LABEL]]`.
+/// Why a text is not `SRC[:DST][:ro|rw[:LABEL]]`.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum MountError {
     /// A path is missing.
-    #[error("a mount is SRC:DST[:ro|rw[:LABEL]], as in records:/data:ro:alice")]
+    #[error("a mount is SRC[:DST][:ro|rw[:LABEL]], as in records:/data:ro:alice")]
     Shape,
     /// The destination is relative, or has `..` or a NUL in it.
     #[error("the destination {0:?} must be an absolute path with no \"..\", such as /data")]
@@ -63,6 +63,40 @@ impl Mount {
         Self { writable: true, ..Self::read_only(source, target, label) }
     }
 
+    /// A public, read-only mount of a folder or file at its own absolute path.
+    pub fn in_place(source: impl Into<PathBuf>) -> Self {
+        let source = source.into();
+        let absolute = path::absolute(&source).unwrap_or_else(|_| source.clone());
+        // Only the host knows where `..` leads.
+        let last_up = absolute.ancestors().find(|it| it.ends_with(".."));
+        let direct =
+            || Some(last_up?.canonicalize().ok()?.join(absolute.strip_prefix(last_up?).ok()?));
+        let target: PathBuf = direct().as_ref().unwrap_or(&absolute).components().collect();
+        Self::read_only(source, target, Label::public())
+    }
+
+    /// Parses a mount whose source, if it is relative, starts from `folder`.
+    pub fn parse_in(text: &str, folder: &Path) -> Result<Self, MountError> {
+        let (source, rest) = field(Some(text));
+        let source = folder.join(source.filter(|it| !it.is_empty()).ok_or(MountError::Shape)?);
+        let (mut mount, rest) = match field(rest) {
+            (None | Some("ro" | "rw"), _) => (Self::in_place(source), rest),
+            (Some(""), _) => return Err(MountError::Shape),
+            (Some(target), rest) => (Self::read_only(source, target, Label::public()), rest),
+        };
+        mount.check_target()?;
+        let (mode, label) = field(rest);
+        mount.writable = match mode {
+            None | Some("ro") => false,
+            Some("rw") => true,
+            Some(other) => return Err(MountError::Mode(other.to_owned())),
+        };
+        if let Some(label) = label {
+            mount.label = label.parse().map_err(MountError::Label)?;
+        }
+        Ok(mount)
+    }
+
     /// What the folders on the way to its destination cost to keep: each its path and 256 bytes.
     pub(crate) fn weight(&self) -> usize {
         let folders = self.target.ancestors().skip(1).take(MAX_DEPTH);
@@ -84,20 +118,14 @@ impl FromStr for Mount {
     type Err = MountError;
 
     fn from_str(text: &str) -> Result<Self, MountError> {
-        let mut fields = text.splitn(4, ':');
-        let mut path = || fields.next().filter(|path| !path.is_empty()).ok_or(MountError::Shape);
-        let mut mount = Self::read_only(path()?, path()?, Label::public());
-        mount.check_target()?;
-        mount.writable = match fields.next() {
-            None | Some("ro") => false,
-            Some("rw") => true,
-            Some(other) => return Err(MountError::Mode(other.to_owned())),
-        };
-        if let Some(label) = fields.next() {
-            mount.label = label.parse().map_err(MountError::Label)?;
-        }
-        Ok(mount)
+        Self::parse_in(text, Path::new(""))
     }
+}
+
+/// What comes before the first colon, and what after.
+fn field(text: Option<&str>) -> (Option<&str>, Option<&str>) {
+    let split = text.and_then(|text| text.split_once(':'));
+    split.map_or((text, None), |(first, rest)| (Some(first), Some(rest)))
 }
 
 impl fmt::Display for Mount {

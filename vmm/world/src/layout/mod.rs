@@ -4,11 +4,12 @@
 //! |---|---|
 //! | `sources`, `named` | What the whole run has of the host, and under which labels |
 //! | `route`, `extent`, `search` | Where a host path leads, and which other names lead there |
-//! | `system`, `shown` | What one task sees besides its mounts |
+//! | `system`, `image`, `shown` | What one task sees besides its mounts |
 //! | `contents` | Keeps a host file that a task sees from showing under a second label |
 
 mod contents;
 mod extent;
+mod image;
 mod named;
 mod route;
 mod search;
@@ -73,6 +74,8 @@ pub(crate) struct Layout<'a, 's> {
     origins: Vec<Origin>,
     /// The volumes of the task's mounts, by the real path of the source.
     mounted: HashMap<PathBuf, Vec<usize>>,
+    /// Whether volume 0 is a container image.
+    has_image: bool,
     key: [u64; 2],
     /// The label at which the task starts.
     viewer: Label,
@@ -98,6 +101,7 @@ impl<'a, 's> Layout<'a, 's> {
             volumes: Vec::new(),
             origins: Vec::new(),
             mounted: HashMap::new(),
+            has_image: config.image.is_some(),
             key: config.key,
             viewer: config.label.clone(),
             shared,
@@ -105,11 +109,12 @@ impl<'a, 's> Layout<'a, 's> {
         layout.add_defaults(config, hosts)?;
         layout.add_mounts(&config.mounts)?;
         for (path, bytes) in config.files.drain(..) {
-            if layout.obstacle(&path).is_none() && !layout.tree.nearest(&path).1.is_empty() {
-                layout.tree.put(path, Backing::file(bytes));
-            }
+            layout.add_fixed(&path, Backing::file(bytes));
         }
         config.shown.iter().try_for_each(|shown| layout.show(shown))?;
+        for path in &config.empty_folders {
+            layout.add_empty_folder(path);
+        }
         layout.examine_volumes()?;
         Ok(layout)
     }
@@ -117,33 +122,53 @@ impl<'a, 's> Layout<'a, 's> {
     fn add_defaults(&mut self, config: &Config, hosts: String) -> Result<(), WorldError> {
         // A whole root file system brings its own `/etc` and `/var`.
         let has_root = config.mounts.iter().any(|mount| mount.target == Path::new("/"));
-        if !config.no_system {
-            self.add_system(has_root)?;
-        }
-        if !(has_root && config.no_system) {
-            self.add_identity(hosts);
-        }
-        if !has_root {
-            self.tree.put("/var/tmp", Backing::Tmp);
+        match &config.image {
+            Some((root, label)) => self.add_image(root, label)?,
+            None if !config.no_system => self.add_system(has_root)?,
+            None => {}
         }
         self.tree.put("/proc", Backing::Runtime);
         self.tree.put("/dev", Backing::Runtime);
         self.tree.put("/dev/shm", Backing::Tmp);
         self.tree.put("/tmp", Backing::Tmp);
+        if !(has_root && config.no_system) {
+            self.add_identity(hosts);
+        }
+        if !has_root {
+            self.add_fixed(Path::new("/var/tmp"), Backing::Tmp);
+        }
         Ok(())
+    }
+
+    /// Puts something of Seif's own at `path`, unless the tree has something there or in the way.
+    fn add_fixed(&mut self, path: &Path, backing: Backing) {
+        let path = self.resolve(path);
+        if self.obstacle(&path).is_none() && !self.tree.nearest(&path).1.is_empty() {
+            self.tree.put(path, backing);
+        }
+    }
+
+    fn add_empty_folder(&mut self, path: &Path) {
+        let path = self.resolve(path);
+        if let Backing::Host { volume, .. } = self.tree[self.tree.nearest(&path).0].backing
+            && self.origins[volume].mount.is_none()
+            && !self.volumes[volume].system
+            && !is_too_deep(&path)
+        {
+            self.add_fixed(&path, Backing::Folder);
+        }
     }
 
     /// The outer ones go first, since a mount hides all that was below its destination.
     fn add_mounts(&mut self, mounts: &[Mount]) -> Result<(), WorldError> {
         let mut pending: Vec<_> = mounts.iter().collect();
-        pending.sort_by_cached_key(|mount| self.tree.resolve(&mount.target).iter().count());
-        let mut taken = HashSet::new();
+        pending.sort_by_cached_key(|mount| self.resolve(&mount.target).iter().count());
+        let mut taken = HashSet::<PathBuf>::from_iter(self.has_image.then(|| "/".into()));
         for mount in pending {
-            let (source, target) =
-                (self.shared.sources.of(mount)?, self.tree.resolve(&mount.target));
+            let (source, target) = (self.shared.sources.of(mount)?, self.resolve(&mount.target));
             let root = self.root(&source.real, || source.hold())?;
             let reason = if !taken.insert(target.clone()) {
-                Some("another mount is there")
+                Some("another mount is there, or the image")
             } else if target.parent().is_none() && root.kind() != FileType::Directory {
                 Some("the root must be a folder")
             } else {
@@ -199,7 +224,10 @@ impl<'a, 's> Layout<'a, 's> {
         target: &Path,
         label: Label,
     ) -> &mut Volume {
-        self.tree.put(target, Backing::volume(root.volume));
+        match (&origin.mount, root.kind()) {
+            (None, FileType::Directory) => self.tree.underlay(target, Backing::volume(root.volume)),
+            _ => self.tree.put(target, Backing::volume(root.volume)),
+        }
         self.origins.push(origin);
         let numbers = self.shared.numbers.entry(label.clone());
         let numbers = numbers.or_insert_with(|| Arc::new(Numbers::new(self.key, &label))).clone();

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 
 use super::extent::joined;
 use super::route::{HOLD, Link};
-use super::tree::{Backing, matches};
+use super::tree::{Backing, Node, matches};
 use super::{Layout, Origin};
 use crate::host::HostFile;
 use crate::{Shown, WorldError};
@@ -37,7 +37,7 @@ impl Layout<'_, '_> {
         }
         for folder in &route.left {
             if self.is_vacant(folder) && (is_trusted || self.sees(folder)) {
-                self.tree.put(folder, Backing::Folder);
+                self.tree.make(folder);
             }
         }
         let Ok((fd, _)) = route.end else { return Ok(()) };
@@ -101,11 +101,14 @@ impl Layout<'_, '_> {
         }
     }
 
-    /// Whether tasks would find nothing at `path`, and something can be put there.
+    /// Whether tasks would find nothing at `path` but the way to something below, and something can be put there.
     fn is_vacant(&self, path: &Path) -> bool {
         let (at, rest) = self.tree.nearest(path);
-        let Some(first) = rest.first() else { return false };
-        match &self.tree[at].backing {
+        let Node { backing, is_implied, .. } = &self.tree[at];
+        let Some(first) = rest.first() else {
+            return *is_implied && matches!(backing, Backing::Folder | Backing::Tmp);
+        };
+        match backing {
             Backing::Host { volume, only, .. } if self.volumes[*volume].system => {
                 !matches(*only, first)
             }

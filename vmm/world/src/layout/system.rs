@@ -94,16 +94,17 @@ impl Layout<'_, '_> {
             "root:x:0:0:root:/:/bin/sh\nuser:x:{UID}:{GID}:user:/tmp:/bin/sh\n\
              nobody:x:65534:65534:nobody:/:/bin/false\n"
         );
-        for (path, text) in [
-            ("/etc/passwd", passwd),
-            ("/etc/group", format!("root:x:0:\nuser:x:{GID}:\nnogroup:x:65534:\n")),
+        let group = format!("root:x:0:\nuser:x:{GID}:\nnogroup:x:65534:\n");
+        // An image has users of its own.
+        let users = (!self.has_image).then_some([("/etc/passwd", passwd), ("/etc/group", group)]);
+        for (path, text) in users.into_iter().flatten().chain([
             ("/etc/hostname", "seif\n".into()),
             ("/etc/hosts", hosts),
             ("/etc/host.conf", "multi on\n".into()),
             ("/etc/nsswitch.conf", "passwd: files\ngroup: files\nhosts: files\n".into()),
             ("/etc/resolv.conf", String::new()),
-        ] {
-            self.tree.put(path, Backing::file(text.into_bytes()));
+        ]) {
+            self.add_fixed(Path::new(path), Backing::file(text.into_bytes()));
         }
     }
 }

@@ -20,6 +20,8 @@ pub(crate) struct Node {
     /// These hide entries of the same name in what backs the node.
     pub children: BTreeMap<Vec<u8>, NodeId>,
     pub backing: Backing,
+    /// It is there only as the way to its children, and takes its backing from its parent.
+    pub is_implied: bool,
 }
 
 /// What is at a node.
@@ -99,7 +101,13 @@ pub(crate) struct Tree(Vec<Node>);
 impl Tree {
     pub fn new() -> Self {
         let (path, children) = ("/".into(), BTreeMap::new());
-        Self(vec![Node { parent: ROOT, path, children, backing: Backing::Folder }])
+        Self(vec![Node {
+            parent: ROOT,
+            path,
+            children,
+            backing: Backing::Folder,
+            is_implied: false,
+        }])
     }
 
     /// The nodes that can be reached, each after its parent.
@@ -152,21 +160,39 @@ impl Tree {
 
     /// Puts `backing` at `path`. What was there and below it goes, except below the root.
     pub fn put(&mut self, path: impl AsRef<Path>, backing: Backing) {
-        let mut at = ROOT;
-        for name in names(path.as_ref()) {
-            at = self.child(at, name).unwrap_or_else(|| self.add(at, name));
-        }
-        self.0[at].backing = backing;
+        let at = self.make(path.as_ref());
         if at != ROOT {
             self.0[at].children.clear();
         }
+        (self.0[at].backing, self.0[at].is_implied) = (backing, false);
+    }
+
+    /// Puts a folder at `path`, beneath all that has been put below there.
+    pub fn underlay(&mut self, path: &Path, backing: Backing) {
+        let at = self.make(path);
+        (self.0[at].backing, self.0[at].is_implied) = (backing, false);
+        let mut pending = vec![at];
+        while let Some(parent) = pending.pop() {
+            for (name, child) in self[parent].children.clone() {
+                if self[child].is_implied {
+                    self.0[child].backing = self[parent].backing.inner(&name);
+                    pending.push(child);
+                }
+            }
+        }
+    }
+
+    /// The node at `path`, which is made if need be.
+    pub fn make(&mut self, path: &Path) -> NodeId {
+        names(path)
+            .fold(ROOT, |at, name| self.child(at, name).unwrap_or_else(|| self.add(at, name)))
     }
 
     fn add(&mut self, parent: NodeId, name: &[u8]) -> NodeId {
         let id = self.0.len();
         let path = self[parent].path.join(OsStr::from_bytes(name));
         let backing = self[parent].backing.inner(name);
-        self.0.push(Node { parent, path, children: BTreeMap::new(), backing });
+        self.0.push(Node { parent, path, children: BTreeMap::new(), backing, is_implied: true });
         self.0[parent].children.insert(name.to_vec(), id);
         id
     }

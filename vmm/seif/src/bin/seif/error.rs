@@ -33,7 +33,7 @@ pub enum Error {
     Content { path: PathBuf, line: usize, mistake: Box<dyn std::error::Error> },
     /// A task of a manifest cannot start.
     #[error("{}:{line}: {error}", .path.display())]
-    InTask { path: PathBuf, line: usize, error: seif::Error },
+    InTask { path: PathBuf, line: usize, error: Box<seif::Error> },
 }
 
 impl Error {
@@ -52,7 +52,8 @@ impl Error {
 
     pub fn exit_code(&self) -> u8 {
         match self {
-            Self::Library(error) | Self::InTask { error, .. } => error.exit_code(),
+            Self::Library(error) => error.exit_code(),
+            Self::InTask { error, .. } => error.exit_code(),
             _ => OWN_ERROR,
         }
     }

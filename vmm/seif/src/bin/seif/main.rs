@@ -10,6 +10,7 @@ mod install;
 mod label;
 mod manifest;
 mod options;
+mod pull;
 mod records;
 mod run;
 mod signals;
@@ -46,6 +47,8 @@ enum Command {
     /// List where a manifest lets data go, and flag wiring that can never work
     #[command(after_help = check::EXIT_STATUS)]
     Check(check::Check),
+    /// Put a container image in the cache, or bring it up to date
+    Pull(pull::Pull),
     /// Tell from a trace why each task rose or was denied
     Explain(explain::Explain),
     /// Print, combine and compare labels
@@ -84,6 +87,7 @@ fn dispatch(command: Command) -> Result<u8, Error> {
         Command::Run(run) => run.execute(),
         Command::Up(up) => up.execute(),
         Command::Check(check) => check.execute(),
+        Command::Pull(pull) => pull.execute(),
         Command::Explain(explain) => explain.execute(),
         Command::Label(operation) => operation.execute(),
         Command::Doctor(doctor) => doctor.execute(),

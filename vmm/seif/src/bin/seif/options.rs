@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, ValueEnum, ValueHint};
-use seif::{Endpoint, Label, Mount, Privilege, Sandbox, Task};
+use seif::{Endpoint, Image, Label, Mount, Privilege, Sandbox, Task};
 
 use crate::units;
 
@@ -33,18 +33,24 @@ pub struct TaskOptions {
     /// A privilege, also used for the program's ordinary I/O
     #[arg(long = "priv", value_name = "P")]
     pub privilege: Option<Privilege>,
-    /// Show a host folder or file; read-only and public unless stated
-    #[arg(long, value_name = "SRC:DST[:ro|rw[:LABEL]]")]
+    /// Show a host folder or file; at its own path, read-only and public unless stated
+    #[arg(long, short = 'v', alias = "volume", value_name = "SRC[:DST][:ro|rw[:LABEL]]")]
     pub mount: Vec<Mount>,
     /// Allow TCP connections to an endpoint; public unless stated
     #[arg(long, value_name = "HOST:PORT[=LABEL]")]
     pub net: Vec<Endpoint>,
-    /// Add a variable to the minimal environment
-    #[arg(long, value_name = "K=V", value_parser = OsStringValueParser::new().try_map(variable))]
-    pub env: Vec<(OsString, OsString)>,
-    /// The working directory inside the task [default: /]
-    #[arg(long, value_name = "DIR")]
+    /// Add a variable to the minimal environment; a name alone passes the host's value on
+    #[arg(long, short, value_name = "K[=V]", value_parser = OsStringValueParser::new().try_map(variable))]
+    pub env: Vec<Variable>,
+    /// The working directory inside the task [default: /, or the image's]
+    #[arg(long, short = 'w', alias = "workdir", value_name = "DIR")]
     pub cwd: Option<PathBuf>,
+    /// The root file system: oci:DIR[:TAG], oci-archive:FILE, docker-archive:FILE, or a name in a registry
+    #[arg(long, value_name = "REF")]
+    pub image: Option<Image>,
+    /// Run this in place of the image's Entrypoint and Cmd; an empty one only drops those
+    #[arg(long, value_name = "PROGRAM", requires = "image")]
+    pub entrypoint: Option<OsString>,
     /// Hide the host's program and library folders
     #[arg(long)]
     pub no_system: bool,
@@ -99,10 +105,10 @@ pub struct RunOptions {
     /// Whether seccomp and Landlock confine seif itself [default: on]
     #[arg(long, value_name = "on|off", hide_possible_values = true)]
     pub confine: Option<Switch>,
-    /// Write JSON for the operator: the true outcome, final label, time and memory
+    /// Write JSON for the operator: the true outcome, final label, time and memory; - is stderr
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub report: Option<PathBuf>,
-    /// Write JSON Lines for the operator: every task, rise, message, denial and use of privilege
+    /// Write JSON Lines for the operator: every task, rise, message, denial and use of privilege; - is stderr
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub trace: Option<PathBuf>,
 }
@@ -167,20 +173,36 @@ impl From<Switch> for bool {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("expected NAME=VALUE")]
+#[error("expected NAME=VALUE, or a NAME to pass on")]
 pub struct BadVariable;
 
-pub fn variable(text: OsString) -> Result<(OsString, OsString), BadVariable> {
-    let bytes = text.as_bytes();
-    let at = bytes.iter().position(|&byte| byte == b'=').filter(|&at| at > 0).ok_or(BadVariable)?;
-    Ok((OsStr::from_bytes(&bytes[..at]).into(), OsStr::from_bytes(&bytes[at + 1..]).into()))
+/// A name, and its value unless that is the host's.
+pub type Variable = (OsString, Option<OsString>);
+
+pub fn variable(text: OsString) -> Result<Variable, BadVariable> {
+    let mut parts = text.as_bytes().splitn(2, |&byte| byte == b'=').map(OsStr::from_bytes);
+    let name = parts.next().filter(|name| !name.is_empty()).ok_or(BadVariable)?;
+    Ok((name.into(), parts.next().map(OsString::from)))
 }
 
 impl TaskOptions {
     /// The task that runs `command`, a program and its arguments.
     pub fn task(&self, command: &[OsString]) -> Task {
-        let mut task = Task::new(command.first().cloned().unwrap_or_default());
-        task.args(command.iter().skip(1)).envs(self.env.clone()).system(!self.no_system);
+        let (mut task, args) = match (&self.image, command) {
+            (Some(image), _) => (Task::from_image(image.clone()), command),
+            (None, [program, args @ ..]) => (Task::new(program), args),
+            (None, []) => (Task::new(""), command),
+        };
+        task.args(args).system(!self.no_system);
+        for (name, value) in &self.env {
+            match value {
+                Some(value) => task.env(name, value),
+                None => task.inherit_env(name),
+            };
+        }
+        if let Some(program) = &self.entrypoint {
+            task.entrypoint(program);
+        }
         forward!(self => task; label, clearance, privilege);
         if let Some(cwd) = &self.cwd {
             task.current_dir(cwd);

@@ -9,6 +9,7 @@ use seif::{Report, Sandbox, Status};
 use crate::error::Error;
 use crate::manifest::Manifest;
 use crate::options::{Bounds, RunOptions, TaskOptions};
+use crate::pull::Bar;
 use crate::records::{Records, refuse_same_file};
 use crate::signals::Signals;
 use crate::{check, text};
@@ -31,10 +32,13 @@ Exit status:
   as `seif run` would give it";
 
 #[derive(Args)]
-#[command(next_line_help = true, override_usage = "seif run [OPTIONS] [--] <PROGRAM> [ARGS]...")]
+#[command(
+    next_line_help = true,
+    override_usage = "seif run [OPTIONS] [--] <PROGRAM> [ARGS]...\n       seif run [OPTIONS] --image <REF> [--] [PROGRAM] [ARGS]..."
+)]
 pub struct Run {
-    /// A host path or a name on PATH, and then its arguments
-    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    /// A host path or a name on PATH, and then its arguments; with --image, optional and inside that
+    #[arg(required_unless_present = "image", trailing_var_arg = true, value_name = "PROGRAM")]
     #[arg(value_hint = ValueHint::CommandWithArguments)]
     command: Vec<OsString>,
     #[command(flatten)]
@@ -63,7 +67,7 @@ impl Run {
         sandbox.confine(true).task(&self.task.task(&self.command));
         self.bounds.apply_to_run(&mut sandbox);
         self.run.apply(&mut sandbox);
-        let unseen_file = self.unseen_file();
+        let unseen_file = self.unseen_file().filter(|_| self.task.image.is_none());
         let records = Records::open(self.run.report, self.run.trace, &mut sandbox)?;
         let status = drive(sandbox, records, Status::Withheld)?;
         if let (Status::Exited(1..), Some(file)) = (status, unseen_file) {
@@ -112,8 +116,12 @@ impl Up {
 
 /// `unseen` is the status to give if no task's may be shown.
 fn drive(mut sandbox: Sandbox, mut records: Records, unseen: Status) -> Result<Status, Error> {
+    // This can take minutes, and is safe to end by a signal at any moment.
+    let mut bar = Bar::default();
+    let loaded = sandbox.load_images(|progress| bar.show(progress));
+    drop(bar);
     let signals = Signals::block();
-    let mut result = match sandbox.notices(text::say).spawn() {
+    let mut result = match loaded.and_then(|()| sandbox.notices(text::say).spawn()) {
         Ok(run) => {
             signals.watch(run.kill_handle()).map_err(Error::Signals)?;
             run.wait()

@@ -56,6 +56,7 @@ impl Explain {
         match html {
             None => text::print_lines(&words::lines(&story))?,
             Some(None) => text::print(page())?,
+            Some(Some(path)) if records::is_dash(&path) => text::print(page())?,
             Some(Some(path)) => {
                 records::refuse_same_file(&path, &trace)?;
                 fs::write(&path, page()).map_err(|error| Error::Write(path, error))?;

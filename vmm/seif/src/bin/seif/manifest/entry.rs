@@ -31,6 +31,8 @@ pub enum Mistake {
     UnknownPipe { name: String, advice: Advice },
     #[error("task `{0}` has no program; add a line such as command = [\"cat\"]")]
     NoCommand(String),
+    #[error("task `{0}` has an `entrypoint` and no `image`; put its program in `command`")]
+    NoImage(String),
     #[error("there are no tasks; add a [task.NAME] table with a `command`")]
     NoTasks,
     #[error("a manifest holds at most {0} {1}s")]

@@ -2,14 +2,15 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use seif::Mount;
+use seif::{Image, Mount};
 use toml::de::DeTable;
 
 use super::entry::{Advice, Entry, Mistake, Result, entries};
 use super::{Manifest, PipeEntry, TaskEntry};
-use crate::options::{self, Bounds, RunOptions, Switch};
+use crate::options::{self, Bounds, RunOptions, Switch, Variable};
+use crate::records::is_dash;
 use crate::text::line_at;
 use crate::units;
 
@@ -46,6 +47,8 @@ const TASK_KEYS: &[&str] = &[
     "net",
     "env",
     "cwd",
+    "image",
+    "entrypoint",
     "no-system",
     "stdin",
     "stdout",
@@ -127,8 +130,8 @@ impl Reader<'_> {
             "shared-memory" => run.shared_memory = Some(entry.choice()?),
             "polling" => run.polling = Some(switch(entry)?),
             "confine" => run.confine = Some(switch(entry)?),
-            "report" => run.report = Some(self.folder.join(entry.text()?)),
-            "trace" => run.trace = Some(self.folder.join(entry.text()?)),
+            "report" => run.report = Some(self.record(entry)?),
+            "trace" => run.trace = Some(self.record(entry)?),
             key if TASK_KEYS.contains(&key) => {
                 return Err((entry.offset(), Mistake::TaskKey(key.into())));
             }
@@ -156,14 +159,19 @@ impl Reader<'_> {
         for entry in table.table("its place under a named table, such as [task.count]")? {
             task.key_lines.insert(entry.key().into(), self.line(entry));
             match entry.key() {
-                "command" => task.command = self.command(entry)?,
+                "command" => task.command = words(entry)?,
                 "label" => options.label = Some(entry.parse()?),
                 "clearance" => options.clearance = Some(entry.parse()?),
                 "priv" => options.privilege = Some(entry.parse()?),
-                "mount" => options.mount = list(entry, |item| self.mount(item))?,
+                "mount" => {
+                    options.mount =
+                        list(entry, |item| item.parse_with(|it| Mount::parse_in(it, self.folder)))?
+                }
                 "net" => options.net = list(entry, Entry::parse)?,
                 "env" => options.env = environment(entry)?,
                 "cwd" => options.cwd = Some(entry.text()?.into()),
+                "image" => options.image = Some(entry.parse::<Image>()?.relative_to(self.folder)),
+                "entrypoint" => options.entrypoint = Some(entry.text()?.into()),
                 "no-system" => options.no_system = entry.flag()?,
                 "stdin" => task.pipes[0] = Some(pipe_index(entry, pipes)?),
                 "stdout" => task.pipes[1] = Some(pipe_index(entry, pipes)?),
@@ -175,27 +183,29 @@ impl Reader<'_> {
                 _ => return Err(unknown(entry, &[TASK_KEYS, BOUNDS_KEYS])),
             }
         }
-        if task.command.is_empty() {
-            return Err((table.offset(), Mistake::NoCommand(task.name)));
+        match (task.command.first_mut(), &options.image) {
+            (_, Some(_)) => {}
+            (_, None) if options.entrypoint.is_some() => {
+                return Err((table.offset(), Mistake::NoImage(task.name)));
+            }
+            (None, None) => return Err((table.offset(), Mistake::NoCommand(task.name))),
+            (Some(program), None) if program.as_encoded_bytes().contains(&b'/') => {
+                *program = self.folder.join(&*program).into();
+            }
+            (Some(_), None) => {}
         }
         Ok(task)
     }
 
-    fn command(&self, entry: Entry) -> Result<Vec<OsString>> {
-        let words = entry.array(r#"a list of words, such as ["wc", "-l"]"#)?.into_iter();
-        let mut words: Vec<OsString> =
-            words.map(|word| word.text().map(OsString::from)).collect::<Result<_>>()?;
-        if let Some(program) = words.first_mut().filter(|p| p.as_encoded_bytes().contains(&b'/')) {
-            *program = self.folder.join(&*program).into();
-        }
-        Ok(words)
+    fn record(&self, entry: Entry) -> Result<PathBuf> {
+        let path = PathBuf::from(entry.text()?);
+        Ok(if is_dash(&path) { path } else { self.folder.join(path) })
     }
+}
 
-    fn mount(&self, entry: Entry) -> Result<Mount> {
-        let mut mount: Mount = entry.parse()?;
-        mount.source = self.folder.join(&mount.source);
-        Ok(mount)
-    }
+fn words(entry: Entry) -> Result<Vec<OsString>> {
+    let words = entry.array(r#"a list of words, such as ["wc", "-l"]"#)?.into_iter();
+    words.map(|word| word.text().map(OsString::from)).collect()
 }
 
 /// What pasting from a web page or a word processor leaves in a line, and is hard to see there.
@@ -246,11 +256,11 @@ fn switch(entry: Entry) -> Result<Switch> {
     entry.flag().map(|on| if on { Switch::On } else { Switch::Off }).or_else(|_| entry.choice())
 }
 
-/// Either `["K=V"]` or `{ K = "V" }`.
-fn environment(entry: Entry) -> Result<Vec<(OsString, OsString)>> {
+/// Either `["K=V", "K"]` or `{ K = "V" }`.
+fn environment(entry: Entry) -> Result<Vec<Variable>> {
     match entry.table("") {
         Ok(table) => {
-            table.iter().map(|pair| Ok((pair.key().into(), pair.text()?.into()))).collect()
+            table.iter().map(|pair| Ok((pair.key().into(), Some(pair.text()?.into())))).collect()
         }
         Err(_) => list(entry, |item| item.parse_with(|text| options::variable(text.into()))),
     }

@@ -94,7 +94,9 @@ impl Manifest {
         let Error::Library(error) = error else { return error };
         let seif::Error::Task { name: Some(name), .. } = &error else { return error.into() };
         match self.tasks.iter().find(|task| task.name == *name) {
-            Some(task) => Error::InTask { path: self.path.clone(), line: task.line, error },
+            Some(task) => {
+                Error::InTask { path: self.path.clone(), line: task.line, error: error.into() }
+            }
             None => error.into(),
         }
     }
