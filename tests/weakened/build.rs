@@ -1,5 +1,5 @@
-//! Copies the monitor, the decoder and the model as modules of the test, and puts a switch into
-//! the monitor's copy for each weakening. The sources that ship have no such switch.
+//! Copies the host's crates and the properties as modules of the test, and puts a switch into the
+//! copies for each weakening. The sources that ship have no such switch.
 
 #[allow(dead_code, reason = "the test reads the other fields")]
 mod weakenings;
@@ -9,8 +9,20 @@ use std::{env, fs, io};
 
 use weakenings::WEAKENINGS;
 
-const CRATES: [(&str, &str); 3] =
-    [("monitor", "../../vmm/monitor"), ("calls", "../../vmm/calls"), ("model", "../model")];
+const CRATES: [(&str, &str); 6] = [
+    ("monitor", "../../vmm/monitor"),
+    ("calls", "../../vmm/calls"),
+    ("world", "../../vmm/world"),
+    ("engine", "../../vmm/engine"),
+    ("model", "../model"),
+    ("host", "../host"),
+];
+
+/// What differs in the copies for all weakenings: they can forge permits, and pids can be scarce.
+const CHANGES: [(&str, &str); 2] = [
+    ("pub(super) fn new(task: TaskId, label", "pub fn new(task: TaskId, label"),
+    ("% PID_LIMIT", "% crate::PIDS.get()"),
+];
 
 fn main() -> io::Result<()> {
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("Cargo sets it"));
@@ -21,18 +33,19 @@ fn main() -> io::Result<()> {
         let root = out.join(name).join("lib.rs");
         modules += &format!("#[allow(warnings, clippy::all)] #[path = {root:?}] mod {name};\n");
     }
-    for (index, weakening) in WEAKENINGS.iter().enumerate() {
+    for weakening in WEAKENINGS {
         let file = out.join(weakening.file);
         let mut source = fs::read_to_string(&file)?;
-        let function = source.find(&format!("fn {}(", weakening.function));
+        let start = |then| source.find(&format!("fn {}{then}", weakening.function));
+        let function = start("(").or_else(|| start("<"));
         // One whose place is gone changes nothing, so it goes unnoticed and fails the test.
         if let Some(at) =
             function.and_then(|start| Some(start + source[start..].find(weakening.sound)?))
         {
-            let sound = weakening.sound;
+            let (what, sound) = (weakening.what, weakening.sound);
             let weak = weakening.weak.replace("forge(", "crate::monitor::Permit::new(");
             let switch =
-                format!("(if crate::is_weakened({index}) {{ {weak} }} else {{ {sound} }})");
+                format!("(if crate::is_weakened({what:?}) {{ {weak} }} else {{ {sound} }})");
             source.replace_range(at..at + sound.len(), &switch);
         }
         fs::write(file, source)?;
@@ -49,8 +62,7 @@ fn copy(from: &Path, to: &Path, module: &str) -> io::Result<()> {
         });
     }
     let source = fs::read_to_string(from)?.replace("crate::", &format!("crate::{module}::"));
-    let source =
-        source.replace("pub(super) fn new(task: TaskId, label", "pub fn new(task: TaskId, label");
+    let source = CHANGES.iter().fold(source, |source, (old, new)| source.replace(old, new));
     let link = |source: String, (name, _)| {
         source.replace(&format!("seif_{name}::"), &format!("crate::{name}::"))
     };

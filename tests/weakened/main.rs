@@ -1,4 +1,4 @@
-//! Weakens each guard and each remedy of the monitor in turn, in a copy that only this test has,
+//! Weakens each guard and each remedy in turn, in a copy that only this test has,
 //! and requires a property to fail.
 
 include!(concat!(env!("OUT_DIR"), "/modules.rs"));
@@ -9,41 +9,59 @@ mod weakenings;
 use std::cell::Cell;
 
 use model::{pairs, twins};
+use monitor::Scheduler;
+use seif_abi::process::PID_LIMIT;
 use weakenings::{Property, WEAKENINGS};
 
-/// A weakening must show within this many seeds, which is as many as non-interference is tried with.
-const SEEDS: u64 = 700;
+thread_local! {
+    static WEAKENED: Cell<&'static str> = const { Cell::new("") };
+    static PIDS: Cell<u64> = const { Cell::new(PID_LIMIT) };
+}
 
-thread_local!(static WEAKENED: Cell<Option<usize>> = const { Cell::new(None) });
+fn is_weakened(what: &str) -> bool {
+    WEAKENED.get() == what
+}
 
-fn is_weakened(index: usize) -> bool {
-    WEAKENED.get() == Some(index)
+/// A weakening must show within as many seeds as the property is tried with.
+fn seeds(property: Property) -> u64 {
+    if matches!(property, Property::Host | Property::HostWithFewPids) { host::CASES } else { 700 }
 }
 
 fn fails(property: Property, seed: u64) -> bool {
+    PIDS.set(if matches!(property, Property::HostWithFewPids) { 128 } else { PID_LIMIT });
     match property {
         Property::Rr => pairs::compare(pairs::rr(seed)).is_err(),
         Property::Seq => pairs::compare(pairs::seq(seed)).is_err(),
         Property::Lockstep => pairs::compare(pairs::lockstep(seed)).is_err(),
         Property::LockstepFromAbove => pairs::compare(pairs::lockstep_from_above(seed)).is_err(),
         Property::Model => twins::in_any_order(seed).is_err(),
+        Property::Host | Property::HostWithFewPids => {
+            host::compare(host::Case::new(Scheduler::RoundRobin, seed)).is_err()
+        }
     }
 }
 
 #[test]
 fn every_weakening_is_noticed() {
     let mut unnoticed = Vec::new();
-    for (index, weakening) in WEAKENINGS.iter().enumerate() {
+    for weakening in WEAKENINGS {
         for &property in weakening.breaks {
-            WEAKENED.set(Some(index));
-            let seed = (0..SEEDS).find(|&seed| fails(property, seed));
-            WEAKENED.set(None);
+            WEAKENED.set(weakening.what);
+            let seed = (0..seeds(property)).find(|&seed| fails(property, seed));
+            WEAKENED.set("");
             println!("{}: {property:?} fails at seed {seed:?}", weakening.what);
-            // The control: the same case passes on the monitor as it ships.
+            // The control: the same case passes on the code as it ships.
             if seed.is_none_or(|seed| fails(property, seed)) {
                 unnoticed.push((weakening.what, property));
             }
         }
     }
     assert!(unnoticed.is_empty(), "not noticed, or no longer found in the source: {unnoticed:#?}");
+}
+
+/// With as many pids as there really are, no two tasks of a case would get the same.
+#[test]
+fn pids_that_collide_across_labels_leak_nothing() {
+    let failing = (0..host::CASES).find(|&seed| fails(Property::HostWithFewPids, seed));
+    assert_eq!(failing, None);
 }

@@ -1,8 +1,9 @@
-//! Each guard and each remedy of the monitor, and how to take it away.
+//! Each guard and each remedy, and how to take it away.
 
 use Property::*;
 
 /// A property of `tests/model`: non-interference under a scheduler, or agreement with the model.
+/// Or that of `tests/host`: non-interference of the whole host.
 #[derive(Clone, Copy, Debug)]
 pub enum Property {
     Rr,
@@ -10,12 +11,14 @@ pub enum Property {
     Lockstep,
     LockstepFromAbove,
     Model,
+    Host,
+    HostWithFewPids,
 }
 
 const EVERY: &[Property] = &[Rr, Seq, Lockstep];
 
 /// The first `sound` expression in a function is replaced by the `weak` one, which may `forge` a
-/// permit. The file is named from its crate's `src`.
+/// permit. The file is named from its crate's `src`. Entries with one name are switched together.
 pub struct Weakening {
     pub what: &'static str,
     pub breaks: &'static [Property],
@@ -154,7 +157,46 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
     "a task below a pipe polls it", &[Rr], "monitor/pipe.rs" poll_pipe:
         "self.try_read(task, &end.label)" => "Some(forge(task, &end.label))";
 
-// Schedulers.
+// Failures on a hidden path.
+    "destroying a result refunds what a hidden task set", &[Host], "monitor/object.rs" fulfil:
+        "charge.taint(label)" => "";
+    "a maker is told that a hidden child got no guest", &[Host], "monitor/lifecycle.rs" cancel:
+        "self.try_read(it, &task.label).is_some()" => "true";
+    "a stall ignores a task's own time limit", &[Host], "engine/run.rs" carry_out:
+        "!self.tasks.may_unblock(run.deadline.load(SeqCst))" => "true";
+    "a new pid avoids those of hidden tasks", &[HostWithFewPids], "monitor/process.rs" new_pid:
+        "maker.sees(&other.label)" => "true";
+
+    // Files.
+    "any file can be read", &[Host], "monitor/guard/labeled.rs" read:
+        "label.flows_to_with(&self.label, &self.privilege)" => "true";
+    "any file can be written", &[Host], "monitor/guard/labeled.rs" write:
+        "self.label.flows_to_with(label, &self.privilege)" => "true";
+
+"a shared file is paid for once for all labels", &[Host], "monitor/guard/labeled.rs" visible:
+        "label.flows_to(&to.label)" => "true";
+    "inode numbers follow the host's", &[Host], "world/host/numbers.rs" note_made:
+        "self.hash(table.made)" => "self.hash(file.identity())";
+    "a quota shows the host's free space", &[Host], "world/disks.rs" divide:
+        "(size / PART).max(SMALL.min(size / 2))" => "free / 2";
+    "a mount's source is reached through a planted link", &[Host], "world/layout/route.rs" new:
+        "route.walk(path, &mut pending, is_planted)" => "route.walk(path, &mut pending, |_| false)";
+
+    // Standard streams.
+    "any reader of stdin wakes the others", &[Host], "world/stdio/input.rs" read:
+        "backlog.replay(at, into)"
+        => "{ guard.engine.note_arrival(self.channel.fd.as_fd()); backlog.replay(at, into) }";
+    "a read of what a follower kept waits for more", &[Host], "world/stdio/input.rs" read:
+        "more.unwrap_or(0)"
+        => "or_wait(more, (self.channel.fd.as_fd(), &self.channel.label), PollFlags::IN, guard).unwrap_or(0)";
+    "stdin keeps its label when stdout leads to it", &[Host], "world/stdio/objects.rs" unify:
+        "labels.highest.clone()" => "stdin.label.clone()";
+    "a terminal's settings have no label", &[Host], "world/stdio/objects.rs" describe:
+        "&labels.lowest" => "&labels.highest";
+    "a terminal's settings have no label", &[], "world/stdio/terminal.rs" settings:
+        "who.read(&self.settings_label)" => "Some(forge(who.task(), &self.settings_label))";
+
+    // Schedulers.
     "`lockstep` waits for hidden tasks", &[Lockstep], "monitor/sched/order.rs" blocker:
         "self.behind(Bucket::All, key).next()?" => "return self.behind(Bucket::All, key).next()";
     "`lockstep` waits for nobody", &[Lockstep], "monitor/sched/lockstep.rs" step_schedule:

@@ -166,6 +166,10 @@ impl<P: Platform> seif_world::Engine for Context<'_, P> {
         self.run.watch(fd, events, wake);
     }
 
+    fn note_arrival(&mut self, fd: BorrowedFd<'_>) {
+        self.run.note_arrival(fd);
+    }
+
     fn now(&mut self) -> Duration {
         self.run.platform.epoch() + Duration::from_nanos(self.run.now(self.id))
     }

@@ -94,6 +94,17 @@ impl<P: Platform> Run<P> {
         }
     }
 
+    /// Wakes those who watch a descriptor as if the kernel had said that it is readable.
+    pub fn note_arrival(&self, fd: BorrowedFd<'_>) {
+        let mut state = self.watches.0.lock();
+        let Some(watched) = state.files.get_mut(&fd.as_raw_fd()) else { return };
+        let due = watched.take(EventFlags::IN | EventFlags::RDNORM);
+        drop(state);
+        if !due.is_empty() {
+            self.with(|state| due.iter().for_each(|wake| wake.carry_out(state)));
+        }
+    }
+
     /// When a time limit that starts now is over.
     pub fn deadline_after(&self, timeout: Option<Duration>) -> Option<u64> {
         self.platform.now().checked_add(nanoseconds(timeout?)).filter(|&it| it != NEVER)
@@ -127,7 +138,7 @@ impl Watches {
         state.queue.take().inspect(|queue| queue.nudge());
     }
 
-    /// Takes the waiters whom an event concerns.
+    /// Takes the waiters whom an event concerns, and goes on watching for the others.
     fn take(&self, queue: &Queue, event: Event) -> Vec<Wake> {
         let [fd, generation]: [u32; 2] = zerocopy::transmute!(event.data.u64());
         let mut state = self.0.lock();
@@ -135,10 +146,8 @@ impl Watches {
         let Some(watched) = watched.filter(|it| it.generation == generation) else {
             return Vec::new();
         };
-        let (happened, always) = (event.flags, EventFlags::ERR | EventFlags::HUP);
-        let due =
-            watched.waiters.extract_if(.., |_, (_, wanted)| happened.intersects(*wanted | always));
-        let due = due.map(|(_, (wake, _))| wake).collect();
+        let due = watched.take(event.flags);
+
         if !watched.waiters.is_empty() {
             // SAFETY: the number is only passed to the kernel, which refuses it if it has been closed.
             let _ = queue.rearm(unsafe { BorrowedFd::borrow_raw(fd.cast_signed()) }, watched);
@@ -148,6 +157,12 @@ impl Watches {
 }
 
 impl Watched {
+    /// Takes the waiters whom these events concern.
+    fn take(&mut self, happened: EventFlags) -> Vec<Wake> {
+        let always = EventFlags::ERR | EventFlags::HUP;
+        let due = self.waiters.extract_if(.., |_, (_, it)| happened.intersects(*it | always));
+        due.map(|(_, (wake, _))| wake).collect()
+    }
     fn add(&mut self, wake: Wake, mut events: EventFlags) {
         let key = match &wake {
             Wake::Task(sleeper) => (sleeper.task(), false),

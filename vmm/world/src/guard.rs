@@ -32,6 +32,9 @@ pub trait Engine {
     /// closed at any time afterwards. Without a permit to read its state, the task must not be told.
     fn watch(&mut self, fd: BorrowedFd<'_>, events: u16, reader: Option<Permit<Read>>);
 
+    /// Wakes all who watch `fd` for input. Some had arrived, and has been taken before they saw it.
+    fn note_arrival(&mut self, fd: BorrowedFd<'_>);
+
     /// The task's clock, from the Unix epoch.
     fn now(&mut self) -> Duration;
 }
@@ -146,13 +149,6 @@ impl WaitQueue {
     pub fn wake(&self, writer: &Permit<impl Writes>, guard: &mut Guard<'_>) {
         if let Some(waiters) = &mut *locked(&self.0) {
             guard.engine.monitor(&mut |monitor| monitor.notify(waiters, writer));
-        }
-    }
-
-    /// For a change at `label` that came from outside the run, whoever noticed it first.
-    pub fn wake_from_outside(&self, label: &Label, guard: &mut Guard<'_>) {
-        if let Some(waiters) = &mut *locked(&self.0) {
-            guard.engine.monitor(&mut |monitor| monitor.notify_from_outside(waiters, label));
         }
     }
 }

@@ -93,13 +93,8 @@ impl Monitor {
         self.notify_at(waiters, permit, at);
     }
 
-    /// Something outside the run has changed what `waiters` wait for, at `label`.
-    pub fn notify_from_outside(&mut self, waiters: &mut Waiters, label: &Label) {
-        let at = self.stamp(None);
-        waiters.sleepers.retain(|_, sleeper| self.wake(sleeper, label, at));
-    }
+    /// Something outside the run has changed what the sleeper waits for, at the label that it reads.
 
-    /// The same for one that waits for a descriptor of the host, which has the label that it may read.
     pub fn wake_from_outside(&mut self, sleeper: &Sleeper) {
         let at = self.stamp(None);
         self.wake(sleeper, &sleeper.label, at);

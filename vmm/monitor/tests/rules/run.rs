@@ -107,11 +107,13 @@ impl Run {
     pub fn wake(&mut self, task: TaskId, by: Option<TaskId>) {
         let (mut waiters, public) = (Waiters::default(), Label::public());
         let reader = self.credentials(task).unwrap().read(&public).unwrap();
+        let Some(by) = by else {
+            let sleeper = self.sleeper(&reader);
+            return self.wake_from_outside(&sleeper);
+        };
         self.wait_on(&mut waiters, &reader);
-        match by.map(|by| self.credentials(by).unwrap().write(&public).unwrap()) {
-            Some(writer) => self.notify(&mut waiters, &writer),
-            None => self.notify_from_outside(&mut waiters, &public),
-        }
+        let writer = self.credentials(by).unwrap().write(&public).unwrap();
+        self.notify(&mut waiters, &writer);
     }
 
     /// How much of an unlimited resource has been taken from the task's pool.

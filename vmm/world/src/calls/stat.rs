@@ -192,7 +192,12 @@ impl Caller<'_> {
         let id = self.facts(&object)?.0.device;
         let index = id.checked_sub(device::VOLUMES).and_then(|index| usize::try_from(index).ok());
         let (kind, total, used, writable) = match index.map(|index| &self.world.volumes[index]) {
-            Some(volume) => (EXT4_MAGIC, MOUNT_BLOCKS, 0, volume.writable),
+            Some(volume) => {
+                let reader = self.guard.who.read(&volume.label).filter(|_| volume.writable);
+                let blocks = reader.and_then(|reader| volume.quota.blocks(&reader));
+                let [total, free] = blocks.unwrap_or([MOUNT_BLOCKS; 2]);
+                (EXT4_MAGIC, total, total - free, volume.writable)
+            }
             None if id == device::TMP => {
                 (TMPFS_MAGIC, CAPACITY / BLOCK, self.in_tmp(|tmp, _| Ok(tmp.used()))? / BLOCK, true)
             }

@@ -25,6 +25,7 @@ use crate::description::{Access, Object};
 use crate::failure::{Result, WOULD_BLOCK, at_most, fail, require};
 use crate::net::{Connection, parse_address};
 use crate::stdio::{Channel, Input, Settings, Terminal, watch};
+use crate::world::Common;
 use crate::{Guard, READABLE, STREAM_TRANSFER, WRITABLE, device};
 
 /// The size of a `sockaddr_storage`.
@@ -309,7 +310,9 @@ impl<'a> Caller<'a> {
             request @ (libc::TCSETS | libc::TCSETSW | libc::TCSETSF) => {
                 let mut wanted = Settings::new_zeroed();
                 memory.read(UncheckedAddress(argument), wanted.as_mut_bytes())?;
-                terminal.set(&self.change_terminal(terminal)?, fd, &wanted);
+                let permit = self.change_terminal(terminal)?;
+                keyboards(self.world, terminal).for_each(|input| input.take_typed(&mut self.guard));
+                terminal.set(&permit, fd, &wanted);
                 if request == libc::TCSETSF {
                     self.discard_input(terminal, fd)?;
                 }
@@ -327,10 +330,7 @@ impl<'a> Caller<'a> {
 
     fn discard_input(&mut self, terminal: &Terminal, fd: &OwnedFd) -> Result<()> {
         self.change_terminal(terminal)?;
-        let is_typed_here = |input: &&Arc<Input>| {
-            input.channel.terminal.as_ref().is_some_and(|it| it.device == terminal.device)
-        };
-        for input in self.world.keyboards.iter().filter(is_typed_here) {
+        for input in keyboards(self.world, terminal) {
             let writer = self.send(Subject::Named(&input.channel.label, &"stdin"))?;
             input.discard_typed(&writer, &mut self.guard);
         }
@@ -366,4 +366,13 @@ impl<'a> Caller<'a> {
             _ => fail(Errno::NOTTY),
         }
     }
+}
+
+/// The stdins of the run that are typed at a terminal.
+fn keyboards<'a>(world: &'a Common, terminal: &Terminal) -> impl Iterator<Item = &'a Arc<Input>> {
+    let device = Some(terminal.device);
+    world
+        .keyboards
+        .iter()
+        .filter(move |it| it.channel.terminal.as_ref().map(|it| it.device) == device)
 }

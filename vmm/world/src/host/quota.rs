@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rustix::fs::{FileType, Stat, fstat};
 use rustix::io::{Errno, Result};
 use seif_label::Label;
-use seif_monitor::{Charges, Credentials, Modify, Permit, Resource, Write};
+use seif_monitor::{Charges, Credentials, Modify, Permit, Read, Resource, Write};
 
 use super::{HostFile, Identity};
 use crate::shared::Shared;
@@ -24,7 +24,8 @@ pub(crate) struct Quota(Option<Arc<Shared<Books>>>);
 
 #[derive(Debug)]
 struct Books {
-    /// What is left.
+    /// What there was at first, and what is left.
+    size: u64,
     bytes: u64,
     names: u64,
     /// The regular files that are open, or have been changed.
@@ -63,13 +64,25 @@ pub(crate) struct Spender<'a> {
 
 impl Quota {
     pub fn new(label: Label, bytes: u64, names: u64) -> Self {
-        let books =
-            Books { bytes, names, files: BTreeMap::new(), changed: 0, paid: Charges::default() };
+        let books = Books {
+            size: bytes,
+            bytes,
+            names,
+            files: BTreeMap::new(),
+            changed: 0,
+            paid: Charges::default(),
+        };
         Self(Some(Arc::new(Shared::new(label, books))))
     }
 
     pub fn is_limited(&self) -> bool {
         self.0.is_some()
+    }
+
+    /// Its size and what is left, in blocks. Removing older files can make it larger.
+    pub fn blocks(&self, reader: &Permit<Read>) -> Option<[u64; 2]> {
+        let bytes = self.0.as_ref()?.read(reader, |it| [it.size.max(it.bytes), it.bytes]);
+        Some(bytes.map(|bytes| bytes / BLOCK))
     }
 
     pub fn claim(&self, file: &HostFile, permit: Permit<Write>) -> Option<Claim> {

@@ -13,14 +13,14 @@ use std::sync::{Arc, Mutex};
 
 use rustix::event::PollFlags;
 use rustix::fs::{self, FileType, OFlags};
-use rustix::io::{Errno, ioctl_fionread};
+use rustix::io::{self, Errno, ioctl_fionread};
 use seif_abi::process::ATOMIC;
 use seif_monitor::{Credentials, Labeled, Permit, Read, Write};
 
-use super::{Channel, ready, watch};
+use super::{Channel, Terminal, or_wait, ready, watch};
 use crate::Guard;
-use crate::failure::{Result, WOULD_BLOCK, at_most, locked, require};
-use crate::guard::WaitQueue;
+use crate::failure::{Result, at_most, locked, require};
+
 use crate::host::{HostFile, Proc};
 
 /// How far a follower may be from the shared position, either way.
@@ -43,8 +43,6 @@ pub(crate) struct Input {
     /// If it is a regular file: an opening of it that leaves its access time alone.
     pub file: Option<Arc<HostFile>>,
     state: Mutex<(Labeled<Sharers>, Backlog)>,
-    /// They wait for the host's descriptor, which another reader may drain first.
-    waiters: WaitQueue,
 }
 
 /// The shared position. Positions count bytes from the start of the run.
@@ -65,6 +63,8 @@ struct Backlog {
     /// of stdin, or else by the heir, and then no reader is left but the heir and those it has made.
     has_followers: bool,
     taken: u64,
+    /// The middle of the window.
+    shared: u64,
     /// What followers and those behind them may still need, from `kept_from` on.
     kept: VecDeque<u8>,
     kept_from: u64,
@@ -81,12 +81,7 @@ impl Input {
             Some(Arc::new(quiet.unwrap_or(own)))
         });
         let state = (Labeled::new(channel.label.clone(), Sharers::default()), Backlog::default());
-        Self {
-            channel,
-            file: file.flatten(),
-            state: Mutex::new(state),
-            waiters: WaitQueue::default(),
-        }
+        Self { channel, file: file.flatten(), state: Mutex::new(state) }
     }
 
     /// Counts a new description at the shared position, unless an heir has taken over.
@@ -128,22 +123,29 @@ impl Input {
         branch
     }
 
+    /// Takes all that has been typed, as a follower may have done already. The terminal's settings
+    /// are about to change, and with them what becomes of the keys that it still holds.
+    pub fn take_typed(&self, guard: &mut Guard<'_>) {
+        let (mut line, (_, backlog)) = ([0; ATOMIC], &mut *locked(&self.state));
+        // A terminal holds no more bytes than that, so no more lines.
+        for _ in 0..ATOMIC {
+            let has_room =
+                backlog.has_followers && backlog.taken + (ATOMIC as u64) < backlog.limit();
+            let has_more = || ready(self.channel.fd.as_fd(), PollFlags::IN) == PollFlags::IN;
+            if !(has_room && has_more()) || self.take(backlog, &mut line, guard).is_err() {
+                break;
+            }
+        }
+    }
+
     /// Moves the shared position past all that has been typed, whether or not a follower read it.
     pub fn discard_typed(&self, writer: &Permit<Write>, guard: &mut Guard<'_>) {
+        self.take_typed(guard);
         let (sharers, backlog) = &mut *locked(&self.state);
         sharers.write(writer, |sharers| {
-            if !backlog.has_followers || sharers.has_heir {
-                return;
-            }
-            let mut line = [0; ATOMIC];
-            // A terminal holds no more bytes than that, so no more lines.
-            for _ in 0..ATOMIC {
+            if !sharers.has_heir {
                 sharers.position = backlog.taken;
-                backlog.forget(sharers.position);
-                let has_more = ready(self.channel.fd.as_fd(), PollFlags::IN) == PollFlags::IN;
-                if !has_more || self.take(backlog, sharers.position, &mut line, guard).is_err() {
-                    break;
-                }
+                backlog.follow(sharers.position);
             }
         });
     }
@@ -165,19 +167,24 @@ impl Input {
         let into = &mut into[..len];
         let mut count = backlog.replay(at, into);
         if count < len {
-            match self.take(backlog, shared, &mut into[count..], guard) {
-                Ok(more) => count += more,
-                Err(WOULD_BLOCK) if count == 0 => return self.waiters.block(reader, guard),
-                Err(failure) if count == 0 => return Err(failure),
-                Err(_) => {}
-            }
+            let more = self.take(backlog, &mut into[count..], guard);
+            // A reader that has got something does not wait, wherever that was kept.
+            count += match count {
+                0 => or_wait(
+                    more,
+                    (self.channel.fd.as_fd(), &self.channel.label),
+                    PollFlags::IN,
+                    guard,
+                )?,
+                _ => more.unwrap_or(0),
+            };
         }
         let is_end = backlog.ends.contains(&at);
         let step = if is_end { 1 } else { count as u64 };
         match guard.who.write(&self.channel.label).filter(|_| cursor == Cursor::Shared) {
             Some(writer) => {
                 sharers.write(&writer, |sharers| sharers.position += step);
-                backlog.forget(shared + step);
+                backlog.follow(shared + step);
             }
             None => *own += step,
         }
@@ -207,9 +214,7 @@ impl Input {
         }
         let fd = self.channel.fd.as_fd();
         let found = watch((fd, &self.channel.label), events, guard);
-        if found.is_empty() && !events.is_empty() {
-            self.waiters.add(reader, guard);
-        }
+
         let has_more = || ioctl_fionread(fd).is_ok_and(|count| count > 0);
         if backlog.has_followers && found.contains(PollFlags::HUP) && has_more() {
             return events;
@@ -226,26 +231,28 @@ impl Input {
         }
     }
 
-    /// Reads from the host. Those who wait are woken only for what has arrived, as they would have
-    /// been had the host's descriptor been left alone.
+    /// Reads from the host. Those who watch its descriptor are woken for what has arrived, as they
+    /// would have been had it been left there.
     fn take(
         &self,
         backlog: &mut Backlog,
-        shared: u64,
         into: &mut [u8],
         guard: &mut Guard<'_>,
-    ) -> Result<usize> {
-        let count = self.channel.read(into, guard)?;
-        let has_hung_up = || !ready(self.channel.fd.as_fd(), PollFlags::empty()).is_empty();
+    ) -> io::Result<usize> {
+        let (fd, count) = (&self.channel.fd, self.channel.read(into)?);
+        // Without line editing, a terminal that gives nothing has nothing.
+        let is_typed_end =
+            || Terminal::edits_lines(fd) && ready(fd.as_fd(), PollFlags::empty()).is_empty();
         if count > 0 {
-            backlog.keep(&into[..count], shared);
-        } else if self.channel.terminal.is_some() && backlog.has_followers && !has_hung_up() {
+            backlog.keep(&into[..count]);
+        } else if backlog.has_followers && is_typed_end() {
             backlog.ends.insert(backlog.taken);
-            backlog.keep(&[0], shared);
+            backlog.keep(&[0]);
         } else {
             return Ok(0);
         }
-        self.waiters.wake_from_outside(&self.channel.label, guard);
+
+        guard.engine.note_arrival(self.channel.fd.as_fd());
         Ok(count)
     }
 
@@ -270,8 +277,13 @@ impl Backlog {
         into.iter_mut().zip(kept).map(|(to, from)| *to = *from).count()
     }
 
-    fn keep(&mut self, bytes: &[u8], shared: u64) {
-        let room = (shared + WINDOW).saturating_sub(self.taken);
+    /// Where the window ends.
+    fn limit(&self) -> u64 {
+        self.shared + WINDOW
+    }
+
+    fn keep(&mut self, bytes: &[u8]) {
+        let room = self.limit().saturating_sub(self.taken);
         self.taken += bytes.len() as u64;
         if self.has_followers {
             self.kept.extend(&bytes[..at_most(room, bytes.len())]);
@@ -280,8 +292,9 @@ impl Backlog {
         }
     }
 
-    /// Drops what lies before the window.
-    fn forget(&mut self, shared: u64) {
+    /// Moves the window to the shared position, and drops what lies before it.
+    fn follow(&mut self, shared: u64) {
+        self.shared = shared;
         let behind = shared.saturating_sub(WINDOW).saturating_sub(self.kept_from);
         self.kept_from += self.kept.drain(..at_most(behind, self.kept.len())).len() as u64;
         while self.ends.first().is_some_and(|&end| end < self.kept_from) {

@@ -79,14 +79,13 @@ impl Channel {
         Self { state, quota: Quota::default(), way, fd, label, identity, kind, terminal }
     }
 
-    pub fn read(&self, into: &mut [u8], guard: &mut Guard<'_>) -> Result<usize> {
-        let result = retry_on_intr(|| match &self.way {
+    pub fn read(&self, into: &mut [u8]) -> io::Result<usize> {
+        retry_on_intr(|| match &self.way {
             Way::Direct => io::read(&self.fd, &mut *into),
             Way::Reopened(own) => io::read(own, &mut *into),
             Way::Socket => Ok(rustix::net::recv(&self.fd, &mut *into, RecvFlags::DONTWAIT)?.0),
             Way::Polled(turn) => self.if_ready(turn, PollFlags::IN, |fd| io::read(fd, &mut *into)),
-        });
-        or_wait(result, (self.fd.as_fd(), &self.label), PollFlags::IN, guard)
+        })
     }
 
     /// The permit is for [`Self::state`], and so is the result.

@@ -1,7 +1,7 @@
 //! The settings of the host's terminal that a task may change, and their restoration.
 
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 
 use rustix::io::{Errno, Result};
 use seif_label::Label;
@@ -87,6 +87,9 @@ pub(crate) struct Terminal {
     /// Both as the run found them. A task that may not read them gets these, so that `isatty`
     /// raises nobody.
     first: (Settings, [u16; 4]),
+    /// `VMIN` as tasks have set it. The host's is at most one, since otherwise a terminal would look
+    /// ready sooner after a follower has read from it.
+    minimum: AtomicU8,
     /// Only [`Self::restore`] reads this.
     changed: AtomicBool,
 }
@@ -107,7 +110,13 @@ impl Terminal {
     pub fn new(fd: &OwnedFd, device: u32, [lowest, highest]: [&Label; 2]) -> Option<Self> {
         let (settings_label, size_label) = (lowest.clone(), highest.clone());
         let first = (Settings::of(fd).ok()?, window_size(fd).ok()?);
-        Some(Self { device, settings_label, size_label, first, changed: AtomicBool::new(false) })
+        let (minimum, changed) = (first.0.characters[libc::VMIN].into(), false.into());
+        Some(Self { device, settings_label, size_label, first, minimum, changed })
+    }
+
+    /// Whether a descriptor is a terminal that gives its input a line at a time.
+    pub fn edits_lines(fd: &OwnedFd) -> bool {
+        Settings::of(fd).is_ok_and(|settings| settings.local & libc::ICANON != 0)
     }
 
     /// The label of the settings.
@@ -116,7 +125,12 @@ impl Terminal {
     }
 
     pub fn settings(&self, fd: &OwnedFd, who: &Credentials) -> Result<Settings> {
-        who.read(&self.settings_label).map_or(Ok(self.first.0), |_| Settings::of(fd))
+        let Some(_reader) = who.read(&self.settings_label) else { return Ok(self.first.0) };
+        let mut settings = Settings::of(fd)?;
+        if settings.characters[libc::VMIN] == 1 {
+            settings.characters[libc::VMIN] = self.minimum.load(Ordering::SeqCst).max(1);
+        }
+        Ok(settings)
     }
 
     pub fn size(&self, fd: &OwnedFd, who: &Credentials) -> Result<[u16; 4]> {
@@ -127,7 +141,10 @@ impl Terminal {
     pub fn set(&self, permit: &Permit<Write>, fd: &OwnedFd, wanted: &Settings) {
         assert!(permit.label() == self.label(), "the permit is for another label");
         self.changed.store(true, Ordering::SeqCst);
-        let _ = self.first.0.with(wanted).apply(fd);
+        let mut settings = self.first.0.with(wanted);
+        let minimum = &mut settings.characters[libc::VMIN];
+        self.minimum.store(std::mem::replace(minimum, 1.min(*minimum)), Ordering::SeqCst);
+        let _ = settings.apply(fd);
     }
 
     pub fn restore(&self, fd: &OwnedFd) {

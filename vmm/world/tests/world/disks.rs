@@ -1,7 +1,8 @@
 //! The quotas of writable mounts.
 
-use seif_abi::file::{self, ROOT, set};
+use seif_abi::file::{self, ROOT, StatFs, set};
 use seif_world::Config;
+use zerocopy::FromBytes;
 
 use crate::rig::*;
 
@@ -84,4 +85,14 @@ fn nothing_that_a_secret_task_does_changes_the_public_room() {
     assert_eq!(low.room(), 10);
     high.end();
     assert_eq!(low.room(), 10);
+}
+
+#[test]
+fn statfs_shows_the_quota() {
+    let host = host();
+    let mut task = limited(&host);
+    task.save("/out/a", "text").unwrap();
+    task.at(file::STAT_FS, 0, (ROOT, "/out"), &[Word(OUT)]).unwrap();
+    let facts = StatFs::read_from_bytes(task.out(size_of::<StatFs>() as u64)).unwrap();
+    assert_eq!(facts.blocks, [10, 8, 8]);
 }

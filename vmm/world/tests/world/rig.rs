@@ -40,6 +40,8 @@ const BUDGET: [(Resource, u64); 3] =
 struct Run {
     monitor: Monitor,
     effects: Vec<Effect>,
+    /// How often input was taken before its watchers saw it.
+    arrivals: usize,
 }
 
 /// Stands in for the engine, in the calls of one task.
@@ -51,7 +53,7 @@ pub struct Engine {
 
 impl Engine {
     fn with<T>(&self, act: impl FnOnce(&mut Monitor, TaskId) -> T) -> T {
-        let Run { monitor, effects } = &mut *self.run.borrow_mut();
+        let Run { monitor, effects, .. } = &mut *self.run.borrow_mut();
         let result = act(monitor, self.id);
         monitor.drain(effects);
         result
@@ -73,6 +75,10 @@ impl seif_world::Engine for Engine {
 
     fn watch(&mut self, fd: BorrowedFd<'_>, events: u16, _: Option<Permit<Read>>) {
         self.watched = Some((fd.try_clone_to_owned().unwrap(), events));
+    }
+
+    fn note_arrival(&mut self, _: BorrowedFd<'_>) {
+        self.run.borrow_mut().arrivals += 1;
     }
 
     fn now(&mut self) -> Duration {
@@ -112,7 +118,7 @@ impl Task {
         let root =
             |config: &Config| Root { budget, label: config.label.clone(), ..Root::default() };
         let ids = configs.each_ref().map(|config| monitor.add_root(root(config)).unwrap());
-        let run = Rc::new(RefCell::new(Run { monitor, effects: Vec::new() }));
+        let run = Rc::new(RefCell::new(Run { monitor, effects: Vec::new(), arrivals: 0 }));
         let files: Vec<_> =
             World::together(configs).unwrap().iter().map(|it| it.task(&operator)).collect();
         let mut files = files.into_iter();
@@ -179,6 +185,10 @@ impl Task {
         let is_own =
             |it: &Effect| matches!(it, Effect::Event { task, .. } if *task == self.engine.id);
         self.engine.run.borrow().effects.iter().any(is_own)
+    }
+
+    pub fn arrivals(&self) -> usize {
+        self.engine.run.borrow().arrivals
     }
 
     /// The causes of its rises and denials.

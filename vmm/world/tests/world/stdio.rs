@@ -99,8 +99,9 @@ fn a_task_above_stdin_takes_nothing_from_those_at_it() {
     assert_eq!(low.read(STDIN, 99), Err(Error::WOULD_BLOCK));
     writer.write_all(b"!").unwrap();
     drop(writer);
+    let arrivals = low.arrivals();
     assert_eq!(bob.read(STDIN, 99).unwrap(), "two three!");
-    assert!(low.was_woken());
+    assert_eq!(low.arrivals(), arrivals + 1);
     let rest = [&mut low, &mut alice].map(|task| [(); 2].map(|()| task.read(STDIN, 99).unwrap()));
     assert_eq!(rest, [["!", ""], [" three!", ""]]);
 }

@@ -1,0 +1,278 @@
+//! Guests that are random programs, and a clock that the driver sets.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use seif_abi::host::{Cost, GuestMemory, MappedFile, UncheckedAddress};
+use seif_abi::page::Page;
+use seif_abi::{Call, Error, Reply, memory};
+use seif_engine::{Exit, Fault, Job, Platform, Start};
+use seif_monitor::TaskId;
+
+use crate::driver::Sight;
+use crate::guest::Guest;
+
+/// How many files guests can share.
+const SHARED_FILES: u64 = 12;
+/// The CPU time of one step of a program, in nanoseconds.
+const STEP: u64 = 10_000;
+
+/// What the driver and the guests tell each other.
+#[derive(Default)]
+pub struct Board {
+    pub now: u64,
+    /// The CPU time of the thread whose step it is.
+    pub cpu: u64,
+    /// If its task is hidden from the observer: what makes it differ from run to run.
+    pub secret: Option<u64>,
+    pub may_spin: bool,
+    /// Its guest has just spun, and goes on doing so until this alarm.
+    pub spins_until: Option<u64>,
+    /// The programs of the first tasks.
+    pub first: HashMap<TaskId, Guest>,
+    /// What its guest has just been told, if it is visible.
+    pub told: Option<Sight>,
+    pub jobs: Vec<Job<Simulated>>,
+}
+
+#[derive(Clone, Default)]
+pub struct Simulated(Arc<Mutex<Board>>);
+
+/// A guest's state. A clone of its task gets a copy.
+#[derive(Clone, Default)]
+struct State {
+    guest: Option<Guest>,
+    anonymous: u64,
+    /// Its mapped files, and whether each is shared.
+    mapped: Vec<(Arc<dyn MappedFile>, bool)>,
+    /// How many of them its template has paid for.
+    prepaid: usize,
+}
+
+/// Stands for both the memory and the processor of a guest.
+#[derive(Clone)]
+pub struct Machine {
+    platform: Simulated,
+    page: Arc<Page>,
+    state: Arc<Mutex<State>>,
+    alarm: u64,
+}
+
+impl Simulated {
+    pub fn board(&self) -> MutexGuard<'_, Board> {
+        self.0.lock().unwrap()
+    }
+}
+
+impl Platform for Simulated {
+    type Space = Machine;
+    type Vcpu = Machine;
+
+    fn guest(&self) -> Result<(Machine, Machine), Fault> {
+        // SAFETY: a page is all atomic integers, and a new guest's is zero.
+        let page = unsafe { Arc::new_zeroed().assume_init() };
+        let machine = Machine { platform: self.clone(), page, state: Arc::default(), alarm: 0 };
+        Ok((machine.clone(), machine))
+    }
+
+    /// Each such file of the stage starts with a byte of its own.
+    fn shareable(&self, file: &dyn MappedFile) -> Option<(u8, u64)> {
+        let mut first = [0];
+        file.shareable().and(file.read_at(0, &mut first).ok()).map(|_| (first[0], 1))
+    }
+
+    fn shared_file_room(&self) -> u64 {
+        SHARED_FILES
+    }
+
+    fn memory(&self) -> u64 {
+        1 << 30
+    }
+
+    fn now(&self) -> u64 {
+        self.board().now
+    }
+
+    fn epoch(&self) -> Duration {
+        Duration::from_secs(1000)
+    }
+
+    fn thread_cpu(&self) -> u64 {
+        self.board().cpu
+    }
+
+    fn random_seed(&self) -> Result<Option<[u64; 4]>, Fault> {
+        Ok(None)
+    }
+
+    fn spawn(&self, job: Job<Self>) -> io::Result<()> {
+        self.board().jobs.push(job);
+        Ok(())
+    }
+}
+
+impl Machine {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap()
+    }
+
+    fn with_memory<T>(&self, act: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+        act(&mut self.state().guest.as_mut().expect("it has made a call").memory)
+    }
+}
+
+impl GuestMemory for Machine {
+    fn read(&mut self, from: UncheckedAddress, into: &mut [u8]) -> Result<(), Error> {
+        self.with_memory(|memory| memory.read(from, into))
+    }
+
+    fn write(&mut self, to: UncheckedAddress, from: &[u8]) -> Result<(), Error> {
+        self.with_memory(|memory| memory.write(to, from))
+    }
+
+    fn prepare(&mut self, to: UncheckedAddress, len: usize) -> Result<(), Error> {
+        self.with_memory(|memory| GuestMemory::prepare(memory, to, len))
+    }
+}
+
+impl seif_engine::Space for Machine {
+    type Page = Arc<Page>;
+    type FileId = u8;
+    type Lineage = ();
+
+    fn page(&self) -> Arc<Page> {
+        self.page.clone()
+    }
+
+    fn lineage(&self) {}
+
+    fn boot(&mut self) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    fn prepare_to_clone(
+        &mut self,
+        is_template: bool,
+        _: &mut dyn FnMut() -> bool,
+    ) -> Result<(), Fault> {
+        let state = &mut *self.state();
+        if is_template {
+            state.prepaid = state.mapped.len();
+        }
+        Ok(())
+    }
+
+    fn copy_from(&mut self, parent: &Self, _: &mut dyn FnMut() -> bool) -> Result<(), Fault> {
+        *self.state() = parent.state().clone();
+        Ok(())
+    }
+
+    /// A mapping of a file answers with its first bytes, as reading the memory would.
+    fn call(&mut self, call: &Call, file: Option<(Arc<dyn MappedFile>, Option<u8>)>) -> Reply {
+        let (state, mut first) = (&mut *self.state(), [0; 8]);
+        match file {
+            Some((file, id)) => {
+                _ = file.read_at(0, &mut first);
+                state.mapped.push((file, id.is_some()));
+            }
+            None if call.op == memory::MAP => state.anonymous += call.args[1],
+            None => {
+                state.anonymous = 0;
+                state.mapped.truncate(state.prepaid);
+            }
+        }
+        Reply::ok([u64::from_le_bytes(first)])
+    }
+
+    fn resident(&self) -> u64 {
+        let state = self.state();
+        state.anonymous
+            + 4096 * state.mapped.iter().filter(|(_, is_shared)| !is_shared).count() as u64
+    }
+
+    fn mapped_cost(&self, more: Option<&dyn MappedFile>) -> Cost {
+        let state = self.state();
+        let own = state.mapped[state.prepaid..].iter().filter(|(_, is_shared)| !is_shared);
+        let costs: HashMap<_, _> =
+            own.map(|it| &*it.0).chain(more).filter_map(MappedFile::cost).collect();
+        let sum = |part: fn(&Cost) -> u64| costs.values().map(part).sum();
+        Cost { descriptors: sum(|it| it.descriptors), tmp: sum(|it| it.tmp) }
+    }
+
+    fn trim(&mut self) {}
+
+    fn take_failure(&mut self) -> Option<Fault> {
+        None
+    }
+
+    fn needs_flush(&self) -> bool {
+        false
+    }
+
+    fn is_flushing(&self) -> bool {
+        false
+    }
+}
+
+impl seif_engine::Vcpu<Self> for Machine {
+    /// A guest that spins gives its thread back at once, so none has to be kicked.
+    fn kicker(&mut self) -> Box<dyn Fn() + Send + Sync> {
+        Box::new(|| ())
+    }
+
+    fn set_alarm(&mut self, delay: Duration) -> Result<(), Fault> {
+        self.alarm = self.platform.now().saturating_add(delay.as_nanos().try_into().unwrap());
+        Ok(())
+    }
+
+    fn start(&mut self, _: &mut Self, _: Start) -> Result<(), Fault> {
+        self.alarm = seif_abi::NEVER;
+        Ok(())
+    }
+
+    fn prepare(&mut self, _: &mut Self) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    fn run(&mut self) -> Result<Exit, Fault> {
+        let (board, state) = (&mut *self.platform.board(), &mut *self.state());
+        let task = TaskId(self.page.info.task.load(Relaxed));
+        let booted = || board.first.remove(&task).unwrap_or_else(|| Guest::child(task));
+        let guest = state.guest.get_or_insert_with(booted);
+        board.cpu += STEP;
+        let told = guest.listen(&self.page);
+        match board.secret {
+            Some(secret) => guest.stir(secret, board.may_spin),
+            None => board.told = Some(told),
+        }
+        if guest.is_spinning {
+            board.spins_until =
+                Some(Some(self.alarm).filter(|&at| at > board.now).unwrap_or(seif_abi::NEVER));
+            return Ok(Exit::Kicked);
+        }
+        guest.ask(&self.page);
+        Ok(Exit::Doorbell)
+    }
+
+    fn resolve(&mut self, _: &mut Self) {}
+
+    fn interrupt(&mut self) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    fn instruction_pointer(&mut self) -> u64 {
+        0
+    }
+
+    fn wipe(&mut self, _: &mut Self) -> bool {
+        *self.state() = State::default();
+        let Page { request, response, info, .. } = &*self.page;
+        let words = [&request.sequence, &response.sequence, &info.rises];
+        words.into_iter().chain(&response.reply).for_each(|word| word.store(0, Relaxed));
+        info.events.store(0, Relaxed);
+        true
+    }
+}

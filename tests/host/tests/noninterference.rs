@@ -1,0 +1,51 @@
+//! With two secrets, all that the observer may see of the whole host is the same.
+
+use std::collections::BTreeSet;
+
+use seif_host::{CASES, Case, Sight, compare};
+use seif_model::seeds;
+use seif_monitor::Scheduler;
+
+fn check_all(scheduler: Scheduler) {
+    let (mut succeeded, mut answers, mut hidden) = (BTreeSet::new(), 0, 0);
+    for seed in seeds(CASES) {
+        for sight in compare(Case::new(scheduler, seed)).unwrap_or_else(|it| panic!("{it}")) {
+            hidden += u64::from(sight == Sight::Hid);
+            if let Sight::Answer { call: (op, ..), reply: (error, _), .. } = sight {
+                succeeded.extend((error == 0).then_some(op));
+                answers += 1;
+            }
+        }
+    }
+    assert!(
+        answers > 100 * CASES && hidden > 2 * CASES,
+        "the programs do too little to show a leak"
+    );
+    assert_eq!(succeeded.len(), 80, "every call has to succeed somewhere: {succeeded:x?}");
+}
+
+#[test]
+fn under_rr() {
+    check_all(Scheduler::RoundRobin);
+}
+
+#[test]
+fn under_seq() {
+    check_all(Scheduler::Sequential);
+}
+
+#[test]
+fn under_lockstep() {
+    check_all(Scheduler::Lockstep);
+}
+
+/// The control: the comparison does see a leak when the tasks hold a privilege to make one.
+#[test]
+fn a_privilege_lets_the_secret_through() {
+    let leaks = |seed| {
+        let mut case = Case::new(Scheduler::RoundRobin, seed);
+        (case.observer, case.privilege) = ("public", "alice & bob");
+        compare(case).is_err()
+    };
+    assert!((0..10).all(leaks));
+}
