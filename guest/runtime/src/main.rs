@@ -1,48 +1,62 @@
 //! The Linux ABI, in ring 3 beside the program. It is as untrusted as the program is.
 //!
-//! A guest has one vCPU and the host never interrupts the runtime, so there are no locks: state
-//! lives in [`global::Global`]s. Each of the program's threads has a small stack of its own in
-//! the runtime, which makes a syscall's handler straight-line code that may block.
-//!
-//! - [`table`] names the handler of every syscall.
-//! - [`user`] reaches the program's memory, and [`host`] makes hypercalls.
-//! - [`thread::block_until`] and [`thread::call_waiting`] wait. Other threads run meanwhile, so
-//!   **hold no `RefCell` borrow across them**.
+//! The modules below are layers, lowest first, and each names only those before it.
+//! `docs/architecture.md` maps them, and `tests/structure.rs` holds the order.
 
 #![no_std]
 #![cfg_attr(not(feature = "lint"), no_main)]
-#![allow(dead_code, unused_imports)]
+#![deny(unsafe_code)]
 
 extern crate alloc;
 #[cfg(feature = "lint")]
 extern crate std;
 
-mod boot;
-mod cpu;
-mod device;
-mod dispatch;
-mod errno;
-#[cfg(not(feature = "lint"))]
-mod freestanding;
-mod fs;
-mod gate;
-mod global;
-mod heap;
-mod host;
-mod io;
-mod load;
-mod memory;
-mod net;
-mod num;
-mod process;
-mod pty;
-mod random;
-mod signal;
-mod system;
-mod table;
-mod thread;
-mod time;
-mod user;
+#[expect(unsafe_code, reason = "this layer is the one that may")]
+mod platform;
+
+#[forbid(unsafe_code)]
+mod sched;
+
+#[forbid(unsafe_code)]
+mod kernel;
+
+#[forbid(unsafe_code)]
+mod files;
+
+#[forbid(unsafe_code)]
+mod syscalls;
+
+use kernel::{Context, Kernel};
+use platform::cpu::{EntryHandlers, Trap};
+
+/// Joins the layers: says what the state is, and who answers each way into the runtime.
+struct Runtime;
+
+impl EntryHandlers for Runtime {
+    type State = Kernel;
+
+    fn new_state() -> Kernel {
+        Kernel::new(&files::AllKinds)
+    }
+
+    fn boot(cx: &mut Context) {
+        kernel::boot::start(cx);
+    }
+
+    fn syscall(cx: &mut Context) {
+        syscalls::answer(cx);
+    }
+
+    fn gate(cx: &mut Context) {
+        syscalls::gate::answer(cx);
+    }
+
+    fn trap(cx: &mut Context, trap: Trap) {
+        kernel::signal::handle_trap(cx, trap);
+    }
+}
+
+platform::cpu::entry_points!(Runtime);
 
 #[cfg(feature = "lint")]
 fn main() {}

@@ -2,7 +2,7 @@
 
 extern crate alloc;
 
-#[path = "../src/load/format.rs"]
+#[path = "../src/kernel/loader/format.rs"]
 #[expect(dead_code, reason = "the loader uses the rest")]
 mod format;
 

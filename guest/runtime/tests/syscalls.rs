@@ -3,9 +3,9 @@
 
 use std::{env, fs};
 
-const TABLE: &str = include_str!("../src/table.rs");
+const TABLE: &str = include_str!("../src/syscalls/table.rs");
 const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/syscalls.md");
-const MARK: &str = "<!-- The rest is generated from guest/runtime/src/table.rs. -->\n";
+const MARK: &str = "<!-- The rest is generated from guest/runtime/src/syscalls/table.rs. -->\n";
 
 /// The names and notes of the rows of one level, by name.
 fn rows(level: &str) -> Vec<(&'static str, &'static str)> {

@@ -172,6 +172,14 @@ def check_devices() -> None:
     same(os.stat("/dev/../usr"), os.stat("/usr"))
 
 
+def check_a_file_without_a_name_can_be_given_one() -> None:
+    fd, here = os.open(".", os.O_TMPFILE | os.O_RDWR, 0o600), os.open(".", os.O_PATH)
+    os.write(fd, b"whole")
+    same(os.listdir(), [])
+    os.link(f"/proc/self/fd/{fd}", "a", dst_dir_fd=here, follow_symlinks=True)
+    same(os.read(os.open("a", os.O_RDONLY), 9), b"whole")
+
+
 def check_proc() -> None:
     same(os.readlink("/proc/self"), str(os.getpid()))
     same(os.readlink("/proc/self/exe"), STABLE)

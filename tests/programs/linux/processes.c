@@ -51,6 +51,15 @@ CASE(a_vfork_child_shares_memory_but_not_descriptors) {
     CHECK(outcome(child) == 128 + SIGILL);
 }
 
+CASE(a_vfork_child_may_fork) {
+    pid_t child = vfork();
+    if (child == 0) {
+        pid_t grandchild = syscall(SYS_fork);
+        _exit(grandchild == 0 ? 5 : outcome(grandchild) + 1);
+    }
+    CHECK(outcome(child) == 6);
+}
+
 CASE(a_spawned_child_inherits_what_execve_keeps) {
     char text[64] = {0};
     posix_spawn_file_actions_t actions;

@@ -177,6 +177,39 @@ static void *burn(void *unused) {
     return 0;
 }
 
+enum { WAIT = 0, WAKE = 1, CMP_REQUEUE = 4, WAKE_OP = 5 };
+static int words[2];
+
+static long futex(int *word, int op, long count, long second, int *other, long extra) {
+    return syscall(SYS_futex, word, op | 128, count, second, other, extra);
+}
+
+static void *wait_on_the_first_word(void *unused) {
+    CHECK(futex(words, WAIT, 0, 0, 0, 0) == 0);
+    return unused;
+}
+
+CASE(futex_waiters_are_moved_and_woken_by_an_operation) {
+    // Adds 5 to the word, and says whether it was 0.
+    const long add = 1 << 28 | 5 << 12;
+    pthread_t threads[3];
+    for (int i = 0; i < 3; i++) threads[i] = start(wait_on_the_first_word, 0);
+    FAILS(futex(words, CMP_REQUEUE, 0, 3, words + 1, 1), EAGAIN);
+    for (int moved = 0; moved < 3; sched_yield()) {
+        moved += futex(words, CMP_REQUEUE, 0, 3, words + 1, 0);
+    }
+    CHECK(futex(words, WAKE, 3, 0, 0, 0) == 0);
+    CHECK(futex(words, WAKE_OP, 1, 2, words + 1, add) == 2 && words[1] == 5);
+    CHECK(futex(words, WAKE_OP, 1, 2, words + 1, add) == 0 && words[1] == 10);
+    CHECK(futex(words + 1, WAKE, 3, 0, 0, 0) == 1);
+    for (int i = 0; i < 3; i++) join(threads[i]);
+
+    int *fixed = mmap(0, 4096, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    FAILS(futex(words, WAKE_OP, 1, 1, fixed, add), EFAULT);
+    FAILS(futex(words, WAKE_OP, 1, 1, (int *)((char *)words + 1), add), EINVAL);
+    FAILS(futex(0, WAIT, 0, 0, 0, 0), EFAULT);
+}
+
 CASE(processor_time_goes_to_the_thread_that_runs) {
     clockid_t clock;
     CHECK(pthread_getcpuclockid(pthread_self(), &clock) == 0);

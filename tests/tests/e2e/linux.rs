@@ -36,6 +36,7 @@ cases! {
         a_process_outlives_its_main_thread
         a_forked_child_holds_nothing_for_threads_it_lacks
         any_thread_may_execute_a_program
+        futex_waiters_are_moved_and_woken_by_an_operation
         processor_time_goes_to_the_thread_that_runs;
     signals:
         a_handler_learns_who_sent_the_signal
@@ -54,6 +55,7 @@ cases! {
     processes:
         a_forked_child_has_its_own_memory_and_random_stream
         a_vfork_child_shares_memory_but_not_descriptors
+        a_vfork_child_may_fork
         a_spawned_child_inherits_what_execve_keeps
         execve_fails_as_on_linux
         scripts_nest_and_get_their_arguments
@@ -177,6 +179,26 @@ fn a_program_that_boots_in_a_guest_of_its_own_goes_by_its_own_name() {
         let renamed: Vec<_> = trace.iter().filter(|it| it["event"] == "program").collect();
         assert_eq!(renamed.len(), 1, "{renamed:?}");
         assert_eq!(renamed[0]["name"], name);
+    }
+}
+
+#[test]
+fn a_reply_that_the_gate_cannot_write_is_a_segmentation_fault() {
+    let asker = Program::source(
+        "gate.c",
+        r#"#include <stdlib.h>
+        #include <unistd.h>
+        int main(int argc, char **argv) {
+            void (*gate)(void *, void *) = (void *)syscall(0x5e1f, 1);
+            // TASK_ID, with the flags that are given.
+            long call[12] = {atol(argv[1]) << 32};
+            gate(call, 0);
+        }"#,
+    );
+    let asker = asker.musl().build();
+    // A call that may wait takes the gate's slow path.
+    for flags in ["0", "1"] {
+        run([&asker, flags]).exits(139);
     }
 }
 

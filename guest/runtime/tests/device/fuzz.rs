@@ -5,9 +5,10 @@ use std::collections::BTreeSet;
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use crate::device::channel::{Channel, State};
+use crate::device::conversation::{Progress, Session};
 use crate::device::request::OPS;
-use crate::{drain, gate, time};
+use crate::drain;
+use crate::task::{self, OpenDevice};
 
 /// A field's name is also its kind here, and `?` marks one that may be left out.
 fn fields_of(op: &str) -> &'static str {
@@ -31,13 +32,13 @@ fn fields_of(op: &str) -> &'static str {
     }
 }
 
-struct Session {
+struct Fuzzer {
     rng: Rng,
     /// The ids in the replies so far.
     ids: Vec<Value>,
 }
 
-impl Session {
+impl Fuzzer {
     fn id(&mut self) -> Value {
         self.rng.choice(&self.ids).cloned().unwrap_or(json!("1"))
     }
@@ -96,14 +97,14 @@ impl Session {
 
     /// Checks that a line, however it is cut, gets exactly one well-formed reply.
     fn exchange(&mut self, line: &[u8]) -> Value {
-        let channel = Channel::default();
-        line.chunks(self.rng.usize(1..200)).for_each(|piece| assert!(channel.write(piece)));
-        if let State::Waiting(deadline) = channel.settle() {
-            time::NOW.set(deadline);
+        let mut open = OpenDevice::default();
+        line.chunks(self.rng.usize(1..200)).for_each(|piece| assert!(open.write(piece)));
+        if let Progress::Waiting(deadline) = open.flush() {
+            task::NOW.set(deadline);
         }
-        let text = drain(&channel, self.rng.usize(1..200));
-        time::NOW.set(1);
-        assert_eq!(channel.settle(), State::Idle);
+        let text = drain(&mut open, self.rng.usize(1..200));
+        task::NOW.set(1);
+        assert_eq!(open.flush(), Progress::Idle);
         assert_eq!(text.find('\n'), Some(text.len() - 1), "{text}");
         let reply: Value = serde_json::from_str(&text).unwrap();
         if !reply["ok"].as_bool().unwrap() {
@@ -121,10 +122,10 @@ fn every_line_gets_exactly_one_well_formed_reply() {
     let sessions = std::env::var("SEIF_FUZZ_SESSIONS").map_or(400, |count| count.parse().unwrap());
     let (mut succeeded, mut errors) = (BTreeSet::new(), BTreeSet::new());
     for seed in 0..sessions {
-        gate::restart();
-        let mut session = Session { rng: Rng::with_seed(seed), ids: Vec::new() };
+        task::restart();
+        let mut session = Fuzzer { rng: Rng::with_seed(seed), ids: Vec::new() };
         session.exchange(b"{\"op\":\"task_id\"}\n");
-        for _ in (0..100).take_while(|_| gate::alive()) {
+        for _ in (0..100).take_while(|_| task::alive()) {
             let op = *session.rng.choice(OPS).unwrap();
             let line = session.line(op);
             let exchange = std::panic::AssertUnwindSafe(|| session.exchange(&line));

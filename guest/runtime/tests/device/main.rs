@@ -2,64 +2,51 @@
 
 extern crate alloc;
 
-#[path = "../../src/device"]
-#[allow(dead_code, reason = "some is only for the file that the runtime makes of it")]
+#[path = "../../src/files/dev_seif"]
+#[expect(dead_code, reason = "some is only for the file that the runtime makes of it")]
 mod device {
     pub mod answer;
-    pub mod channel;
+    pub mod conversation;
     pub mod fields;
     pub mod lines;
     pub mod request;
 }
+#[path = "../../src/platform"]
+#[expect(dead_code, reason = "the device uses only part of it")]
+mod platform {
+    mod errno;
+    #[path = "host/ifc_outputs.rs"]
+    pub mod ifc_outputs;
+    mod num;
+
+    pub use errno::{Errno, Result};
+    pub use num::Narrow;
+}
 mod fuzz;
-mod gate;
-#[path = "../../src/num.rs"]
-#[allow(dead_code, reason = "the device uses only part of it")]
-mod num;
+mod task;
 
-mod host {
-    pub fn address<T: ?Sized>(buffer: &T) -> u64 {
-        std::ptr::from_ref(buffer).expose_provenance() as u64
-    }
-
-    pub fn address_mut<T: ?Sized>(buffer: &mut T) -> u64 {
-        std::ptr::from_mut(buffer).expose_provenance() as u64
-    }
-}
-
-mod time {
-    thread_local!(pub static NOW: std::cell::Cell<u64> = const { std::cell::Cell::new(1) });
-
-    pub fn now() -> u64 {
-        NOW.get()
-    }
-
-    pub fn after(duration: u64) -> u64 {
-        now().saturating_add(duration)
-    }
-}
-
-use device::channel::{Channel, State};
+use device::conversation::{Progress, Session};
 use serde_json::{Value, json};
+use task::OpenDevice;
 
 /// All that can be read now, `room` bytes at a time.
-fn drain(channel: &Channel, room: usize) -> String {
+fn drain(open: &mut OpenDevice, room: usize) -> String {
     let mut text = Vec::new();
-    while channel.settle() == State::Reply {
+    while open.flush() == Progress::Reply {
         let take = |reply: &[u8]| {
             let piece = &reply[..reply.len().min(room)];
             text.extend_from_slice(piece);
             Ok::<_, ()>(piece.len())
         };
-        channel.read(take).unwrap();
+        open.conversation().read(take).unwrap();
     }
     String::from_utf8(text).unwrap()
 }
 
 fn exchange(bytes: impl AsRef<[u8]>) -> String {
-    let channel = Channel::default();
-    assert!(channel.write(bytes.as_ref()));
-    drain(&channel, usize::MAX)
+    let mut open = OpenDevice::default();
+    assert!(open.write(bytes.as_ref()));
+    drain(&mut open, usize::MAX)
 }
 
 fn ask(request: Value) -> Value {
@@ -74,9 +61,9 @@ fn lines_are_read_however_they_were_saved_or_cut() {
     for spelling in [line.into(), format!("\u{feff}{line}\r\n"), format!("\n \n\t{line} \n\n")] {
         assert_eq!(exchange(spelling), PUBLIC);
     }
-    let channel = Channel::default();
-    format!("{line}\n{line}\n").bytes().for_each(|byte| assert!(channel.write(&[byte])));
-    assert_eq!(drain(&channel, 3), PUBLIC.repeat(2));
+    let mut open = OpenDevice::default();
+    format!("{line}\n{line}\n").bytes().for_each(|byte| assert!(open.write(&[byte])));
+    assert_eq!(drain(&mut open, 3), PUBLIC.repeat(2));
 }
 
 #[test]
@@ -106,37 +93,37 @@ fn a_mistake_is_named_and_the_next_line_still_works() {
 
 #[test]
 fn a_line_over_the_limit_gets_one_refusal() {
-    let channel = Channel::default();
+    let mut open = OpenDevice::default();
     let piece = vec![b'x'; 1 << 20];
-    (0..=device::lines::MAX_LINE >> 20).for_each(|_| assert!(channel.write(&piece)));
-    assert!(channel.write(b"\n{\"op\":\"get_label\"}\n"));
+    (0..=device::lines::MAX_LINE >> 20).for_each(|_| assert!(open.write(&piece)));
+    assert!(open.write(b"\n{\"op\":\"get_label\"}\n"));
     let refusal = r#"{"ok":false,"error":"too_large","reason":"a line is at most 96 MiB"}"#;
-    assert_eq!(drain(&channel, 99), format!("{refusal}\n{PUBLIC}"));
+    assert_eq!(drain(&mut open, 99), format!("{refusal}\n{PUBLIC}"));
 }
 
 #[test]
 fn writing_fails_once_too_many_replies_lie_unread_and_none_is_lost() {
     let value = ask(json!({"op": "label", "data": "x".repeat(1 << 20)}));
     let request = format!("{}\n", json!({"op": "unlabel", "handle": value["handle"]}));
-    let channel = Channel::default();
-    let taken = (0..200).take_while(|_| channel.write(request.as_bytes())).count();
+    let mut open = OpenDevice::default();
+    let taken = (0..200).take_while(|_| open.write(request.as_bytes())).count();
     assert_eq!(taken, 128);
-    assert_eq!(drain(&channel, usize::MAX).lines().count(), taken);
-    assert!(channel.write(request.as_bytes()));
+    assert_eq!(drain(&mut open, usize::MAX).lines().count(), taken);
+    assert!(open.write(request.as_bytes()));
 }
 
 #[test]
 fn a_waiting_request_holds_up_later_ones_until_its_message_or_its_deadline() {
     let me = ask(json!({"op": "task_id"}))["task"].clone();
-    let channel = Channel::default();
-    assert!(channel.write(b"{\"op\":\"recv\",\"wait\":true}\n{\"op\":\"recv\",\"timeout\":2}\n"));
-    assert_eq!(channel.settle(), State::Waiting(seif_abi::NEVER));
+    let mut open = OpenDevice::default();
+    assert!(open.write(b"{\"op\":\"recv\",\"wait\":true}\n{\"op\":\"recv\",\"timeout\":2}\n"));
+    assert_eq!(open.flush(), Progress::Waiting(seif_abi::NEVER));
     ask(json!({"op": "send", "to": me, "data": "hi"}));
     let message = format!(r#"{{"from":{me},"label":"public","data":"hi"}}"#);
-    assert_eq!(drain(&channel, 9), format!("{{\"ok\":true,\"message\":{message}}}\n"));
-    assert_eq!(channel.settle(), State::Waiting(2_000_000_001));
-    time::NOW.set(2_000_000_001);
-    assert_eq!(drain(&channel, 9), "{\"ok\":true,\"message\":null}\n");
+    assert_eq!(drain(&mut open, 9), format!("{{\"ok\":true,\"message\":{message}}}\n"));
+    assert_eq!(open.flush(), Progress::Waiting(2_000_000_001));
+    task::NOW.set(2_000_000_001);
+    assert_eq!(drain(&mut open, 9), "{\"ok\":true,\"message\":null}\n");
 }
 
 #[test]

@@ -1,0 +1,322 @@
+//! What lies between the two ends of a pipe or a socket pair.
+//!
+//! A channel starts inside the guest, where it costs no hypercall and outlives a rise. It moves to
+//! the host, with what it holds, when another process is about to get one of its ends.
+
+use alloc::sync::Arc;
+
+use linux_raw_sys::general::{POLLERR, POLLHUP, POLLRDHUP};
+use linux_raw_sys::net::{SHUT_RD, SHUT_WR};
+use seif_abi::boot::Reader;
+use seif_abi::process::{ATOMIC, MAX_CAPACITY, PIPE_CAPACITY, SOCKET_CAPACITY, style};
+
+use super::{Ancillary, ByteQueue, Received};
+use crate::kernel::file::poll::{READABLE, Readiness, WRITABLE};
+use crate::kernel::file::{Export, IoOptions};
+use crate::kernel::{Context, Kernel};
+use crate::platform::host::pipe::PipeStatus;
+use crate::platform::host::{self, Handle, PipeHandle};
+use crate::platform::{Errno, LockCell, Narrow, Result, Sink, Source, bits_if};
+use crate::sched::{Deferred, Lifecycle, Transition};
+
+/// How many inode numbers the guest has given out.
+#[derive(Default)]
+struct InodeCount(u64);
+
+/// A child counts on, under a pid of its own.
+impl Lifecycle for InodeCount {
+    fn after(&mut self, _: Transition) {
+        let Self(_) = self;
+    }
+}
+
+/// A number that no other pipe or socket of a process and its relatives has.
+pub fn new_inode(kernel: &mut Kernel) -> u64 {
+    let pid = u64::from(kernel.process().pid());
+    let InodeCount(count) = kernel.extensions.get();
+    *count += 1;
+    pid << 24 | *count & 0xff_ffff
+}
+
+struct Channel {
+    /// One of [`style`].
+    style: u64,
+    /// What each side has yet to read, while the channel is in the guest.
+    inputs: [ByteQueue; 2],
+    /// Whether this guest holds each side.
+    is_open: [bool; 2],
+    /// Once the channel is on the host, the handles of the sides that are open.
+    handles: [Option<PipeHandle>; 2],
+    /// How many times the task had risen when the handles were last known to work.
+    rises: u64,
+}
+
+/// One side of a channel. A pipe is read at side 0 and written at side 1.
+pub struct ChannelEnd {
+    channel: Arc<LockCell<Channel>>,
+    side: usize,
+    inode: u64,
+    deferred: Deferred<Kernel>,
+}
+
+impl Channel {
+    fn new(style: u64, is_open: [bool; 2], handles: [Option<PipeHandle>; 2]) -> Self {
+        let capacity = if style == style::PIPE { PIPE_CAPACITY } else { SOCKET_CAPACITY };
+        let has_packets = matches!(style, style::DATAGRAM | style::SEQPACKET);
+        let inputs = [(); 2].map(|()| ByteQueue::new(capacity, has_packets));
+        Self { style, inputs, is_open, handles, rises: host::rises() }
+    }
+
+    /// The handle of a side that is open, if the channel is on the host.
+    ///
+    /// A rise closes the host's ends. If the task holds both, as with a pipe that it wakes itself
+    /// by, it goes on with an empty channel of its own.
+    fn handle(&mut self, side: usize) -> Option<PipeHandle> {
+        if let [Some(first), Some(second)] = self.handles
+            && core::mem::replace(&mut self.rises, host::rises()) != host::rises()
+            && matches!(first.status(), Err(Errno::EACCES))
+        {
+            first.close();
+            second.close();
+            self.handles = [None; 2];
+        }
+        self.handles[side]
+    }
+
+    fn move_to_host(&mut self) -> Result {
+        let handles = host::pipe::pair(self.style)?;
+        (0..2)
+            .try_for_each(|side| self.refill(side, handles[1 - side]))
+            .inspect_err(|_| handles.into_iter().for_each(PipeHandle::close))?;
+        (self.handles, self.rises) = (handles.map(Some), host::rises());
+        for side in 0..2 {
+            self.inputs[side].clear();
+            if !self.is_open[side] {
+                self.close(side);
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes to the host what `side` has yet to read.
+    fn refill(&self, side: usize, writer: PipeHandle) -> Result {
+        let input = &self.inputs[side];
+        if self.style == style::PIPE && side == 0 && input.capacity != PIPE_CAPACITY {
+            writer.resize(input.capacity)?;
+        }
+        for bytes in input.contents() {
+            if writer.write(Source::Runtime(bytes)).call()?[0].usize() < bytes.len() {
+                return Err(Errno::ENOMEM);
+            }
+        }
+        if input.is_shut_down { writer.shutdown(SHUT_WR) } else { Ok(()) }
+    }
+
+    fn close(&mut self, side: usize) {
+        if let Some(handle) = self.handle(side) {
+            handle.close();
+        }
+        (self.handles[side], self.is_open[side]) = (None, false);
+        self.inputs[side].clear();
+    }
+
+    fn is_stream(&self) -> bool {
+        matches!(self.style, style::PIPE | style::STREAM)
+    }
+
+    /// Whether nothing more will arrive at `side`.
+    fn has_ended(&self, side: usize) -> bool {
+        self.inputs[side].is_shut_down || !self.is_open[1 - side] && self.style != style::DATAGRAM
+    }
+
+    /// Why nothing more can be written at `side`, if so.
+    fn write_error(&self, side: usize) -> Option<Errno> {
+        match (self.inputs[1 - side].is_shut_down, self.is_open[1 - side]) {
+            (false, true) => None,
+            (false, false) if self.style == style::DATAGRAM => Some(Errno::ECONNREFUSED),
+            _ => Some(Errno::EPIPE),
+        }
+    }
+}
+
+impl ChannelEnd {
+    /// Both ends of a new channel of some [`style`].
+    pub fn pair(kernel: &mut Kernel, style: u64) -> [Arc<Self>; 2] {
+        let channel = Arc::new(LockCell::new(Channel::new(style, [true; 2], [None; 2])));
+        let (inode, deferred) = (new_inode(kernel), kernel.scheduler.deferred());
+        [0, 1].map(|side| {
+            Arc::new(Self { channel: channel.clone(), side, inode, deferred: deferred.clone() })
+        })
+    }
+
+    /// An end of a manifest's pipe.
+    pub fn adopt(kernel: &Kernel, handle: PipeHandle) -> Arc<Self> {
+        Self::on_host(kernel, handle, style::PIPE, handle.0)
+    }
+
+    pub fn import(kernel: &Kernel, input: &mut Reader<'_>) -> Option<Arc<Self>> {
+        Some(Self::on_host(kernel, PipeHandle(input.word()?), input.word()?, input.word()?))
+    }
+
+    fn on_host(kernel: &Kernel, handle: PipeHandle, style: u64, inode: u64) -> Arc<Self> {
+        let channel =
+            Arc::new(LockCell::new(Channel::new(style, [true, false], [Some(handle), None])));
+        Arc::new(Self { channel, side: 0, inode, deferred: kernel.scheduler.deferred().clone() })
+    }
+
+    pub fn share(&self, cx: &mut Context) -> Result {
+        if self.handle(cx).is_none() {
+            self.channel.borrow_mut(cx).move_to_host()?;
+            cx.scheduler.wake_pollers();
+        }
+        Ok(())
+    }
+
+    /// Describes an end that has been shared.
+    pub fn export(&self, cx: &mut Context, out: &mut Export) -> Result {
+        out.handle(Handle::Pipe(self.handle(cx).ok_or(Errno::EBADF)?));
+        out.word(self.channel.borrow(cx).style);
+        out.word(self.inode);
+        Ok(())
+    }
+
+    pub fn inode(&self) -> u64 {
+        self.inode
+    }
+
+    fn handle(&self, cx: &mut Context) -> Option<PipeHandle> {
+        self.channel.borrow_mut(cx).handle(self.side)
+    }
+
+    /// The host can wait by itself. A wait inside the guest must notice if the channel moves.
+    fn wait<T>(
+        &self,
+        cx: &mut Context,
+        options: IoOptions,
+        mut attempt: impl FnMut(&mut Context, IoOptions) -> Result<T>,
+    ) -> Result<T> {
+        if self.handle(cx).is_some() {
+            attempt(cx, options)
+        } else {
+            options.wait(cx, |cx| attempt(cx, IoOptions::NONBLOCKING))
+        }
+    }
+
+    pub fn read(
+        &self,
+        cx: &mut Context,
+        mut into: Sink<'_>,
+        options: IoOptions,
+        peek: bool,
+    ) -> Result<Received> {
+        if into.len() == 0 && self.channel.borrow(cx).is_stream() {
+            return Ok(Received::default());
+        }
+        self.wait(cx, options, |cx, options| {
+            if let Some(handle) = self.handle(cx) {
+                let [count, whole, ..] = options.call(cx, handle.read(into.reborrow(), peek))?;
+                let (count, whole) = (count.usize(), whole.max(count).usize());
+                return Ok(Received { count, whole, ancillary: Ancillary::default() });
+            }
+            let channel = self.channel.borrow_mut(cx);
+            match channel.inputs[self.side].pop(&mut into, peek) {
+                Err(Errno::EAGAIN) if channel.has_ended(self.side) => Ok(Received::default()),
+                Ok(received) if !peek => {
+                    cx.scheduler.wake_pollers();
+                    Ok(received)
+                }
+                result => result,
+            }
+        })
+    }
+
+    /// Files can go along only while the channel is in the guest.
+    pub fn write(
+        &self,
+        cx: &mut Context,
+        from: Source<'_>,
+        options: IoOptions,
+        mut ancillary: Ancillary,
+    ) -> Result<usize> {
+        if from.len() == 0 && self.channel.borrow(cx).style == style::PIPE {
+            return Ok(0);
+        }
+        options.write_all(from, |rest| {
+            self.wait(cx, options, |cx, options| {
+                let channel = self.channel.borrow_mut(cx);
+                match (channel.handle(self.side), channel.write_error(self.side)) {
+                    (Some(_), _) if !ancillary.rights.is_empty() => Err(Errno::EOPNOTSUPP),
+                    (Some(handle), _) => Ok(options.call(cx, handle.write(rest))?[0].usize()),
+                    (None, Some(errno)) => Err(errno),
+                    (None, None) if rest.len() == 0 && channel.is_stream() => Ok(0),
+                    (None, None) => (channel.inputs[1 - self.side].push(rest, &mut ancillary))
+                        .inspect(|_| cx.scheduler.wake_pollers()),
+                }
+            })
+        })
+    }
+
+    pub fn shutdown(&self, cx: &mut Context, how: u32) -> Result {
+        if let Some(handle) = self.handle(cx) {
+            return handle.shutdown(how);
+        }
+        let inputs = &mut self.channel.borrow_mut(cx).inputs;
+        inputs[self.side].is_shut_down |= how != SHUT_WR;
+        inputs[1 - self.side].is_shut_down |= how != SHUT_RD;
+        cx.scheduler.wake_pollers();
+        Ok(())
+    }
+
+    pub fn readiness(&self, cx: &mut Context) -> Readiness {
+        if let Some(handle) = self.handle(cx) {
+            return Readiness::Host(Handle::Pipe(handle));
+        }
+        let (channel, side) = (self.channel.borrow(cx), self.side);
+        let (data, room) = (!channel.inputs[side].is_empty(), channel.inputs[1 - side].has_room());
+        let (ended, broken) = (channel.has_ended(side), channel.write_error(side).is_some());
+        Readiness::Now(match (channel.style, side) {
+            (style::PIPE, 0) => bits_if(data, READABLE) | bits_if(ended, POLLHUP),
+            (style::PIPE, _) => bits_if(room, WRITABLE) | bits_if(broken, POLLERR),
+            _ => {
+                bits_if(data, READABLE)
+                    | bits_if(ended, READABLE | POLLRDHUP)
+                    | bits_if(room || broken, WRITABLE)
+                    | bits_if(ended && broken, POLLHUP)
+            }
+        })
+    }
+
+    pub fn status(&self, cx: &mut Context) -> Result<PipeStatus> {
+        if let Some(handle) = self.handle(cx) {
+            return handle.status();
+        }
+        let channel = self.channel.borrow(cx);
+        let queue = &channel.inputs[if channel.style == style::PIPE { 0 } else { self.side }];
+        Ok(PipeStatus { available: queue.available(), capacity: queue.capacity })
+    }
+
+    /// As `F_SETPIPE_SZ`.
+    pub fn resize(&self, cx: &mut Context, capacity: usize) -> Result {
+        if let Some(handle) = self.handle(cx) {
+            return handle.resize(capacity);
+        }
+        let queue = &mut self.channel.borrow_mut(cx).inputs[0];
+        queue.capacity = match capacity.max(ATOMIC).next_power_of_two() {
+            capacity if capacity > MAX_CAPACITY => return Err(Errno::EPERM),
+            capacity if capacity < queue.available() => return Err(Errno::EBUSY),
+            capacity => capacity,
+        };
+        cx.scheduler.wake_pollers();
+        Ok(())
+    }
+}
+
+impl Drop for ChannelEnd {
+    fn drop(&mut self) {
+        let (channel, side) = (self.channel.clone(), self.side);
+        self.deferred.push(move |cx| {
+            channel.borrow_mut(cx).close(side);
+            cx.scheduler.wake_pollers();
+        });
+    }
+}

@@ -1,0 +1,142 @@
+//! Socket options. The time limits, the reuse of addresses and `IPV6_V6ONLY` take effect. Options
+//! that only tune a connection are kept and read back.
+
+use alloc::vec;
+use alloc::vec::Vec;
+
+use linux_raw_sys::net::{
+    self, AF_INET6, AF_UNIX, SOCK_STREAM, SOL_IP, SOL_IPV6, SOL_SOCKET, SOL_TCP,
+};
+use seif_abi::file::{GID, UID};
+use seif_abi::process::SOCKET_CAPACITY;
+use zerocopy::IntoBytes;
+
+use super::{Socket, protocol_of};
+use crate::kernel::Context;
+use crate::platform::{Errno, Result, Source, Timeval};
+
+const BUFFER: u32 = 212_992;
+const _: () = assert!(BUFFER as usize == SOCKET_CAPACITY);
+
+/// The level and name of each option that can be set, how many words it has, and the first word's
+/// value at the start.
+const KNOWN: &[(u32, u32, usize, u32)] = &[
+    (SOL_SOCKET, net::SO_BROADCAST, 1, 0),
+    (SOL_SOCKET, net::SO_DONTROUTE, 1, 0),
+    (SOL_SOCKET, net::SO_KEEPALIVE, 1, 0),
+    (SOL_SOCKET, net::SO_LINGER, 2, 0),
+    (SOL_SOCKET, net::SO_OOBINLINE, 1, 0),
+    (SOL_SOCKET, net::SO_PRIORITY, 1, 0),
+    (SOL_SOCKET, net::SO_RCVBUF, 1, BUFFER),
+    (SOL_SOCKET, net::SO_RCVTIMEO, 4, 0),
+    (SOL_SOCKET, net::SO_REUSEADDR, 1, 0),
+    (SOL_SOCKET, net::SO_REUSEPORT, 1, 0),
+    (SOL_SOCKET, net::SO_SNDBUF, 1, BUFFER),
+    (SOL_SOCKET, net::SO_SNDTIMEO, 4, 0),
+    (SOL_IP, net::IP_MTU_DISCOVER, 1, 1),
+    (SOL_IP, net::IP_RECVERR, 1, 0),
+    (SOL_IP, net::IP_TOS, 1, 0),
+    (SOL_IP, net::IP_TTL, 1, 64),
+    (SOL_IPV6, net::IPV6_RECVERR, 1, 0),
+    (SOL_IPV6, net::IPV6_TCLASS, 1, 0),
+    (SOL_IPV6, net::IPV6_UNICAST_HOPS, 1, 64),
+    (SOL_IPV6, net::IPV6_V6ONLY, 1, 0),
+    (SOL_TCP, net::TCP_CORK, 1, 0),
+    (SOL_TCP, net::TCP_DEFER_ACCEPT, 1, 0),
+    (SOL_TCP, net::TCP_KEEPCNT, 1, 9),
+    (SOL_TCP, net::TCP_KEEPIDLE, 1, 7200),
+    (SOL_TCP, net::TCP_KEEPINTVL, 1, 75),
+    (SOL_TCP, net::TCP_MAXSEG, 1, 536),
+    (SOL_TCP, net::TCP_NODELAY, 1, 0),
+    (SOL_TCP, net::TCP_NOTSENT_LOWAT, 1, 0),
+    (SOL_TCP, net::TCP_QUICKACK, 1, 1),
+    (SOL_TCP, net::TCP_USER_TIMEOUT, 1, 0),
+];
+
+/// An option's value, of which the first few words count.
+type Words = [u32; 4];
+
+/// The options that have been set, by level and name.
+#[derive(Clone, Default)]
+pub struct SocketOptions(Vec<((u32, u32), Words)>);
+
+impl SocketOptions {
+    fn get(&self, level: u32, name: u32) -> Option<Words> {
+        self.0.iter().find(|row| row.0 == (level, name)).map(|row| row.1)
+    }
+
+    /// An option that is off until it is set.
+    pub fn is_on(&self, level: u32, name: u32) -> bool {
+        self.get(level, name).is_some_and(|words| words[0] != 0)
+    }
+
+    /// A time limit, in nanoseconds.
+    pub fn duration(&self, name: u32) -> Option<u64> {
+        let duration = to_timeval(self.get(SOL_SOCKET, name)?).to_nanos();
+        // A negative limit does not wait at all.
+        duration.map_or(Some(0), |duration| (duration > 0).then_some(duration))
+    }
+}
+
+fn to_timeval(words: Words) -> Timeval {
+    zerocopy::transmute!(words)
+}
+
+impl Socket {
+    /// The number of words and the first value of an option that applies to it.
+    fn describe_option(&self, level: u32, name: u32) -> Result<(usize, u32)> {
+        let applies = match level {
+            SOL_SOCKET => true,
+            _ if self.family == AF_UNIX => return Err(Errno::EOPNOTSUPP),
+            SOL_IPV6 => self.family == AF_INET6,
+            _ => level != SOL_TCP || self.kind == SOCK_STREAM,
+        };
+        let row = KNOWN.iter().find(|row| applies && (row.0, row.1) == (level, name));
+        row.map(|row| (row.2, row.3)).ok_or(Errno::ENOPROTOOPT)
+    }
+
+    pub fn set_option(&self, cx: &mut Context, level: u32, name: u32, value: Source<'_>) -> Result {
+        let len = self.describe_option(level, name)?.0 * size_of::<u32>();
+        if value.len() < len {
+            return Err(Errno::EINVAL);
+        }
+        let mut words = Words::default();
+        words.as_mut_bytes()[..len].copy_from_slice(&value.take(len).bytes()?);
+        match (level, name) {
+            (SOL_SOCKET, net::SO_RCVTIMEO | net::SO_SNDTIMEO)
+                if !(0..1_000_000).contains(&to_timeval(words).microseconds) =>
+            {
+                return Err(Errno::EDOM);
+            }
+            // Linux doubles these, for its own bookkeeping.
+            (SOL_SOCKET, net::SO_RCVBUF | net::SO_SNDBUF) => {
+                words[0] = words[0].clamp(2304, BUFFER) * 2
+            }
+            _ => {}
+        }
+        let SocketOptions(rows) = &mut self.state.borrow_mut(cx).options;
+        rows.retain(|row| row.0 != (level, name));
+        rows.push(((level, name), words));
+        Ok(())
+    }
+
+    pub fn option(&self, cx: &mut Context, level: u32, name: u32) -> Result<Vec<u32>> {
+        Ok(match (level, name) {
+            (SOL_SOCKET, net::SO_ACCEPTCONN) => vec![self.state.borrow(cx).is_listening().into()],
+            (SOL_SOCKET, net::SO_DOMAIN) => vec![self.family],
+            (SOL_SOCKET, net::SO_TYPE) => vec![self.kind],
+            (SOL_SOCKET, net::SO_PROTOCOL) if self.family == AF_UNIX => vec![0],
+            (SOL_SOCKET, net::SO_PROTOCOL) => vec![protocol_of(self.kind)],
+            (SOL_SOCKET, net::SO_PEERCRED) => vec![cx.process().pid().0.unsigned_abs(), UID, GID],
+            (SOL_SOCKET, net::SO_ERROR) => {
+                self.poll_established(cx);
+                vec![self.take_error(cx).err().map_or(0, |errno| errno.0)]
+            }
+            _ => {
+                let (count, first) = self.describe_option(level, name)?;
+                let set = self.state.borrow(cx).options.get(level, name);
+                set.unwrap_or([first, 0, 0, 0])[..count].into()
+            }
+        })
+    }
+}

@@ -1,0 +1,201 @@
+//! Sending and receiving.
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+
+use linux_raw_sys::general::SIGPIPE;
+use linux_raw_sys::net::{
+    AF_UNIX, MSG_DONTWAIT, MSG_ERRQUEUE, MSG_NOSIGNAL, MSG_OOB, MSG_PEEK, MSG_WAITALL, SO_RCVTIMEO,
+    SO_SNDTIMEO, SOCK_DGRAM, SOCK_STREAM,
+};
+use seif_abi::NEVER;
+
+use super::{Address, Link, OpenSocket, Socket, bound};
+use crate::files::pipe::{Ancillary, Received};
+use crate::kernel::file::{Description, File, IoOptions};
+use crate::kernel::{Context, signal};
+use crate::platform::{Errno, Result, Sink, Source, clock};
+
+/// The largest UDP datagram.
+const MAX_DATAGRAM: usize = 65_507;
+/// What TCP takes before it has heard from its peer: the size that Linux's send buffer starts at.
+const FIRST_FLIGHT: usize = 16 << 10;
+
+impl OpenSocket {
+    /// As `sendmsg`, with its `MSG_*` flags and the files of `SCM_RIGHTS`.
+    pub fn send(
+        &self,
+        cx: &mut Context,
+        from: Source<'_>,
+        flags: u32,
+        to: Option<&Address>,
+        rights: Vec<Arc<Description>>,
+    ) -> Result<usize> {
+        if self.kind == SOCK_DGRAM {
+            self.bind_implicitly(cx)?;
+        }
+        let rights = if self.family == AF_UNIX { rights } else { Vec::new() };
+        let (options, ancillary) = (self.0.options(cx), Ancillary { rights, sender: None });
+        let result = self.send_with(cx, from, options, flags, to, ancillary);
+        self.0.note_write(cx, from, result);
+        if result == Err(Errno::EPIPE) && flags & MSG_NOSIGNAL == 0 {
+            signal::raise(cx, SIGPIPE);
+        }
+        result
+    }
+
+    /// As `recvmsg`, with its `MSG_*` flags.
+    pub fn receive(&self, cx: &mut Context, into: Sink<'_>, flags: u32) -> Result<Received> {
+        if flags & MSG_ERRQUEUE != 0 {
+            return Err(Errno::EAGAIN);
+        }
+        let result = self.receive_with(cx, into, self.0.options(cx), flags);
+        self.0.note_read(cx);
+        result
+    }
+}
+
+impl Socket {
+    /// `options`, under the socket's time limit `timeout` and the `MSG_*` flags of a call.
+    pub(super) fn limit(
+        &self,
+        cx: &Context,
+        options: IoOptions,
+        timeout: u32,
+        flags: u32,
+    ) -> IoOptions {
+        let limit = || self.state.borrow(cx).options.duration(timeout).map_or(NEVER, clock::after);
+        let waits = options.may_wait() && flags & MSG_DONTWAIT == 0;
+        IoOptions { deadline: waits.then(limit), ..IoOptions::NONBLOCKING }
+    }
+
+    pub(super) fn receive_with(
+        &self,
+        cx: &mut Context,
+        mut into: Sink<'_>,
+        options: IoOptions,
+        flags: u32,
+    ) -> Result<Received> {
+        if flags & MSG_OOB != 0 {
+            return Err(if self.kind == SOCK_STREAM { Errno::EINVAL } else { Errno::EOPNOTSUPP });
+        }
+        let (options, peek) = (self.limit(cx, options, SO_RCVTIMEO, flags), flags & MSG_PEEK != 0);
+        let mut got = self.receive_once(cx, into.reborrow(), options, peek)?;
+        let wants_all = flags & (MSG_WAITALL | MSG_PEEK) == MSG_WAITALL && self.kind == SOCK_STREAM;
+        while wants_all && (1..into.len()).contains(&got.count) && got.ancillary.rights.is_empty() {
+            let Ok(more @ Received { count: 1.., .. }) =
+                self.receive_once(cx, into.skip(got.count), options, false)
+            else {
+                break;
+            };
+            got = Received { count: got.count + more.count, whole: got.count + more.count, ..more };
+        }
+        Ok(got)
+    }
+
+    fn receive_once(
+        &self,
+        cx: &mut Context,
+        mut into: Sink<'_>,
+        options: IoOptions,
+        peek: bool,
+    ) -> Result<Received> {
+        self.take_error(cx)?;
+        self.establish(cx, options)?;
+        let plain = |count| Received { count, whole: count, ancillary: Ancillary::default() };
+        match self.link(cx) {
+            Link::Channel(end) => end.read(cx, into, options, peek),
+            Link::Connecting(it) | Link::Remote(it) => {
+                it.read_once(cx, into, options, peek).map(plain)
+            }
+            Link::Stream(stream) => stream.read(cx, into, options, peek).map(plain),
+            Link::None if self.kind == SOCK_DGRAM => options.wait(cx, |cx| {
+                self.take_error(cx)?;
+                let inbox = &mut self.state.borrow_mut(cx).inbox;
+                if inbox.is_shut_down && inbox.is_empty() {
+                    return Ok(Received::default());
+                }
+                inbox.pop(&mut into, peek).inspect(|_| cx.scheduler.wake_pollers())
+            }),
+            _ if self.family == AF_UNIX && self.kind == SOCK_STREAM => Err(Errno::EINVAL),
+            _ => Err(Errno::ENOTCONN),
+        }
+    }
+
+    pub(super) fn send_with(
+        &self,
+        cx: &mut Context,
+        from: Source<'_>,
+        options: IoOptions,
+        flags: u32,
+        to: Option<&Address>,
+        ancillary: Ancillary,
+    ) -> Result<usize> {
+        if flags & MSG_OOB != 0 {
+            return Err(Errno::EOPNOTSUPP);
+        }
+        let options = self.limit(cx, options, SO_SNDTIMEO, flags);
+        self.take_error(cx)?;
+        self.establish(cx, options)?;
+        let written = match self.link(cx) {
+            Link::Channel(end) if to.is_none() || self.kind != SOCK_DGRAM => {
+                end.write(cx, from, options, ancillary)
+            }
+            Link::Stream(_) if !ancillary.rights.is_empty() => Err(Errno::EOPNOTSUPP),
+            Link::Stream(stream) => stream.write(cx, from, options),
+            Link::Connecting(file) | Link::Remote(file) => return file.write(cx, from, options),
+            _ if self.kind == SOCK_DGRAM => {
+                return self.send_datagram(cx, from, options, to, ancillary);
+            }
+            _ => return Err(if self.family == AF_UNIX { Errno::ENOTCONN } else { Errno::EPIPE }),
+        };
+        // TCP learns that its peer has closed only by writing, so the first such write succeeds.
+        let write_shutdown = &mut self.state.borrow_mut(cx).write_shutdown;
+        if written != Err(Errno::EPIPE) || self.family == AF_UNIX || *write_shutdown {
+            return written;
+        }
+        *write_shutdown = from.len() > 0;
+        Ok(from.len().min(FIRST_FLIGHT))
+    }
+
+    fn send_datagram(
+        &self,
+        cx: &mut Context,
+        from: Source<'_>,
+        options: IoOptions,
+        to: Option<&Address>,
+        mut ancillary: Ancillary,
+    ) -> Result<usize> {
+        let (is_unix, peer) = (self.family == AF_UNIX, self.state.borrow(cx).peer.clone());
+        let missing = if is_unix { Errno::ENOTCONN } else { Errno::EDESTADDRREQ };
+        let to = to.or(peer.as_ref()).ok_or(missing)?.seen_by(self.family);
+        if !to.is_local() {
+            return Err(Errno::ENETUNREACH);
+        } else if !is_unix && from.len() > MAX_DATAGRAM {
+            return Err(Errno::EMSGSIZE);
+        }
+        let sender = self.source_for(cx, &to);
+        let mut deliver = |cx: &mut Context| {
+            let receiver = bound::find(cx, &to, |socket, _| socket.kind == SOCK_DGRAM)?;
+            ancillary.sender = Some(sender.seen_by(receiver.family)).filter(Address::is_bound);
+            let receiver = receiver.state.borrow_mut(cx);
+            if !is_unix && receiver.peer.is_some() && receiver.peer != ancillary.sender {
+                return Err(Errno::ECONNREFUSED);
+            }
+            receiver.inbox.push(from, &mut ancillary).inspect(|_| cx.scheduler.wake_pollers())
+        };
+        if is_unix {
+            return options.wait(cx, deliver);
+        }
+        // UDP drops what finds no room or no receiver, and tells only a connected sender, later.
+        match deliver(cx) {
+            Err(Errno::ECONNREFUSED) if peer.is_some() => {
+                self.state.borrow_mut(cx).error = Some(Errno::ECONNREFUSED);
+                cx.scheduler.wake_pollers();
+            }
+            Err(Errno::ECONNREFUSED | Errno::EAGAIN) => {}
+            result => return result,
+        }
+        Ok(from.len())
+    }
+}

@@ -1,0 +1,30 @@
+//! The records in which a folder is listed.
+
+use alloc::vec::Vec;
+
+use crate::platform::{Errno, Result};
+
+/// Where `d_reclen` and `d_type` are in a `linux_dirent64`.
+const LEN_AT: usize = 16;
+const TYPE_AT: usize = 18;
+
+/// One `linux_dirent64`. `next` is the position of the entry after it.
+pub fn encode(inode: u64, next: u64, mode: u32, name: &[u8]) -> Vec<u8> {
+    let len = (TYPE_AT + name.len() + 2).next_multiple_of(8);
+    let kind = (mode >> 12).to_le_bytes();
+    let (inode, next) = (inode.to_le_bytes(), next.to_le_bytes());
+    let mut record = [&inode, &next, &len.to_le_bytes()[..2], &kind[..1], name].concat();
+    record.resize(len, 0);
+    record
+}
+
+/// Turns each `linux_dirent64` into the older `linux_dirent`. That has the same length, with the
+/// type in its last byte and the name one earlier.
+pub fn convert_to_legacy(mut records: &mut [u8]) -> Result {
+    while let Some(&[low, high]) = records.get(LEN_AT..TYPE_AT) {
+        let len = usize::from(u16::from_le_bytes([low, high]));
+        let record = records.split_off_mut(..len).filter(|_| len > TYPE_AT).ok_or(Errno::EIO)?;
+        record[TYPE_AT..].rotate_left(1);
+    }
+    Ok(())
+}

@@ -1,0 +1,99 @@
+//! Files that the runtimes of a family of processes keep for themselves in `/dev/shm`. Most are
+//! FIFOs, of which sockets between processes, pseudo-terminals and named semaphores are made.
+
+use alloc::format;
+
+use linux_raw_sys::general::{
+    O_NONBLOCK, O_RDWR, O_WRONLY, POLLIN, POLLOUT, S_IFDIR, S_IFIFO, S_IFREG,
+};
+use seif_abi::boot::Reader;
+
+use super::{Export, IoOptions};
+use crate::kernel::Context;
+use crate::platform::host::file::{HostPath, WalkResult};
+use crate::platform::host::{self, FileHandle, Handle, OwnedFile};
+use crate::platform::{Errno, Narrow, Result, Sink, Source};
+
+const FOLDER: &str = "/dev/shm/.seif";
+
+fn at<T>(name: &str, call: impl FnOnce(HostPath<'_>) -> WalkResult<T>) -> Result<T> {
+    let path = format!("{FOLDER}/{name}");
+    Ok(call(HostPath { base: FileHandle::ROOT, path: path.as_bytes(), follow: true })?)
+}
+
+pub fn create_fifo(name: &str) -> Result {
+    create(name, S_IFIFO)
+}
+
+pub fn create_regular(name: &str) -> Result {
+    create(name, S_IFREG)
+}
+
+fn create(name: &str, kind: u32) -> Result {
+    let attempt = || at(name, |path| path.create(kind | 0o600, b""));
+    match attempt() {
+        Err(Errno::ENOENT) => {
+            // Another process may get there first.
+            let _ = at("", |path| path.create(S_IFDIR | 0o700, b""));
+            attempt()
+        }
+        result => result,
+    }
+}
+
+/// Removes one, if it is there.
+pub fn remove(name: &str) {
+    let _ = at(name, |path| path.remove(false));
+}
+
+/// One of those files, opened.
+pub struct HiddenFile(OwnedFile);
+
+impl HiddenFile {
+    /// Opens one without waiting. For a FIFO's writing end alone, that fails unless it has a
+    /// reader.
+    pub fn open(name: &str, access: u32) -> Result<Self> {
+        Ok(Self(at(name, |path| path.open(access | O_NONBLOCK, 0, None))?.0))
+    }
+
+    /// Opens a FIFO for writing, whether or not it has a reader.
+    pub fn open_for_writing(name: &str) -> Result<Self> {
+        let _reader = Self::open(name, O_RDWR)?;
+        Self::open(name, O_WRONLY)
+    }
+
+    pub fn handle(&self) -> FileHandle {
+        *self.0
+    }
+
+    /// One read, which does not wait.
+    pub fn read(&self, into: Sink<'_>, peek: bool) -> Result<usize> {
+        Ok(self.0.read(into, None, peek).call()?[0].usize())
+    }
+
+    /// One write, which does not wait.
+    pub fn write(&self, from: Source<'_>) -> Result<usize> {
+        Ok(self.0.write(from, None, false).call()?[0].usize())
+    }
+
+    /// Writes a record that is small enough to go whole, waiting for room as `options` say.
+    pub fn write_record(&self, cx: &mut Context, record: &[u8], options: IoOptions) -> Result {
+        options.call(cx, self.0.write(Source::Runtime(record), None, false)).map(drop)
+    }
+
+    pub fn export(&self, out: &mut Export) {
+        out.handle(Handle::File(*self.0));
+    }
+
+    pub fn import(input: &mut Reader<'_>) -> Option<Self> {
+        Some(Self(OwnedFile(FileHandle(input.word()?))))
+    }
+}
+
+/// The events of some FIFOs. The host tells the guest when they change.
+pub fn poll<const N: usize>(files: [&HiddenFile; N]) -> [u32; N] {
+    let mut watches = files.map(|it| host::task::watch(Handle::File(*it.0), POLLIN | POLLOUT));
+    // It fails if none is ready.
+    let _ = host::task::poll(&mut watches, true);
+    watches.map(|watch| watch.ready.into())
+}

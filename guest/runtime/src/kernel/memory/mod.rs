@@ -1,0 +1,173 @@
+//! The program's address space. The host keeps the table of mappings, and all that the runtime
+//! must remember of one is in its [`MappingTag`].
+
+mod advice;
+mod areas;
+mod regions;
+pub(super) mod semaphore;
+mod shared;
+
+use alloc::sync::Arc;
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use seif_abi::layout::{PAGE, USER_END, USER_START};
+use seif_abi::memory::FIXED;
+
+pub use self::advice::ForkAdvice;
+use self::areas::{ProgramBreak, StackArea};
+pub(super) use self::regions::MappingTag;
+pub use self::regions::check_mapped;
+use self::semaphore::Semaphores;
+use self::shared::Backing;
+use super::file::Description;
+use crate::platform::host::{self, FileHandle};
+use crate::platform::{Errno, Result};
+use crate::sched::{Lifecycle, Transition};
+
+/// All that a program may map.
+const EVERYTHING: Range<u64> = USER_START..USER_END;
+
+#[derive(Default)]
+pub struct AddressSpace {
+    /// The paths of mapped files, by the numbers in tags.
+    names: Vec<Vec<u8>>,
+    /// Bounds on all mappings whose tags have flags, so that work on others need not ask the host.
+    flagged_bounds: Option<Range<u64>>,
+    /// The files behind shared mappings, by the slots in tags. It is empty when no slot is in use.
+    backings: Vec<Option<Backing>>,
+    pub(super) semaphores: Semaphores,
+    program_break: ProgramBreak,
+    stack: StackArea,
+    /// Whether a forked child gets a copy of its parent's shared mappings, and not a fault.
+    pub(super) children_get_copies: bool,
+}
+
+/// An open file behind a mapping.
+#[derive(Clone)]
+pub struct MappedFile {
+    /// This keeps the handle open.
+    pub description: Arc<Description>,
+    pub handle: FileHandle,
+    /// An absolute path to it, which may have links in it.
+    pub path: Vec<u8>,
+}
+
+/// A mapping that the program asks for.
+pub struct NewMapping {
+    /// Only a hint, unless the flags say otherwise.
+    pub address: u64,
+    /// As the program gave it: not rounded up.
+    pub len: u64,
+    pub prot: u32,
+    /// Those of [`seif_abi::memory::MAP`] that choose the place.
+    pub flags: u32,
+    pub is_shared: bool,
+    /// The file and an offset in it, or `None` for zeros.
+    pub file: Option<(MappedFile, u64)>,
+}
+
+/// The whole pages of a range that must start on one. One that wraps gives `overflow`.
+pub fn pages(address: u64, len: u64, overflow: Errno) -> Result<Range<u64>> {
+    if !address.is_multiple_of(PAGE) {
+        return Err(Errno::EINVAL);
+    }
+    let end = len.checked_next_multiple_of(PAGE).and_then(|len| address.checked_add(len));
+    Ok(address..end.ok_or(overflow)?)
+}
+
+/// Has the host map zeros or a file, where nothing that the runtime keeps track of is replaced.
+pub(super) fn map(
+    address: u64,
+    len: u64,
+    prot: u32,
+    flags: u32,
+    tag: MappingTag,
+    file: Option<(FileHandle, u64)>,
+) -> Result<u64> {
+    host::memory::map(address, len, prot, flags, tag.bits(), file)
+}
+
+impl AddressSpace {
+    /// As `mmap`. Returns the address.
+    pub fn map(&mut self, new: NewMapping) -> Result<u64> {
+        let NewMapping { address, prot, flags, is_shared, ref file, .. } = new;
+        let len = new.len.next_multiple_of(PAGE);
+        let replaced = if flags & FIXED != 0 { address..address + len } else { 0..0 };
+        let source = file.as_ref().map(|(file, offset)| (file.handle, *offset));
+        let place = |prot, tag, source| map(address, len, prot, flags, tag, source);
+        self.replacing(&replaced, |space| match file {
+            Some((file, _)) if semaphore::is_wanted(&new) => {
+                let tag = space.tag_for_file(&file.path);
+                space.semaphores.add(file, || place(0, tag, None))
+            }
+            _ if is_shared => {
+                let tag = space.admit_shared(file.as_ref(), len, prot, &replaced)?;
+                let start = place(prot, tag, source);
+                start.iter().for_each(|&start| space.mark_flagged(&(start..start + len)));
+                space.release_unused_backings();
+                start
+            }
+            Some((file, _)) => {
+                let tag = space.tag_for_file(&file.path);
+                space.coherently(file.handle, false, || place(prot, tag, source))
+            }
+            None => place(prot, MappingTag::PLAIN, None),
+        })
+    }
+
+    pub fn unmap(&mut self, range: &Range<u64>) -> Result {
+        self.replacing(range, |_| host::memory::unmap(range))
+    }
+
+    /// Empties the address space, for `execve`.
+    pub(super) fn unmap_all(&mut self) -> Result {
+        self.unmap(&EVERYTHING)
+    }
+
+    pub fn protect(&mut self, range: &Range<u64>, prot: u32) -> Result {
+        self.before_protect(range, prot)?;
+        host::memory::protect(range, prot)
+    }
+
+    /// As `mremap`, with the flags of [`seif_abi::memory::REMAP`]. Only with `FIXED` does `new` say
+    /// more than the length. Returns the new address.
+    pub fn remap(&mut self, old: &Range<u64>, new: &Range<u64>, flags: u32) -> Result<u64> {
+        if self.semaphores.any_in(old) {
+            return Err(Errno::EINVAL);
+        }
+        let new_len = new.end - new.start;
+        let replaced = if flags & FIXED != 0 { new.clone() } else { 0..0 };
+        self.replacing(&replaced, |space| {
+            space.replacing(old, |space| {
+                let start = host::memory::remap(old, new_len, new.start, flags)?;
+                if space.may_be_flagged(old) {
+                    space.mark_flagged(&(start..start + new_len));
+                }
+                Ok(start)
+            })
+        })
+    }
+}
+
+impl Lifecycle for AddressSpace {
+    fn after(&mut self, transition: Transition) {
+        // A semaphore's lease has ended before a clone. Before `execve`, unmapping everything has
+        // let go of the semaphores and the backings.
+        let Self {
+            names,
+            flagged_bounds,
+            backings: _,
+            semaphores: _,
+            program_break,
+            stack,
+            children_get_copies: _,
+        } = self;
+        match transition {
+            Transition::Clone(kind) => self.apply_clone_rules(kind),
+            Transition::Exec => {
+                (*names, *flagged_bounds, *program_break, *stack) = Default::default()
+            }
+        }
+    }
+}

@@ -1,0 +1,287 @@
+//! Hypercalls on mounts, `/tmp`, stdio and the network; see [`seif_abi::file`].
+
+use alloc::vec::Vec;
+use core::ops::Deref;
+
+use seif_abi::file::{self, Flock, MAX_PATH, Stat, StatFs, set};
+use seif_abi::{Error, Reply};
+
+use super::Request;
+use crate::platform::{Errno, Narrow, Result, Sink, Source, Timespec, UserPtr, bits_if};
+
+/// The host's number for an open file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct FileHandle(pub u64);
+
+/// A [`FileHandle`] that is closed when this is dropped.
+pub struct OwnedFile(pub FileHandle);
+
+impl Deref for OwnedFile {
+    type Target = FileHandle;
+
+    fn deref(&self) -> &FileHandle {
+        &self.0
+    }
+}
+
+impl Drop for OwnedFile {
+    fn drop(&mut self) {
+        if self.0 != FileHandle::ROOT {
+            self.request(file::CLOSE).send();
+        }
+    }
+}
+
+/// What the runtime may assume about a file: bits of [`file::traits`].
+#[derive(Clone, Copy)]
+pub struct Traits(pub u64);
+
+impl Traits {
+    /// Nothing in the run can change the file.
+    pub fn is_stable(self) -> bool {
+        self.0 & file::traits::STABLE != 0
+    }
+
+    /// It has no offset, and reads and writes may block.
+    pub fn is_stream(self) -> bool {
+        self.0 & file::traits::STREAM != 0
+    }
+
+    pub fn is_terminal(self) -> bool {
+        self.0 & file::traits::TERMINAL != 0
+    }
+}
+
+/// A lock to take, drop or test.
+#[derive(Clone, Copy)]
+pub enum FileLock {
+    /// One of `fcntl`'s commands that do not wait, and its argument.
+    Record(u32, UserPtr<Flock>),
+    /// As `flock`, with `LOCK_SH`, `LOCK_EX` or `LOCK_UN`.
+    Whole(u32),
+    /// The same for the lock by which runtimes learn that another task maps the file shared.
+    Mapping(u32),
+}
+
+impl FileHandle {
+    /// The root directory, which is always open.
+    pub const ROOT: Self = Self(file::ROOT);
+    /// Its [`Self::path`] is where the last call that gave [`file::REDIRECT`] leads.
+    pub const REDIRECTED: Self = Self(file::REDIRECTED);
+
+    fn request<'a>(self, op: u32) -> Request<'a> {
+        Request::new(op).word(self.0)
+    }
+
+    /// The file itself, for the calls that take a path.
+    pub fn as_path(self) -> HostPath<'static> {
+        HostPath { base: self, path: b"", follow: true }
+    }
+
+    /// Reads at `offset`, or at the handle's own. The first value is the count.
+    pub fn read(self, into: Sink<'_>, offset: Option<u64>, peek: bool) -> Request<'_> {
+        let request = self.request(file::READ).sink(into).word(offset.unwrap_or(file::CURRENT));
+        request.flags(bits_if(peek, file::PEEK))
+    }
+
+    /// Writes at `offset`, or at the handle's own. The first value is the count.
+    pub fn write(self, from: Source<'_>, offset: Option<u64>, append: bool) -> Request<'_> {
+        let request = self.request(file::WRITE).source(from).word(offset.unwrap_or(file::CURRENT));
+        request.flags(bits_if(append, file::APPEND))
+    }
+
+    /// One read of a regular file.
+    pub fn read_at(self, into: &mut [u8], offset: u64) -> Result<usize> {
+        Ok(self.read(Sink::Runtime(into), Some(offset), false).call()?[0].usize())
+    }
+
+    /// One write to a regular file.
+    pub fn write_at(self, from: Source<'_>, offset: u64) -> Result<usize> {
+        Ok(self.write(from, Some(offset), false).call()?[0].usize())
+    }
+
+    /// Replaces the contents of `bytes` by one read of up to `len`, without first zeroing the room.
+    pub fn read_to_vec(self, bytes: &mut Vec<u8>, len: usize, offset: u64) -> Result {
+        bytes.clear();
+        if bytes.capacity() < len {
+            *bytes = Vec::new();
+            bytes.try_reserve_exact(len).map_err(|_| Errno::ENOMEM)?;
+        }
+        // The room is not initialised, so it cannot be lent as a slice.
+        let room = bytes.as_mut_ptr().expose_provenance() as u64;
+        let [count, ..] =
+            self.request(file::READ).word(room).word(len as u64).word(offset).call()?;
+        // SAFETY: the room was reserved, and the host has written that many bytes.
+        unsafe { bytes.set_len(count.usize().min(len)) };
+        Ok(())
+    }
+
+    pub fn seek(self, offset: i64, whence: u32) -> Result<u64> {
+        Ok(self.request(file::SEEK).word(offset.cast_unsigned()).word(whence).call()?[0])
+    }
+
+    pub fn stat(self) -> Result<(Stat, Traits)> {
+        Ok(self.as_path().stat()?)
+    }
+
+    /// As `getdents64`.
+    pub fn list(self, into: Sink<'_>) -> Result<usize> {
+        Ok(self.request(file::LIST).sink(into).call()?[0].usize())
+    }
+
+    /// Its absolute path, with no link in it.
+    pub fn path(self) -> Result<Vec<u8>> {
+        if self == Self::ROOT {
+            return Ok(b"/".into());
+        }
+        let mut room = [0_u8; MAX_PATH + 1];
+        let result = self.request(file::PATH).output(&mut room).call();
+        let [len, ..] =
+            result.map_err(|errno| errno.replace(Errno::ERANGE, Errno::ENAMETOOLONG))?;
+        Ok(room[..len.usize()].into())
+    }
+
+    pub fn sync(self) -> Result {
+        self.request(file::SYNC).run()
+    }
+
+    /// Would block while another lock is in the way.
+    pub fn lock(self, lock: FileLock) -> Request<'static> {
+        let request = self.request(file::LOCK);
+        match lock {
+            FileLock::Record(command, argument) => request.word(command).user(argument),
+            FileLock::Whole(operation) => request.word(file::FLOCK).word(operation),
+            FileLock::Mapping(operation) => request.word(file::MAPPING).word(operation),
+        }
+    }
+
+    pub fn ioctl(self, request: u32, argument: UserPtr) -> Result {
+        self.request(file::CONTROL).word(request).user(argument).run()
+    }
+
+    /// Would block while a connection is being made, or until a FIFO's other end has been opened.
+    pub fn established(self) -> Request<'static> {
+        self.request(file::ESTABLISHED)
+    }
+
+    pub fn shutdown(self, how: u32) -> Result {
+        self.request(file::SHUTDOWN).word(how).run()
+    }
+}
+
+/// Starts a TCP connection to the `sockaddr` of one of the run's endpoints.
+pub fn connect(address: &[u8]) -> Result<(OwnedFile, Traits)> {
+    let [handle, traits, ..] = Request::new(file::CONNECT).input(address).call()?;
+    Ok((OwnedFile(FileHandle(handle)), Traits(traits)))
+}
+
+/// A new value for one of a file's attributes.
+#[derive(Clone, Copy)]
+pub enum Attribute {
+    Mode(u32),
+    Owner {
+        uid: u32,
+        gid: u32,
+    },
+    Size(u64),
+    /// The times of access and modification, which may be `UTIME_NOW` or `UTIME_OMIT`.
+    Times([Timespec; 2]),
+    /// As `fallocate`.
+    Allocated {
+        flags: u32,
+        offset: u64,
+        len: u64,
+    },
+}
+
+/// A path for the host to walk from `base`. An empty one is `base` itself.
+#[derive(Clone, Copy)]
+pub struct HostPath<'a> {
+    pub base: FileHandle,
+    pub path: &'a [u8],
+    /// Whether a link at its end is followed.
+    pub follow: bool,
+}
+
+/// The result of a call on a path. Its error may be [`file::REDIRECT`], which has no errno.
+pub type WalkResult<T = ()> = core::result::Result<T, Error>;
+
+impl<'a> HostPath<'a> {
+    fn request(self, op: u32) -> Request<'a> {
+        let request = Request::new(op).flags(bits_if(!self.follow, file::NO_FOLLOW));
+        request.word(self.base.0).input(self.path)
+    }
+
+    /// Opens it, and fills in `stat` if there is one.
+    pub fn open(
+        self,
+        flags: u32,
+        mode: u32,
+        stat: Option<&mut Stat>,
+    ) -> WalkResult<(OwnedFile, Traits)> {
+        let request = self.request(file::OPEN).word(flags).word(mode);
+        let mut request = match stat {
+            Some(stat) => request.record(stat),
+            None => request,
+        };
+        let [handle, traits, ..] = request.send().result()?;
+        Ok((OwnedFile(FileHandle(handle)), Traits(traits)))
+    }
+
+    pub fn stat(self) -> WalkResult<(Stat, Traits)> {
+        let mut stat = Stat::default();
+        let [traits, ..] = self.request(file::STAT).record(&mut stat).send().result()?;
+        Ok((stat, Traits(traits)))
+    }
+
+    pub fn stat_fs(self) -> WalkResult<StatFs> {
+        let mut stat = StatFs::default();
+        self.request(file::STAT_FS).record(&mut stat).send().result()?;
+        Ok(stat)
+    }
+
+    pub fn read_link(self, into: Sink<'_>) -> WalkResult<usize> {
+        Ok(self.request(file::READ_LINK).sink(into).send().result()?[0].usize())
+    }
+
+    pub fn access(self, mode: u32) -> WalkResult {
+        self.request(file::ACCESS).word(mode).send().result().map(drop)
+    }
+
+    /// Makes what the type in `mode` says. Only a symbolic link has a `target`.
+    pub fn create(self, mode: u32, target: &[u8]) -> WalkResult {
+        self.request(file::CREATE).word(mode).input(target).send().result().map(drop)
+    }
+
+    pub fn remove(self, is_directory: bool) -> WalkResult {
+        let flags = bits_if(is_directory, file::DIRECTORY);
+        self.request(file::REMOVE).flags(flags).send().result().map(drop)
+    }
+
+    pub fn set(self, attribute: Attribute) -> WalkResult {
+        let request = self.request(file::SET);
+        let mut request = match attribute {
+            Attribute::Mode(mode) => request.word(set::MODE).word(mode),
+            Attribute::Owner { uid, gid } => request.word(set::OWNER).word(uid).word(gid),
+            Attribute::Size(size) => request.word(set::SIZE).word(size),
+            Attribute::Times(times) => {
+                let words: [u64; 4] = zerocopy::transmute!(times);
+                words.into_iter().fold(request.word(set::TIMES), Request::word)
+            }
+            Attribute::Allocated { flags, offset, len } => {
+                request.word(set::ALLOCATE).word(flags).word(offset).word(len)
+            }
+        };
+        request.send().result().map(drop)
+    }
+
+    /// Makes a hard link. On a redirect, the reply's first value says which path it is for.
+    pub fn link(self, new: Self) -> Reply {
+        self.request(file::LINK).word(new.base.0).input(new.path).send()
+    }
+
+    /// Renames it, with `RENAME_*` flags. The reply is as for [`Self::link`].
+    pub fn rename(self, new: Self, flags: u32) -> Reply {
+        self.request(file::RENAME).word(new.base.0).input(new.path).word(flags).send()
+    }
+}

@@ -1,0 +1,148 @@
+//! The host's events and the passing of time: what a vCPU looks at when it wakes, and before it
+//! returns to the program.
+
+use seif_abi::page::event;
+use seif_abi::{Error, NEVER, Reply};
+
+use super::{Hooks, run_deferred, switch};
+use crate::platform::cpu::vcpu;
+use crate::platform::host::{self, Request};
+use crate::platform::{Guard, clock};
+
+/// The longest turn while other threads are ready, in nanoseconds.
+pub const TIME_SLICE: u64 = 4_000_000;
+/// The same under `lockstep`, in syscalls.
+pub(super) const LOGICAL_SLICE: u32 = 512;
+/// How many of those a `sched_yield` counts for.
+const LOGICAL_YIELD: u32 = 32;
+
+/// The last step of every entry into the runtime. `interrupted_syscall` says that the registers
+/// hold a syscall that a signal interrupted.
+#[inline]
+pub fn before_return<K: Hooks>(cx: &mut Guard<K>, interrupted_syscall: bool) {
+    if interrupted_syscall || vcpu::needs_attention() {
+        attend(cx, interrupted_syscall);
+    }
+}
+
+/// Acts on events and signals, ends the thread or its turn if that is due, and sets the timer.
+#[inline(never)]
+fn attend<K: Hooks>(cx: &mut Guard<K>, mut interrupted_syscall: bool) {
+    let is_deterministic = host::is_deterministic();
+    let mut is_turn_over = is_deterministic && count_syscalls(&mut **cx, 1);
+    loop {
+        is_turn_over |= handle_events(&mut **cx);
+        K::deliver_signals(cx, core::mem::take(&mut interrupted_syscall));
+        run_deferred(cx);
+        if cx.scheduler().is_exiting(cx.scheduler().current()) {
+            switch::exit(cx);
+        }
+        if !(core::mem::take(&mut is_turn_over) && cx.scheduler().has_ready()) {
+            break;
+        }
+        switch::preempt(cx);
+    }
+    // Under `lockstep` the flag stays set, so that every syscall is counted.
+    if !is_deterministic {
+        vcpu::clear_attention();
+        arm_timer(&mut **cx);
+    }
+}
+
+/// Has the host interrupt the program at the next deadline, or at the end of the turn.
+fn arm_timer<K: Hooks>(kernel: &mut K) {
+    let end_of_turn = if kernel.scheduler().has_ready() { clock::after(TIME_SLICE) } else { NEVER };
+    let wanted = next_deadline(kernel).min(end_of_turn);
+    let timer = &mut kernel.scheduler_mut().vcpu_mut().timer;
+    if wanted < *timer {
+        *timer = wanted;
+        host::task::set_timer(wanted);
+    }
+}
+
+/// As `sched_yield`.
+pub fn yield_now<K: Hooks>(cx: &mut Guard<K>) {
+    if host::is_deterministic() {
+        count_syscalls(&mut **cx, LOGICAL_YIELD);
+    }
+    handle_events(&mut **cx);
+    if cx.scheduler().has_ready() {
+        switch::preempt(cx);
+    }
+}
+
+/// Makes a call with the vCPU asleep, until `deadline` or the next one in the guest, and then acts
+/// on whatever has happened.
+pub(super) fn sleep_in_host<K: Hooks>(
+    cx: &mut Guard<K>,
+    request: &mut Request<'_>,
+    deadline: u64,
+) -> Reply {
+    cx.before_sleep();
+    let reply = sleep(cx, request, deadline.min(next_deadline(&**cx)));
+    expire(&mut **cx);
+    reply
+}
+
+/// Makes a call with the vCPU asleep, which does not count as busy time, and takes the events.
+pub(super) fn sleep<K: Hooks>(
+    cx: &mut Guard<K>,
+    request: &mut Request<'_>,
+    deadline: u64,
+) -> Reply {
+    let before = clock::now();
+    let reply = cx.sleep(request, deadline);
+    if reply.result() == Err(Error::TIMED_OUT) {
+        clock::advance_to(deadline);
+    }
+    cx.scheduler_mut().vcpu_mut().idle_time += clock::now().saturating_sub(before);
+    handle_events(&mut **cx);
+    reply
+}
+
+fn next_deadline<K: Hooks>(kernel: &K) -> u64 {
+    kernel.scheduler().earliest_deadline().min(kernel.next_deadline())
+}
+
+/// Acts on the deadlines that have passed.
+pub(super) fn expire<K: Hooks>(kernel: &mut K) {
+    if next_deadline(kernel) != NEVER {
+        let now = clock::now();
+        kernel.scheduler_mut().unpark_expired(now);
+        kernel.expire(now);
+    }
+}
+
+/// Acts on the host's events, and says whether its timer was among them.
+fn handle_events<K: Hooks>(kernel: &mut K) -> bool {
+    let events = host::take_events();
+    if events & event::READY != 0 {
+        kernel.scheduler_mut().wake_pollers();
+    }
+    if events & event::SIGNAL != 0 {
+        kernel.collect_signals();
+    }
+    if events & event::TIMER != 0 {
+        vcpu::request_attention();
+        let due = core::mem::replace(&mut kernel.scheduler_mut().vcpu_mut().timer, NEVER);
+        if due != NEVER {
+            clock::advance_to(due);
+        }
+        expire(kernel);
+    }
+    events & event::TIMER != 0
+}
+
+/// Counts syscalls against a turn under `lockstep`, and says whether it is over. Events come only
+/// during calls there, so one is made then.
+fn count_syscalls<K: Hooks>(kernel: &mut K, count: u32) -> bool {
+    let left = &mut kernel.scheduler_mut().vcpu_mut().syscalls_left;
+    *left = left.saturating_sub(count);
+    let is_over = *left == 0;
+    if is_over {
+        *left = LOGICAL_SLICE;
+        host::task::idle().send();
+    }
+    expire(kernel);
+    is_over
+}

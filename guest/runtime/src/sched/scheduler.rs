@@ -1,0 +1,330 @@
+//! The table of threads, and the states that they move between. Nothing here waits.
+
+use alloc::collections::VecDeque;
+use alloc::vec::Vec;
+use core::ops::{Index, IndexMut};
+
+use seif_abi::NEVER;
+use slotmap::{SlotMap, new_key_type};
+
+use super::events::LOGICAL_SLICE;
+use super::{Deferred, Hooks, Lifecycle, Transition};
+use crate::platform::clock;
+use crate::platform::cpu::{SuspendedThread, vcpu};
+
+new_key_type! {
+    /// Names a thread inside the runtime. Unlike a tid it never changes, and is never reused.
+    pub struct ThreadKey;
+}
+
+/// ```text
+/// spawn ─► Ready ──pick_next──► Running ──park──► Parked
+///            ▲                   │   └─► (exits)    │
+///            ├─────preempt───────┘                  │
+///            └──────────────────unpark──────────────┘
+/// ```
+#[derive(Clone, Copy)]
+enum ThreadState {
+    /// It is in the queue.
+    Ready,
+    Running,
+    Parked(Wakeup),
+}
+
+/// What wakes a parked thread, beside [`Scheduler::unpark`].
+#[derive(Clone, Copy)]
+pub(super) struct Wakeup {
+    pub deadline: u64,
+    /// Whether it is a *poller*: any change in the guest or the host may be what it waits for.
+    pub polls: bool,
+}
+
+struct ScheduledThread<T> {
+    state: ThreadState,
+    /// `None` while a vCPU is on its stack: running it, or idle since it parked.
+    suspended: Option<SuspendedThread>,
+    /// It is to leave the runtime's code by failing its waits, and never run the program again.
+    exiting: bool,
+    /// How long it ran before its present turn.
+    run_time: u64,
+    data: T,
+}
+
+/// What the scheduler keeps for one vCPU.
+pub(super) struct VcpuState {
+    /// The thread whose stack it is on.
+    pub current: ThreadKey,
+    /// The thread that it has just left, until that one's stack has been put away.
+    previous: ThreadKey,
+    /// The deadline of its timer in the host. It is only ever moved earlier, since a call costs as
+    /// much as a timer that fires for nothing.
+    pub timer: u64,
+    /// The syscalls left of a turn under `lockstep`.
+    pub syscalls_left: u32,
+    /// How much of the monotonic clock went by before it began or while it slept.
+    pub idle_time: u64,
+    /// Its busy time when the current thread's turn began.
+    turn_start: u64,
+}
+
+pub struct Scheduler<K: Hooks> {
+    threads: SlotMap<ThreadKey, ScheduledThread<K::Thread>>,
+    /// The same threads, oldest first.
+    by_age: Vec<ThreadKey>,
+    ready: VecDeque<ThreadKey>,
+    /// How many parked threads poll.
+    pollers: usize,
+    /// No parked thread's deadline is earlier than this.
+    earliest_deadline: u64,
+    deferred: Deferred<K>,
+    vcpus: [VcpuState; vcpu::MAX_COUNT],
+}
+
+impl VcpuState {
+    fn new(current: ThreadKey) -> Self {
+        Self {
+            current,
+            previous: current,
+            timer: NEVER,
+            syscalls_left: LOGICAL_SLICE,
+            idle_time: clock::now(),
+            turn_start: 0,
+        }
+    }
+}
+
+impl<K: Hooks> Scheduler<K> {
+    /// That of a fresh guest, in which the code that boots is the thread `first`.
+    pub fn new(first: K::Thread) -> Self {
+        let mut threads = SlotMap::with_capacity_and_key(1);
+        let first = threads.insert(ScheduledThread {
+            state: ThreadState::Running,
+            suspended: None,
+            exiting: false,
+            run_time: 0,
+            data: first,
+        });
+        Self {
+            threads,
+            by_age: [first].into(),
+            ready: VecDeque::new(),
+            pollers: 0,
+            earliest_deadline: NEVER,
+            deferred: Deferred::new(),
+            vcpus: core::array::from_fn(|_| VcpuState::new(first)),
+        }
+    }
+
+    /// The thread that this vCPU runs.
+    pub fn current(&self) -> ThreadKey {
+        self.vcpu().current
+    }
+
+    /// Whether the thread has yet to exit.
+    pub fn contains(&self, key: ThreadKey) -> bool {
+        self.threads.contains_key(key)
+    }
+
+    pub(super) fn thread_count(&self) -> usize {
+        self.by_age.len()
+    }
+
+    /// Every thread of the guest, oldest first.
+    pub fn threads(&self) -> impl Iterator<Item = (ThreadKey, &K::Thread)> + Clone {
+        self.by_age.iter().map(|&key| (key, &self[key]))
+    }
+
+    pub fn deferred(&self) -> &Deferred<K> {
+        &self.deferred
+    }
+
+    /// Has a thread look again at what it waits for, and at its signals.
+    pub fn unpark(&mut self, key: ThreadKey) {
+        vcpu::request_attention();
+        if let ThreadState::Parked(wakeup) = self.threads[key].state {
+            self.pollers -= usize::from(wakeup.polls);
+            self.make_ready(key);
+        }
+    }
+
+    /// Has every thread in [`super::block_until`] try again. Call it when an object inside the
+    /// guest changes; it is cheap, and switches to nobody.
+    pub fn wake_pollers(&mut self) {
+        if self.has_pollers() {
+            self.unpark_where(|wakeup| wakeup.polls);
+        }
+    }
+
+    /// Has a thread exit instead of returning to the program.
+    pub fn request_exit(&mut self, key: ThreadKey) {
+        self.threads[key].exiting = true;
+        self.unpark(key);
+    }
+
+    pub fn is_exiting(&self, key: ThreadKey) -> bool {
+        self.threads[key].exiting
+    }
+
+    /// For how long this vCPU has been awake.
+    pub fn busy_time(&self) -> u64 {
+        clock::now().saturating_sub(self.vcpu().idle_time)
+    }
+
+    /// For how long a thread has had a vCPU that was awake. It is zero once the thread has exited.
+    pub fn run_time(&self, key: ThreadKey) -> u64 {
+        let turn = self.vcpus.iter().find(|vcpu| vcpu.current == key);
+        let turn = turn.map_or(0, |it| clock::now().saturating_sub(it.idle_time + it.turn_start));
+        self.threads.get(key).map_or(0, |entry| entry.run_time + turn)
+    }
+
+    pub(super) fn vcpu(&self) -> &VcpuState {
+        &self.vcpus[vcpu::index()]
+    }
+
+    pub(super) fn vcpu_mut(&mut self) -> &mut VcpuState {
+        &mut self.vcpus[vcpu::index()]
+    }
+
+    pub(super) fn has_ready(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    pub(super) fn has_pollers(&self) -> bool {
+        self.pollers != 0
+    }
+
+    pub(super) fn earliest_deadline(&self) -> u64 {
+        self.earliest_deadline
+    }
+
+    /// Adds a thread at the back of the queue.
+    pub(super) fn insert(&mut self, suspended: SuspendedThread, data: K::Thread) -> ThreadKey {
+        let (state, suspended) = (ThreadState::Ready, Some(suspended));
+        let key = self.threads.insert(ScheduledThread {
+            state,
+            suspended,
+            exiting: false,
+            run_time: 0,
+            data,
+        });
+        self.by_age.push(key);
+        self.make_ready(key);
+        key
+    }
+
+    /// Removes the current thread. Its stack is freed once this vCPU has left it.
+    pub(super) fn remove_current(&mut self) {
+        let current = self.current();
+        self.by_age.retain(|&key| key != current);
+        self.threads.remove(current);
+    }
+
+    pub(super) fn make_ready(&mut self, key: ThreadKey) {
+        vcpu::request_attention();
+        self.threads[key].state = ThreadState::Ready;
+        self.ready.push_back(key);
+    }
+
+    pub(super) fn park_current(&mut self, wakeup: Wakeup) {
+        let current = self.current();
+        self.threads[current].state = ThreadState::Parked(wakeup);
+        self.pollers += usize::from(wakeup.polls);
+        self.earliest_deadline = self.earliest_deadline.min(wakeup.deadline);
+    }
+
+    /// Unparks the threads whose deadlines have passed.
+    pub(super) fn unpark_expired(&mut self, now: u64) {
+        if self.earliest_deadline <= now {
+            self.unpark_where(|wakeup| wakeup.deadline <= now);
+            self.refresh_earliest_deadline();
+        }
+    }
+
+    /// Forgets the deadlines of threads that have been unparked since they gave them.
+    pub(super) fn refresh_earliest_deadline(&mut self) {
+        let deadline = |entry: &ScheduledThread<_>| match entry.state {
+            ThreadState::Parked(wakeup) => wakeup.deadline,
+            ThreadState::Ready | ThreadState::Running => NEVER,
+        };
+        let deadlines = self.by_age.iter().map(|&key| deadline(&self.threads[key]));
+        self.earliest_deadline = deadlines.min().unwrap_or(NEVER);
+    }
+
+    fn unpark_where(&mut self, is_chosen: impl Fn(Wakeup) -> bool) {
+        for index in 0..self.by_age.len() {
+            let key = self.by_age[index];
+            if matches!(self.threads[key].state, ThreadState::Parked(it) if is_chosen(it)) {
+                self.unpark(key);
+            }
+        }
+    }
+
+    /// Takes the first ready thread whose stack no other vCPU is on.
+    pub(super) fn pick_next(&mut self) -> Option<ThreadKey> {
+        let is_free = |&key: &_| key == self.current() || self.threads[key].suspended.is_some();
+        let next = self.ready.remove(self.ready.iter().position(is_free)?)?;
+        self.threads[next].state = ThreadState::Running;
+        Some(next)
+    }
+
+    /// Makes `next` the current thread, and returns its stack to switch to. That is `None` if it is
+    /// the current thread already.
+    pub(super) fn begin_switch(&mut self, next: ThreadKey) -> Option<SuspendedThread> {
+        let suspended = self.threads[next].suspended.take()?;
+        let (now, vcpu) = (self.busy_time(), self.vcpu_mut());
+        let turn = now.saturating_sub(core::mem::replace(&mut vcpu.turn_start, now));
+        let previous = core::mem::replace(&mut vcpu.current, next);
+        vcpu.previous = previous;
+        if let Some(entry) = self.threads.get_mut(previous) {
+            entry.run_time += turn;
+        }
+        Some(suspended)
+    }
+
+    /// Puts away the stack that this vCPU has just left, or frees it if its thread has exited.
+    pub(super) fn finish_switch(&mut self, left: SuspendedThread) {
+        let previous = self.vcpu().previous;
+        if let Some(entry) = self.threads.get_mut(previous) {
+            entry.suspended = Some(left);
+        }
+    }
+}
+
+impl<K: Hooks> Index<ThreadKey> for Scheduler<K> {
+    type Output = K::Thread;
+
+    fn index(&self, key: ThreadKey) -> &K::Thread {
+        &self.threads[key].data
+    }
+}
+
+impl<K: Hooks> IndexMut<ThreadKey> for Scheduler<K> {
+    fn index_mut(&mut self, key: ThreadKey) -> &mut K::Thread {
+        &mut self.threads[key].data
+    }
+}
+
+/// The threads that a clone or an `execve` does not keep are ended one by one, since each must
+/// first let go of what is on its stack.
+impl<K: Hooks> Lifecycle for Scheduler<K> {
+    fn after(&mut self, transition: Transition) {
+        let Self {
+            threads,
+            by_age: _,
+            ready: _,
+            pollers: _,
+            earliest_deadline: _,
+            deferred: _,
+            vcpus,
+        } = self;
+        if let Transition::Clone(_) = transition {
+            // The new guest has used no time, and its host has no timer yet.
+            let vcpu = &mut vcpus[vcpu::index()];
+            *vcpu = VcpuState::new(vcpu.current);
+            threads[vcpu.current].run_time = 0;
+            vcpu::request_attention();
+            // Nor does that host know what the parked threads wait for.
+            self.wake_pollers();
+        }
+    }
+}
