@@ -13,6 +13,7 @@ mod faults;
 mod habits;
 mod harness;
 mod host_files;
+mod hosts;
 mod ifc;
 mod images;
 mod installed;

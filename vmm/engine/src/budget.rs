@@ -55,6 +55,15 @@ impl Descriptors {
         Self { walks, idle_guests, all_guests, files, guests, clones }
     }
 
+    /// Lowers the counts of guests to what the host has threads for, clones of templates apart.
+    pub fn within(mut self, max_guests: u64, plan: &Plan) -> Self {
+        self.idle_guests = self.idle_guests.min((max_guests / 8).max(1));
+        let room = max_guests.saturating_sub(self.idle_guests).max(plan.tasks.len() as u64);
+        self.guests = self.guests.min(room);
+        self.all_guests = self.guests + self.clones / GUEST_DESCRIPTORS + self.idle_guests;
+        self
+    }
+
     /// The budget of each clone of a template, and how many descriptors that takes. It is the same
     /// however many clones there are. With more descriptors, there can be both more and larger ones.
     pub fn for_clone(&self, template: Budget, limits: &Limits) -> (Budget, u64) {

@@ -30,6 +30,11 @@ pub trait Platform: Send + Sync + Sized + 'static {
     /// Files whose prices add up to no more than this can all be shared.
     fn shared_file_room(&self) -> u64;
 
+    /// The most guests that the host has threads for.
+    fn max_guests(&self) -> u64 {
+        u64::MAX
+    }
+
     /// What tasks are told is the size of the machine.
     fn memory(&self) -> u64;
 

@@ -30,6 +30,7 @@ const MSR_FLAGS_MASK: u32 = 0xc000_0084;
 
 pub(crate) const FLAG_RESERVED: u64 = 2;
 pub(crate) const FLAG_INTERRUPTS: u64 = 0x200;
+pub(crate) const FLAG_TRAP: u64 = 0x100;
 /// The trap, direction, nested-task and alignment flags, which the runtime needs clear.
 pub(crate) const PROGRAM_FLAGS: u64 = 0x4_4500;
 
@@ -46,8 +47,12 @@ impl Model {
         if !is_x86_feature_detected!("xsave") {
             return Err(Error::Unsupported("a processor with XSAVE"));
         }
-        let mut cpuid =
-            kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES).during("ask what KVM supports")?;
+        let cpuid = kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES);
+        Ok(Self::within(cpuid.during("ask what KVM supports")?, deterministic))
+    }
+
+    /// The processor for guests on a host that supports these features.
+    fn within(mut cpuid: CpuId, deterministic: bool) -> Self {
         let hidden = |bit: u32| if deterministic { !(1 << bit) } else { u32::MAX };
         let (mut vector_state, mut hardening) = (0, 0);
         // KVM's own leaves offer a clock and other services that no task should have.
@@ -60,7 +65,8 @@ impl Model {
                 }
                 (7, 0) => {
                     leaf.ebx &= hidden(18);
-                    leaf.ecx &= !(1 << 3);
+                    // No protection keys. `tpause` and `umwait` fault where `rdtsc` does.
+                    leaf.ecx &= !(1 << 3) & hidden(5);
                     leaf.edx &= !(1 << 22 | 1 << 24 | 1 << 25);
                     hardening |= if leaf.ebx & 1 << 7 != 0 { CR4_SMEP } else { 0 };
                     hardening |= if leaf.ecx & 1 << 2 != 0 { CR4_UMIP } else { 0 };
@@ -74,7 +80,7 @@ impl Model {
             }
         }
         let cr4 = CR4 | if deterministic { CR4_TRAP_TSC } else { 0 };
-        Ok(Self { cpuid, vector_state, cr4, hardening })
+        Self { cpuid, vector_state, cr4, hardening }
     }
 
     /// Sets what no task can change.
@@ -137,11 +143,20 @@ pub(crate) fn set_syscall_entry(vcpu: &VcpuFd, entry: u64) -> Result<()> {
         (MSR_STAR, 0x0023_0010 << 32),
         (MSR_LSTAR, entry),
         (MSR_FLAGS_MASK, PROGRAM_FLAGS | FLAG_INTERRUPTS),
-    ]
-    .map(|(index, data)| kvm_msr_entry { index, data, ..kvm_msr_entry::default() });
-    let unsupported = || Error::Unsupported("the registers for `syscall`");
+    ];
+    set_model_registers(vcpu, entries, "the registers for `syscall`")
+}
+
+/// Writes model-specific registers in order. A host that refuses one is said to lack `what`.
+pub(crate) fn set_model_registers<const N: usize>(
+    vcpu: &VcpuFd,
+    values: [(u32, u64); N],
+    what: &'static str,
+) -> Result<()> {
+    let entries = values.map(|(index, data)| kvm_msr_entry { index, data, ..Default::default() });
+    let unsupported = || Error::Unsupported(what);
     let msrs = Msrs::from_entries(&entries).map_err(|_| unsupported())?;
-    let set = vcpu.set_msrs(&msrs).during("set where `syscall` leads")?;
+    let set = vcpu.set_msrs(&msrs).during("set a guest's registers")?;
     (set == entries.len()).then_some(()).ok_or_else(unsupported)
 }
 
@@ -152,4 +167,26 @@ pub(crate) fn reset_vector_state(vcpu: &VcpuFd) -> Result<()> {
     (area.region[0], area.region[6], area.region[128]) = (0x37f, 0x1f80, 3);
     // SAFETY: KVM reads more than this structure only for AMX, which guests are not given.
     unsafe { vcpu.set_xsave(&area) }.during("reset vector registers")
+}
+
+#[cfg(test)]
+mod tests {
+    use kvm_bindings::kvm_cpuid_entry2;
+
+    use super::{CpuId, Model};
+
+    /// Whether a guest is shown RDRAND, RDSEED and WAITPKG on a host that has every feature.
+    fn shown(deterministic: bool) -> [bool; 3] {
+        let all = kvm_cpuid_entry2 { ebx: !0, ecx: !0, edx: !0, ..Default::default() };
+        let host =
+            CpuId::from_entries(&[1, 7].map(|function| kvm_cpuid_entry2 { function, ..all }));
+        let model = Model::within(host.unwrap(), deterministic);
+        let [basic, extended] = model.cpuid.as_slice() else { panic!("a leaf is missing") };
+        [basic.ecx >> 30, extended.ebx >> 18, extended.ecx >> 5].map(|bits| bits & 1 != 0)
+    }
+
+    #[test]
+    fn lockstep_hides_the_instructions_that_would_fault_or_not_repeat() {
+        assert_eq!([shown(false), shown(true)], [[true; 3], [false; 3]]);
+    }
 }

@@ -19,6 +19,9 @@ pub enum Error {
         /// The host's answer.
         error: io::Error,
     },
+    /// KVM could not start the thread that it keeps for each VM.
+    #[error("KVM cannot start its thread for a guest; raise `ulimit -u`, or the cgroup's pids.max")]
+    NoThread,
     /// The guest has used all the memory that it can have.
     #[error("the guest is out of memory")]
     OutOfMemory,

@@ -5,11 +5,12 @@
 //!
 //! 1. [`Space::boot`] or [`Space::copy_from`], then [`Vcpu::start`].
 //! 2. In turn, [`Vcpu::prepare`], [`Vcpu::run`], and whatever its [`Exit`] asks for.
-//! 3. [`Vcpu::wipe`].
+//! 3. [`Vcpu::wipe`], if both parts say that they are reusable.
 //!
 //! The host builds all page tables, and the guest's code runs only in ring 3.
 
 mod bitmap;
+mod counter;
 mod cpu;
 mod error;
 mod frames;

@@ -1,14 +1,17 @@
 //! What the guests of one run have in common.
 
+use std::arch::x86_64::__cpuid;
+use std::fs;
 use std::sync::Arc;
 
 use kvm_ioctls::{Cap, Kvm};
 
+use crate::counter::Counter;
 use crate::cpu::Model;
 use crate::image::Image;
 use crate::library::Library;
 use crate::vm::{FIRST_SLOT, Vm};
-use crate::{Error, HUGE, PAGE, Result, Space, Vcpu, supervisor};
+use crate::{Error, HUGE, PAGE, Result, Space, Vcpu, probe, supervisor};
 
 /// The most memory that one task can have.
 pub const MAX_MEMORY: u64 = 48 << 30;
@@ -32,7 +35,10 @@ pub(crate) struct Common {
     kvm: Kvm,
     library: Arc<Library>,
     pub model: Model,
+    pub counter: Counter,
     pub image: Image,
+    /// Whether the host's driver for VT-x or SVM is set to use EPT or NPT.
+    driver_nests_paging: bool,
     /// How many frames a guest can have.
     pub capacity: u64,
     /// Cloned for each guest that keeps much of the host's memory from one task for the next.
@@ -57,7 +63,16 @@ impl Machine {
         let image = Image::load(config.image, &library)?;
         let model = Model::new(&kvm, config.deterministic)?;
         let capacity = (config.memory.min(MAX_MEMORY).next_multiple_of(HUGE) + FIRST_SLOT) / PAGE;
-        Ok(Self(Arc::new(Common { kvm, library, model, image, capacity, permit: Arc::new(()) })))
+        Ok(Self(Arc::new(Common {
+            kvm,
+            library,
+            model,
+            counter: Counter::new(),
+            image,
+            driver_nests_paging: driver_nests_paging(),
+            capacity,
+            permit: Arc::new(()),
+        })))
     }
 
     /// A new guest, with nothing in its memory.
@@ -67,4 +82,22 @@ impl Machine {
         supervisor::install(&vm, common.image.entry + seif_abi::layout::entry::SYSCALL_RELAYED);
         Ok((Space::new(common.clone(), vm.clone())?, Vcpu::new(common.clone(), vm)?))
     }
+}
+
+impl Common {
+    /// Whether the processor itself walks the guests' page tables, so that KVM has no copy of them.
+    /// In doubt it says no, which is only slower. A driver that is built into the kernel shows its
+    /// settings even where PVM is in use instead.
+    pub fn has_nested_paging(&self) -> bool {
+        self.driver_nests_paging && probe::is_known_to_be_hardware()
+    }
+}
+
+fn driver_nests_paging() -> bool {
+    let has_vmx = __cpuid(1).ecx & 1 << 5 != 0;
+    let setting = match has_vmx {
+        true => "/sys/module/kvm_intel/parameters/ept",
+        false => "/sys/module/kvm_amd/parameters/npt",
+    };
+    fs::read(setting).is_ok_and(|value| matches!(value.trim_ascii(), b"Y" | b"1"))
 }

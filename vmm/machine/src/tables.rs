@@ -152,9 +152,12 @@ impl Tables {
     }
 
     /// Hands the changed entries to ring 0, which must run a flush stub next.
-    pub fn begin_flush(&mut self) -> Result<()> {
+    /// With nested paging, the stub's load of `CR3` is a whole flush whatever the list holds.
+    pub fn begin_flush(&mut self, has_nested_paging: bool) -> Result<()> {
         if self.flush.is_long() || self.retired.len() > MAX_RETIRED {
-            self.vm.forget_translations()?;
+            if !has_nested_paging {
+                self.vm.forget_translations()?;
+            }
             self.flush = Flush::default();
             for table in self.retired.drain(..) {
                 self.vm.page(table).iter().for_each(|slot| slot.store(0, Relaxed));

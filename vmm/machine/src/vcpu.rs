@@ -3,19 +3,20 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use kvm_bindings::{kvm_regs, kvm_sync_regs, kvm_vcpu_events};
+use kvm_bindings::{KVM_VCPUEVENT_VALID_SHADOW, kvm_regs, kvm_sync_regs, kvm_vcpu_events};
 use kvm_ioctls::{SyncReg, VcpuExit, VcpuFd};
 use seif_abi::layout::{RUNTIME, RUNTIME_END, USER_CS, entry};
 use seif_abi::memory::{EXECUTE, READ, WRITE};
 use seif_abi::page::Upcall;
 
-use crate::cpu::{self, FLAG_INTERRUPTS, FLAG_RESERVED, PROGRAM_FLAGS};
+use crate::cpu::{self, FLAG_INTERRUPTS, FLAG_RESERVED, FLAG_TRAP, PROGRAM_FLAGS};
 use crate::error::During;
 use crate::machine::Common;
 use crate::supervisor::{self, FRAME, Frame, PARKED, STUBS, VECTORS, stub};
 use crate::vm::{Vm, physical};
 use crate::{Error, Result, Space, kick, probe};
 
+const DEBUG: u16 = 1;
 const PAGE_FAULT: u16 = 14;
 const WITH_ERROR_CODE: [u16; 10] = [8, 10, 11, 12, 13, 14, 17, 21, 29, 30];
 
@@ -63,7 +64,7 @@ enum Place {
 pub struct Vcpu {
     fd: VcpuFd,
     vm: Arc<Vm>,
-    common: Arc<Common>,
+    pub(crate) common: Arc<Common>,
     place: Place,
     apic_base: u64,
     /// Whether `syscall` goes through ring 0, once its entry has been set.
@@ -71,6 +72,9 @@ pub struct Vcpu {
     /// What was last stored to the doorbell.
     pub(crate) rung: u32,
     is_parked: bool,
+    /// Whether it has ever stopped while ring 3 was single-stepping.
+    has_stepped: bool,
+    tsc_khz: u32,
 }
 
 impl Vcpu {
@@ -81,13 +85,32 @@ impl Vcpu {
         fd.set_sync_valid_reg(SyncReg::Register);
         fd.set_sync_valid_reg(SyncReg::SystemRegister);
         let apic_base = fd.get_sregs().during("read a guest's registers")?.apic_base;
-        let place = Place::Anywhere;
-        Ok(Self { fd, vm, common, place, apic_base, is_relayed: None, rung: 0, is_parked: false })
+        let tsc_khz = fd.get_tsc_khz().during("read the rate of the time stamp counter")?;
+        Ok(Self {
+            fd,
+            vm,
+            common,
+            place: Place::Anywhere,
+            apic_base,
+            is_relayed: None,
+            rung: 0,
+            is_parked: false,
+            has_stepped: false,
+            tsc_khz,
+        })
     }
 
     /// The rate of the guest's time stamp counter.
-    pub fn tsc_khz(&self) -> Result<u32> {
-        self.fd.get_tsc_khz().during("read the rate of the time stamp counter")
+    pub fn tsc_khz(&self) -> u32 {
+        self.tsc_khz
+    }
+
+    /// Whether [`Self::wipe`] can erase all that a task has left in it.
+    ///
+    /// On VT-x, an exit between `mov ss` and the next instruction keeps that instruction's
+    /// single-step trap in the VMCS, where no request reaches it. It would strike the next task.
+    pub fn is_reusable(&self) -> bool {
+        !self.has_stepped
     }
 
     /// Puts every register in its reset state, for a task whose memory is in `space`.
@@ -102,6 +125,7 @@ impl Vcpu {
                 *self.is_relayed.insert(is_relayed)
             }
         };
+        self.common.counter.install(&self.fd)?;
         let offset = if start == Start::Boot { entry::BOOT } else { entry::CLONED };
         self.reset(runtime + offset, is_relayed)
     }
@@ -121,6 +145,16 @@ impl Vcpu {
 
     /// Runs the guest. After an error, it can serve no other task.
     pub fn run(&mut self) -> Result<Exit> {
+        let exit = self.enter()?;
+        let is_stepping = |rflags| rflags & FLAG_TRAP != 0;
+        self.has_stepped |= match exit {
+            Exit::Trap(trap) => trap.vector == DEBUG || is_stepping(trap.frame.rflags),
+            _ => is_stepping(self.fd.sync_regs_mut().regs.rflags),
+        };
+        Ok(exit)
+    }
+
+    fn enter(&mut self) -> Result<Exit> {
         self.place = Place::Anywhere;
         let port = match self.fd.run() {
             Ok(VcpuExit::MmioWrite(physical::DOORBELL, &[a, b, c, d])) => {
@@ -133,10 +167,13 @@ impl Vcpu {
             }
             Ok(VcpuExit::MemoryFault { .. }) => return Err(Error::FileShrank),
             Ok(other) => return Err(Error::Stopped(format!("KVM reported {other:?}"))),
-            Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => {
+            Err(error) if error.errno() == libc::EINTR => {
                 kick::consume();
                 return Ok(Exit::Kicked);
             }
+            // A VM's first run starts a thread of KVM's. Trying again would spin for as long as the
+            // limit holds, and KVM gives up before it looks for a kick.
+            Err(error) if error.errno() == libc::EAGAIN => return Err(Error::NoThread),
             Err(error) if error.errno() == libc::EFAULT => return Err(Error::FileShrank),
             Err(error) => return Err(error).during("run a guest"),
         };
@@ -180,8 +217,9 @@ impl Vcpu {
                 return Ok(false);
             }
             let events = self.fd.get_vcpu_events().during("read a guest's state")?;
-            if events.exception.injected | events.exception.pending | events.interrupt.injected != 0
-            {
+            let kvm_vcpu_events { exception, interrupt, .. } = events;
+            // A trap that `mov ss` holds back would arrive in ring 0.
+            if exception.injected | exception.pending | interrupt.injected | interrupt.shadow != 0 {
                 return Ok(false);
             }
             self.enter_supervisor();
@@ -227,7 +265,8 @@ impl Vcpu {
         self.complete()?;
         cpu::reset_vector_state(&self.fd)?;
         let sregs = self.common.model.system_registers(self.apic_base, hardened);
-        let events = kvm_vcpu_events::default();
+        // Without the flag, KVM keeps the interrupt shadow of a last `mov ss`.
+        let events = kvm_vcpu_events { flags: KVM_VCPUEVENT_VALID_SHADOW, ..Default::default() };
         *self.fd.sync_regs_mut() = kvm_sync_regs { regs: kvm_regs::default(), sregs, events };
         self.fd.set_sync_dirty_reg(SyncReg::SystemRegister);
         self.fd.set_sync_dirty_reg(SyncReg::VcpuEvents);
@@ -283,5 +322,44 @@ impl Vcpu {
         upcall.rflags.store(from.rflags, Relaxed);
         let (rip, rflags) = (self.common.image.entry + entry::UPCALL, from.rflags & !PROGRAM_FLAGS);
         self.place = Place::Supervisor(Frame { rip, rflags, ..from });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use kvm_bindings::KVM_X86_SHADOW_INT_MOV_SS;
+
+    use super::*;
+    use crate::{BareGuest, Config, Machine};
+
+    fn guest() -> BareGuest {
+        let config = Config { image: seif_runtime::IMAGE, memory: 1 << 20, deterministic: false };
+        BareGuest::new(&Machine::new(config).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_guest_that_has_single_stepped_is_not_reused() {
+        let BareGuest { mut vcpu, mut space } = guest();
+        assert!(vcpu.is_reusable());
+        vcpu.reset(0, false).unwrap();
+        let rflags = FLAG_RESERVED | FLAG_INTERRUPTS | FLAG_TRAP;
+        vcpu.place = Place::Supervisor(Frame { rip: probe::RING, rflags, rsp: 0 });
+        vcpu.prepare(&mut space).unwrap();
+        vcpu.run().unwrap();
+        assert!(!vcpu.is_reusable());
+    }
+
+    #[test]
+    fn a_reset_ends_the_interrupt_shadow() {
+        let BareGuest { mut vcpu, .. } = guest();
+        vcpu.complete().unwrap();
+        let mut events = vcpu.fd.get_vcpu_events().unwrap();
+        events.interrupt.shadow = KVM_X86_SHADOW_INT_MOV_SS.try_into().unwrap();
+        vcpu.fd.set_vcpu_events(&events).unwrap();
+        vcpu.reset(0, false).unwrap();
+        // KVM takes the new state, and returns before the guest runs.
+        vcpu.fd.set_kvm_immediate_exit(1);
+        assert_eq!(vcpu.fd.run().unwrap_err().errno(), libc::EINTR);
+        assert_eq!(vcpu.fd.get_vcpu_events().unwrap().interrupt.shadow, 0);
     }
 }

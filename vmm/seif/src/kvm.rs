@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use rustix::rand::{GetRandomFlags, getrandom};
 use rustix::time::{ClockId, clock_gettime};
@@ -21,7 +21,9 @@ pub(crate) struct Kvm {
     /// A guest that was made ahead, while the run's files were being opened.
     first: Mutex<Option<(Space, Vcpu)>>,
     settings: Settings,
-    start: Instant,
+    /// The value of [`since_boot`] when the run began.
+    start: Duration,
+    max_guests: u64,
     epoch: Duration,
 }
 
@@ -53,11 +55,12 @@ impl Kvm {
         };
         let machine = Machine::new(config).map_err(fault)?;
         let first = Mutex::new(Some(new_guest(&machine)?));
+        let max_guests = crate::threads::max_guests();
         let epoch = match settings.is_deterministic {
             true => LOGICAL_EPOCH,
             false => SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
         };
-        Ok(Self { machine, first, settings, start: Instant::now(), epoch })
+        Ok(Self { machine, first, settings, start: since_boot(), max_guests, epoch })
     }
 }
 
@@ -78,12 +81,16 @@ impl Platform for Kvm {
         seif_machine::LIBRARY_ROOM
     }
 
+    fn max_guests(&self) -> u64 {
+        self.max_guests
+    }
+
     fn memory(&self) -> u64 {
         self.settings.memory
     }
 
     fn now(&self) -> u64 {
-        nanoseconds(self.start.elapsed())
+        nanoseconds(since_boot().saturating_sub(self.start))
     }
 
     fn epoch(&self) -> Duration {
@@ -193,8 +200,7 @@ impl seif_engine::Vcpu<Space> for Vcpu {
             Start::Cloned => seif_machine::Start::Cloned,
         };
         self.vcpu.start(&mut space.0, start).map_err(fault)?;
-        let rate = self.vcpu.tsc_khz().map_err(fault)?;
-        space.0.shared_page().info.tsc_khz.store(rate.into(), Relaxed);
+        space.0.shared_page().info.tsc_khz.store(self.vcpu.tsc_khz().into(), Relaxed);
         Ok(())
     }
 
@@ -228,7 +234,7 @@ impl seif_engine::Vcpu<Space> for Vcpu {
     }
 
     fn wipe(&mut self, space: &mut Space) -> bool {
-        space.0.is_reusable() && self.vcpu.wipe(&mut space.0).is_ok()
+        space.0.is_reusable() && self.vcpu.is_reusable() && self.vcpu.wipe(&mut space.0).is_ok()
     }
 }
 
@@ -242,6 +248,12 @@ pub(crate) fn random_words() -> Result<[u64; 4], Fault> {
 fn new_guest(machine: &Machine) -> Result<(Space, Vcpu), Fault> {
     let (space, vcpu) = machine.guest().map_err(fault)?;
     Ok((Space(space), Vcpu { vcpu, alarm: None, trap: None }))
+}
+
+/// This clock counts through a suspend, as the time stamp counter may. With one that stops, a guest
+/// would find its own clock ahead of the host's, and hold it still for as long as the host had slept.
+fn since_boot() -> Duration {
+    clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
 }
 
 fn nanoseconds(duration: Duration) -> u64 {

@@ -51,6 +51,7 @@ mod stdio;
 mod streams;
 mod task;
 mod template;
+mod threads;
 pub mod trace;
 
 pub use error::{Error, TaskError};

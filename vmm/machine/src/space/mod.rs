@@ -101,7 +101,7 @@ impl Space {
     pub(crate) fn begin_flush(&mut self) -> Result<bool> {
         let is_due = self.needs_flush();
         if is_due {
-            self.tables.begin_flush()?;
+            self.tables.begin_flush(self.common.has_nested_paging())?;
         }
         Ok(is_due)
     }

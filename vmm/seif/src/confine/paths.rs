@@ -1,8 +1,8 @@
 //! The Landlock rules. A kernel enforces those that it knows, and one without Landlock none.
 
 use landlock::{
-    ABI, Access, AccessFs, AccessNet, BitFlags, NetPort, PathBeneath, PathFd, Ruleset, RulesetAttr,
-    RulesetCreatedAttr, RulesetError, Scope, make_bitflags,
+    ABI, Access, AccessFs, AccessNet, BitFlags, CompatLevel, Compatible, NetPort, PathBeneath,
+    PathFd, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetError, Scope, make_bitflags,
 };
 use seif_world::{Need, Reach};
 
@@ -10,6 +10,10 @@ use seif_world::{Need, Reach};
 const VERSION: ABI = ABI::V6;
 
 pub(super) fn restrict(reach: &Reach) -> Result<(), RulesetError> {
+    // The first Landlock refuses every rename and link between folders, whatever the rules say.
+    if !knows_moves() && reach.files.iter().any(|(_, need)| *need == Need::Write) {
+        return Ok(());
+    }
     let mut rules = Ruleset::default()
         .handle_access(AccessFs::from_all(VERSION))?
         .handle_access(AccessNet::from_all(VERSION))?
@@ -27,6 +31,11 @@ pub(super) fn restrict(reach: &Reach) -> Result<(), RulesetError> {
         rules = rules.add_rule(NetPort::new(port, AccessNet::ConnectTcp))?;
     }
     rules.restrict_self().map(drop)
+}
+
+fn knows_moves() -> bool {
+    let strict = Ruleset::default().set_compatibility(CompatLevel::HardRequirement);
+    strict.handle_access(AccessFs::Refer).is_ok()
 }
 
 fn rights(need: Need) -> BitFlags<AccessFs> {

@@ -90,19 +90,36 @@ fn findings(traits: Traits) -> Vec<String> {
     };
     let confinement = match landlock_version() {
         ..1 => "seccomp alone, as this kernel has no Landlock".into(),
+        1 => "seccomp; Landlock 1 only in runs with no writable mount, and not for ports".into(),
         version @ ..4 => format!("seccomp, and Landlock {version}, which does not limit ports"),
         version => format!("seccomp and Landlock {version}"),
     };
     let rdtsc = if traits.traps_rdtsc { "closed" } else { "open: this KVM cannot trap it" };
-    let rdrand = match is_x86_feature_detected!("rdrand") {
-        true => "open: a program that uses it does not repeat",
-        false => "closed",
+    let rdrand = match traits.traps_rdrand {
+        true => "closed",
+        false => "open: a program that uses it does not repeat",
+    };
+    let paging = match traits.has_nested_paging {
+        true => "nested",
+        false => "shadow, so page faults and new processes cost more",
+    };
+    let read = |path| fs::read_to_string(path).unwrap_or_default();
+    let settings = [read("/proc/self/mounts"), read("/sys/module/kvm/parameters/nx_huge_pages")];
+    let new_guests = match stalls_in_cgroup_code(&kernel, &settings) {
+        true => {
+            "slow: this kernel can stall each for tens of milliseconds. To end that, sudo mount -o \
+             remount,favordynmods /sys/fs/cgroup; or, if the processor has no iTLB multihit flaw, \
+             boot with kvm.nx_huge_pages=never"
+        }
+        false => "no known stall",
     };
     vec![
         "Guests can run here: /dev/kvm works, and a test program ran in one.".into(),
         format!("  processor    {cpu}, {}", text::counted(cores, "core")),
         format!("  kernel       {kernel}"),
         format!("  KVM          {kvm}"),
+        format!("  paging       {paging}"),
+        format!("  new guests   {new_guests}"),
         format!("  huge pages   {huge_pages}"),
         format!("  confinement  {confinement}"),
         "Channels under --scheduler lockstep:".into(),
@@ -113,8 +130,32 @@ fn findings(traits: Traits) -> Vec<String> {
     ]
 }
 
+/// From Linux 6.0 to 6.11, making a VM moves a thread of KVM's between cgroups, which waits for an
+/// RCU grace period. `favordynmods` ends the wait, and `nx_huge_pages=never` leaves out the thread.
+fn stalls_in_cgroup_code(kernel: &str, [mounts, nx_huge_pages]: &[String; 2]) -> bool {
+    let minor = kernel.strip_prefix("Linux 6.").and_then(|rest| {
+        rest.split(|letter: char| !letter.is_ascii_digit()).next()?.parse::<u32>().ok()
+    });
+    let is_mended = mounts.contains("favordynmods") || nx_huge_pages.trim() == "never";
+    minor.is_some_and(|minor| minor < 12) && !is_mended
+}
+
 fn landlock_version() -> i64 {
     const VERSION: u32 = 1;
     // SAFETY: with this flag and no attributes, the call only reports a number.
     unsafe { libc::syscall(libc::SYS_landlock_create_ruleset, 0_usize, 0_usize, VERSION) }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_stall_is_named_on_the_kernels_that_have_it_until_it_is_mended() {
+        let stalls = |kernel, mounts: &str, nx_huge_pages: &str| {
+            super::stalls_in_cgroup_code(kernel, &[mounts.into(), nx_huge_pages.into()])
+        };
+        let kernels = ["Linux 5.15.0-9", "Linux 6.1.0-28", "Linux 6.11-rc1", "Linux 6.12.9"];
+        assert_eq!(kernels.map(|kernel| stalls(kernel, "", "N\n")), [false, true, true, false]);
+        assert!(!stalls("Linux 6.8.0", "none /sys/fs/cgroup cgroup2 rw,favordynmods 0 0", "N\n"));
+        assert!(!stalls("Linux 6.8.0", "", "never\n"));
+    }
 }
