@@ -94,7 +94,6 @@ impl Monitor {
     }
 
     /// Something outside the run has changed what the sleeper waits for, at the label that it reads.
-
     pub fn wake_from_outside(&mut self, sleeper: &Sleeper) {
         let at = self.stamp(None);
         self.wake(sleeper, &sleeper.label, at);
