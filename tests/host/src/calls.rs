@@ -101,6 +101,9 @@ impl Calls {
     pub fn next(&mut self, rng: &mut Rng, memory: &mut [u8], now: u64) -> Call {
         let draw = &mut Draw { rng, memory, used: OUTPUT };
         if let Some(pid) = self.reserved.take() {
+            if draw.rng.u8(..4) == 0 {
+                return call(process::ABANDON, &[&[pid]]);
+            }
             let (boot, files) =
                 (draw.bytes(&Boot::default().encode()), draw.bytes(self.handles.as_bytes()));
             return call(process::SPAWN, &[&[pid], &boot, &[files[0], self.handles.len() as u64]]);
