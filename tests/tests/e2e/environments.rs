@@ -85,6 +85,19 @@ fn children_scripts_and_shells_find_the_same_program() {
 }
 
 #[test]
+fn a_child_that_gets_another_program_than_the_shell_would_is_told_of() {
+    let home = home();
+    home.executable("wrapper", "#!/bin/sh\npython3 -V; /bin/true\n");
+    let told = with_path(&home, &[PYENV], "seif run ./wrapper").exits(0);
+    told.says(&home.path(".pyenv/versions/3.10.1/bin/python3")).says("-e PATH");
+    for script in
+        ["seif run sh -c '/usr/bin/python3 -V; ls'", "PYENV_VERSION=system seif run ./wrapper"]
+    {
+        assert_eq!(with_path(&home, &[PYENV], script).exits(0).errors(), "");
+    }
+}
+
+#[test]
 fn a_shim_of_an_unknown_manager_is_named() {
     let home = home();
     home.executable(".asdf/shims/echo", "#!/bin/sh\nexit 9\n");
@@ -109,6 +122,9 @@ fn an_environment_shows_its_programs_and_none_of_its_settings() {
         "conda/etc/conda/activate.d/env_vars.sh",
         "conda/pkgs/urls.txt",
         "venv/pip.conf",
+        "venv/bin/activate",
+        "venv/lib/python3.9/site-packages/tool/.env",
+        &format!("{node}/lib/node_modules/npm/.npmrc"),
         ".local/share/keyrings/login",
         ".local/bin/backup",
     ] {

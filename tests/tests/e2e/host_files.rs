@@ -27,6 +27,61 @@ fn a_source_that_a_task_swapped_for_a_link_is_refused() {
 }
 
 #[test]
+fn a_link_that_a_task_made_or_moved_is_known_to_runs_with_other_mounts() {
+    let dir = scratch();
+    for name in ["first", "second", "third"] {
+        symlink("../private", dir.path(&format!("work/{name}"))).unwrap();
+    }
+    let script = "cd /w; ln -s ../private made; ln -s ../private dated; touch -hd @0 dated; \
+                  mv first moved; ln second linked; ln -s ../private/tool file";
+    dir.shell(&format!("seif run -v work:/w:rw sh -c '{script}'")).exits(0);
+    for name in ["made", "dated", "moved", "linked"] {
+        dir.shell(&format!("seif run -v work/{name}:/in cat /in/tool"))
+            .exits(125)
+            .says("a task made");
+    }
+    for command in
+        ["run work/file", "run --report work/file true", "explain trace --html work/file"]
+    {
+        let script = format!("seif run --trace trace true; seif {command}");
+        dir.shell(&script).exits(125).says("symbolic link");
+    }
+    dir.shell("touch -h work/made; seif run -v work/made:/a -v work/third:/b /a/tool")
+        .prints("hunter2\n");
+}
+
+#[test]
+fn a_folder_that_a_path_leaves_by_dot_dot_stays_where_it_is() {
+    let dir = scratch();
+    dir.folder("work/a/b");
+    let script = "cd /w; mv a/b b || mv a c || rmdir a/b || echo stays";
+    for command in ["cd work/a/b; seif run -v ../..:/w:rw", "seif run -v work/a/b/../..:/w:rw"] {
+        dir.shell(&format!("{command} sh -c '{script}'")).prints("stays\n");
+    }
+    dir.shell("cd work/a/b; seif run -v $HOME/work:/w:rw mv /w/a /w/c").exits(0);
+}
+
+#[test]
+fn a_secret_task_cannot_keep_the_next_run_from_starting() {
+    let dir = scratch();
+    dir.write("alice/a/open", "");
+    let mounts = "-v alice:/s:rw:alice -v alice/a:/a:ro:alice -v alice/key:/key:ro:alice";
+    let script = "cd /s; mv a b || rm key || chmod 0 a || chmod 0 . || echo stays >>key";
+    dir.shell(&format!("seif run --label alice {mounts} sh -c '{script}'")).exits(0);
+    assert_eq!(dir.read("alice/key"), "hunter2\nstays\n");
+}
+
+#[test]
+fn no_task_leaves_a_link_for_the_shell_to_open_as_the_next_runs_stream() {
+    let dir = scratch();
+    dir.folder("work/out");
+    let script = "cd /w; ln -s ../private/tool x; rm in out/log; ln -s x in; ln x in; mv x out/log; \
+                  mv out old; echo regular >in";
+    dir.shell(&format!("seif run -v work:/w:rw sh -c '{script}' <work/in >work/out/log")).exits(0);
+    dir.shell("cd work; find . -type l; cat in; ls -d out").prints("./x\nregular\nout\n");
+}
+
+#[test]
 fn the_users_own_links_are_followed() {
     let dir = scratch();
     symlink("alice", dir.path("link")).unwrap();

@@ -40,6 +40,13 @@ fn too_few_descriptors_are_named_as_the_cause() {
     let up = |limit| seif(["up", "app.toml"]).cwd(&dir.root()).under(["prlimit", limit]);
     up("--nofile=128").exits(125).says("limit of 128").says("ulimit -n");
     up("--nofile=1024").exits(0);
+
+    let dir = manifest(20, |_| String::new());
+    seif(["up", "app.toml"])
+        .cwd(&dir.root())
+        .under(["prlimit", "--nofile=256"])
+        .exits(125)
+        .says("ulimit -n");
 }
 
 mod heavy {
@@ -86,7 +93,7 @@ mod heavy {
         let dir = manifest(64, |_| mounts(100, |index| format!("m/{index}:/{index}")));
         (0..100).for_each(|index| drop(dir.folder(&format!("m/{index}"))));
         let up = seif(["up", "app.toml"]).cwd(&dir.root());
-        up.under(["prlimit", "--nofile=4096"]).exits(0).prints("");
+        up.under(["prlimit", "--nofile=1500"]).exits(0).prints("");
     }
 
     #[test]

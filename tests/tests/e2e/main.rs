@@ -35,6 +35,7 @@ mod mounts;
 mod network;
 mod records;
 mod schedulers;
+mod settings;
 mod terminal;
 mod tools;
 mod tutorial;

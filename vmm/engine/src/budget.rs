@@ -2,6 +2,7 @@
 
 use seif_monitor::{Budget, Resource};
 
+use crate::Error;
 use crate::plan::{Limits, Plan, nanoseconds};
 
 const MAX_QUEUED: u64 = 1 << 30;
@@ -19,6 +20,9 @@ const MAX_IDLE_GUESTS: u64 = 32;
 const MAX_SHARED_FILES: u64 = 4096;
 /// The fewest descriptors that a clone of a template is given.
 const MIN_CLONE_DESCRIPTORS: u64 = 16;
+
+/// The fewest that each of several first tasks is given. A dynamic program needs that many to start.
+const MIN_TASK_DESCRIPTORS: u64 = 8;
 
 /// How many files guests can share, in a process with this limit on descriptors.
 pub fn shared_files(descriptors: u64) -> u64 {
@@ -41,7 +45,8 @@ pub(crate) struct Descriptors {
 }
 
 impl Descriptors {
-    pub fn new(plan: &Plan) -> Self {
+    /// Fails if several first tasks would each be left with too few to run.
+    pub fn new(plan: &Plan) -> Result<Self, Error> {
         let (limit, held) = plan.descriptors;
         let (walks, idle_guests) =
             ((limit / 256).clamp(2, 64), (limit / 128).clamp(1, MAX_IDLE_GUESTS));
@@ -49,10 +54,15 @@ impl Descriptors {
         let free = limit.saturating_sub(reserved + idle_guests * GUEST_DESCRIPTORS);
         let has_templates = plan.tasks.iter().any(|task| task.is_template);
         let clones = if has_templates { free / 4 * 3 } else { 0 };
-        let files = (free - clones) * 2 / 7;
-        let guests = ((free - clones - files) / GUEST_DESCRIPTORS).max(plan.tasks.len() as u64);
+        let roots = plan.tasks.len() as u64;
+        let least = if roots > 1 { roots * MIN_TASK_DESCRIPTORS } else { 0 };
+        if roots > 1 && least + roots * GUEST_DESCRIPTORS > free - clones {
+            return Err(Error::Descriptors);
+        }
+        let files = ((free - clones) * 2 / 7).max(least);
+        let guests = ((free - clones - files) / GUEST_DESCRIPTORS).max(roots);
         let all_guests = guests + clones / GUEST_DESCRIPTORS + idle_guests;
-        Self { walks, idle_guests, all_guests, files, guests, clones }
+        Ok(Self { walks, idle_guests, all_guests, files, guests, clones })
     }
 
     /// Lowers the counts of guests to what the host has threads for, clones of templates apart.

@@ -63,6 +63,9 @@ pub enum Error {
     /// The run has no room for this.
     #[error("the run's budget is used up")]
     Budget,
+    /// The process has too few descriptors for the run's first tasks.
+    #[error("there are too few file descriptors for the tasks")]
+    Descriptors,
     /// The first label does not flow to the second.
     #[error("{0} does not flow to {1}")]
     Denied(Label, Label),

@@ -30,7 +30,7 @@ pub(crate) fn start<P: Platform>(
     plan: Plan,
     observer: Arc<dyn Observer>,
 ) -> Result<(Arc<Run<P>>, Ids), Error> {
-    let descriptors = Descriptors::new(&plan).within(platform.max_guests(), &plan);
+    let descriptors = Descriptors::new(&plan)?.within(platform.max_guests(), &plan);
     let run = Arc::new(Run::new(platform, &plan, &descriptors, observer));
     let mut ids = Ids::default();
     let launched = launch(&run, plan, &descriptors, &mut ids);

@@ -155,6 +155,7 @@ impl From<seif_engine::Error> for Error {
         match error {
             seif_engine::Error::Host(fault) => Self::Machine(fault.into()),
             seif_engine::Error::Budget => Self::Budget,
+            seif_engine::Error::Descriptors => WorldError::descriptors().into(),
             seif_engine::Error::Denied(from, to) => Self::Denied { from, to },
             seif_engine::Error::TooLarge(error) => error.into(),
             seif_engine::Error::Ended => Self::Ended,

@@ -33,8 +33,8 @@
 //! `SIGURG` sent to their own threads.
 
 mod confine;
-
 mod error;
+mod hints;
 mod host;
 mod images;
 mod kvm;

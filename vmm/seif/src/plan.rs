@@ -3,7 +3,9 @@
 pub(crate) use seif_engine::Limits;
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::sync::Arc;
 
+use crate::hints::Hints;
 use crate::{Label, OnViolation, Privilege, Scheduler, SharedMemory};
 
 /// A run. Names are unique across tasks and hosts, and there is at least one task.
@@ -45,6 +47,8 @@ pub(crate) struct TaskPlan {
     pub pipes: [Option<usize>; 3],
     /// For it and its descendants, within the run's. A template's hold afresh for each clone.
     pub limits: Limits,
+    /// What to tell the user of its look-ups, once it has ended.
+    pub hints: Arc<Hints>,
     /// Whether it may call `freeze`.
     pub is_template: bool,
 }

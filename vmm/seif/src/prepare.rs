@@ -13,12 +13,13 @@ use seif_label::TooLarge;
 use seif_world::{Config, Sources, Stream, World, WorldError};
 
 use crate::error::TaskError;
+use crate::hints::Hints;
 use crate::images::{self, Images};
 use crate::plan::{Limits, Plan, TaskPlan};
 use crate::program::{self, Launch};
 use crate::stdio::{HostPipes, Target};
 use crate::streams::Streams;
-use crate::{Error, Label, Sandbox, Scheduler, Task, records};
+use crate::{Error, Image, Label, Sandbox, Scheduler, Task, records};
 
 const DEFAULT_MAX_TASKS: u64 = 4096;
 
@@ -142,6 +143,13 @@ impl<'a> Planner<'a> {
         for path in &sandbox.protected {
             sources.protect(path, "a protected file")?;
         }
+        for task in &sandbox.tasks {
+            let program = task.command.first().filter(|_| task.image.is_none()).map(Path::new);
+            let paths = program.into_iter().chain(task.image.iter().filter_map(Image::path));
+            paths
+                .filter(|path| path.iter().any(|it| it == ".."))
+                .for_each(|it| sources.pin_way(it));
+        }
         streams.add_to(&mut sources);
         records::add_to(&mut sources, sandbox, streams.input_labels());
         Ok(Self {
@@ -183,7 +191,12 @@ impl<'a> Planner<'a> {
             }
         }
         let image = task.image.as_ref().and_then(|image| self.images.get(image));
+        let stdio_label = self.streams.stdio_label(task).clone();
+        let hints = Hints::new(task, &stdio_label, &self.sources, &launch.cwd, launch.bypassed);
+        let is_heard = self.streams.sandbox.has_notices();
         let world = Config {
+            hidden: is_heard.then(|| hints.hidden.clone()),
+            searched: is_heard.then(|| hints.searched.clone()),
             mounts: task.mounts.clone(),
             sources: Some(self.sources.clone()),
             label: task.label.clone(),
@@ -208,7 +221,8 @@ impl<'a> Planner<'a> {
             label: task.label.clone(),
             clearance: task.clearance.clone(),
             privilege: task.privilege.clone(),
-            stdio_label: self.streams.stdio_label(task).clone(),
+            stdio_label,
+            hints: hints.into(),
             world,
             pipes,
             limits: task.limits,

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, BufWriter, LineWriter, Stderr, Stdout, Write};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::event::{PollFd, PollFlags, poll};
@@ -80,6 +80,8 @@ impl Write for RecordFile {
 /// A file that a run must keep from its tasks.
 pub(crate) struct Record {
     pub file: Arc<File>,
+    /// How the operator named it, if that is known.
+    pub path: Option<PathBuf>,
     /// Whether it is written to while they run.
     pub is_trace: bool,
 }
@@ -95,7 +97,11 @@ impl Record {
         let own = sink.downcast_ref::<RecordFile>().map(|record| record.file.as_fd());
         let others = [inside::<File>, inside::<Arc<File>>, inside::<Stdout>, inside::<Stderr>];
         let fd = own.or_else(|| others.iter().find_map(|find| find(sink)))?;
-        Some(Self { file: Arc::new(fd.try_clone_to_owned().ok()?.into()), is_trace: true })
+        Some(Self {
+            file: Arc::new(fd.try_clone_to_owned().ok()?.into()),
+            path: None,
+            is_trace: true,
+        })
     }
 }
 
@@ -110,6 +116,7 @@ pub(crate) fn add_to<'a>(
     }
     let label = highest_label(sandbox, inputs);
     for record in &sandbox.records {
+        record.path.iter().for_each(|path| sources.pin_way(path));
         let how = Use::Record(label.clone());
         sources.add_descriptor(record.file.as_fd(), "the report or trace", how);
     }

@@ -223,7 +223,11 @@ impl Sandbox {
     /// refused if it has secrets that the mount's label does not keep.
     pub fn record_file(&mut self, path: impl AsRef<Path>) -> Result<RecordFile, Error> {
         let file = RecordFile::create(path.as_ref(), &Sources::new(self.mounts()))?;
-        self.records.push(Record { file: file.shared(), is_trace: false });
+        self.records.push(Record {
+            file: file.shared(),
+            path: Some(path.as_ref().into()),
+            is_trace: false,
+        });
         Ok(file)
     }
 

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 use seif_label::Label;
 
-use crate::{Endpoint, MAX_DEPTH, MAX_MOUNTS, Mount, MountError, Sources, Use};
+use crate::{Endpoint, MAX_DEPTH, MAX_MOUNTS, Misses, Mount, MountError, Sources, Use};
 
 /// Everything outside themselves that the tasks of a run can reach.
 #[derive(Debug, Default)]
@@ -39,6 +39,10 @@ pub struct Config {
     pub shown: Vec<Shown>,
     /// Where tasks find an empty folder in place of what an image or `shown` has there, if anything.
     pub empty_folders: Vec<PathBuf>,
+    /// Takes the paths at which tasks found nothing because the host's files are not shown there.
+    pub hidden: Option<Arc<Misses>>,
+    /// Takes the paths in [`FIRST_ON_PATH`](crate::FIRST_ON_PATH) at which they found nothing.
+    pub searched: Option<Arc<Misses>>,
     /// Standard input, output and error. A missing one is like `/dev/null`.
     pub stdio: [Option<Stream>; 3],
     /// The index of an earlier world of [`World::together`](crate::World::together), whose stdin

@@ -29,6 +29,7 @@ mod guard;
 mod host;
 mod layout;
 mod locks;
+mod misses;
 mod mount;
 mod net;
 mod reach;
@@ -48,12 +49,16 @@ pub use config::{Config, Shown, Stream, WorldError};
 pub use endpoint::{Endpoint, EndpointError};
 pub use files::{Files, Sharing};
 pub use guard::Engine;
-pub use layout::{Link, Route, Sources, Use, is_in_system};
+pub use layout::{Link, Route, Sources, Use, is_credentials, is_in_system};
+pub use misses::Misses;
 pub use mount::{Mount, MountError};
 pub use reach::{Held, Need, Reach};
 pub use world::World;
 
 use guard::Guard;
+
+/// The first system folder on a task's `PATH`. A look-up there means that a search has come that far.
+pub const FIRST_ON_PATH: &str = "/usr/local/sbin";
 
 /// The longest name in a folder.
 const MAX_NAME: usize = 255;

@@ -10,12 +10,12 @@ use crate::description::unique;
 use crate::failure::locked;
 use crate::host::{Proc, Volume};
 use crate::layout::tree::Tree;
-use crate::layout::{Layout, Shared};
+use crate::layout::{Layout, Pins, Shared};
 use crate::locks::Locks;
 use crate::net::{self, Server};
 use crate::stdio::{Channel, Input, Objects};
 use crate::tmp::Tmp;
-use crate::{Config, Files, Sources, WorldError};
+use crate::{Config, Files, Misses, Sources, WorldError};
 
 /// How many idle transfer buffers are kept.
 const SPARE_BUFFERS: usize = 8;
@@ -30,6 +30,10 @@ pub(crate) struct Common {
     pub id: u64,
     pub tree: Tree,
     pub volumes: Vec<Volume>,
+    pub pins: Arc<Pins>,
+    /// Both are write-only; see [`Config::hidden`] and [`Config::searched`].
+    pub hidden: Option<Arc<Misses>>,
+    pub searched: Option<Arc<Misses>>,
     pub proc: Arc<Proc>,
     pub servers: Vec<Server>,
     pub stdin: Option<Arc<Input>>,
@@ -119,7 +123,9 @@ impl Common {
         let logical_start = config.logical_start.map(crate::time);
         Ok(Self {
             id: unique(),
-
+            pins: shared.pins.clone(),
+            hidden: config.hidden,
+            searched: config.searched,
             outputs: [stdout, stderr].map(open),
             keyboards: Arc::default(),
             locks: kin.locks.clone(),

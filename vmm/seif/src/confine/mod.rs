@@ -31,7 +31,7 @@ struct NotConfined(Cause);
 pub(crate) fn apply<'a>(worlds: impl IntoIterator<Item = &'a World>) -> Result<(), Error> {
     let confine = || {
         let mut reach = Reach::default();
-        worlds.into_iter().try_for_each(|world| world.add_reach(&mut reach))?;
+        worlds.into_iter().for_each(|world| world.add_reach(&mut reach));
         paths::restrict(&reach)?;
         Ok(syscalls::restrict(&reach)?)
     };

@@ -2,14 +2,16 @@
 
 use landlock::{
     ABI, Access, AccessFs, AccessNet, BitFlags, CompatLevel, Compatible, NetPort, PathBeneath,
-    PathFd, Ruleset, RulesetAttr, RulesetCreatedAttr, RulesetError, Scope, make_bitflags,
+    PathFd, Ruleset, RulesetAttr, RulesetCreatedAttr, Scope, make_bitflags,
 };
 use seif_world::{Need, Reach};
+
+use super::Cause;
 
 /// The newest version whose restrictions have been tried with Seif.
 const VERSION: ABI = ABI::V6;
 
-pub(super) fn restrict(reach: &Reach) -> Result<(), RulesetError> {
+pub(super) fn restrict(reach: &Reach) -> Result<(), Cause> {
     // The first Landlock refuses every rename and link between folders, whatever the rules say.
     if !knows_moves() && reach.files.iter().any(|(_, need)| *need == Need::Write) {
         return Ok(());
@@ -23,6 +25,9 @@ pub(super) fn restrict(reach: &Reach) -> Result<(), RulesetError> {
         // The crate drops the rights on folders from a rule on a file.
         rules = rules.add_rule(PathBeneath::new(file, rights(*need)))?;
     }
+    for file in reach.entries() {
+        rules = rules.add_rule(PathBeneath::new(file?, rights(Need::Read)))?;
+    }
     if let Ok(kvm) = PathFd::new("/dev/kvm") {
         let rights = make_bitflags!(AccessFs::{ReadFile | WriteFile | IoctlDev});
         rules = rules.add_rule(PathBeneath::new(kvm, rights))?;
@@ -30,7 +35,7 @@ pub(super) fn restrict(reach: &Reach) -> Result<(), RulesetError> {
     for &port in &reach.ports {
         rules = rules.add_rule(NetPort::new(port, AccessNet::ConnectTcp))?;
     }
-    rules.restrict_self().map(drop)
+    Ok(rules.restrict_self().map(drop)?)
 }
 
 fn knows_moves() -> bool {

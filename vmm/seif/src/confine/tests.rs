@@ -66,6 +66,7 @@ fn only_the_mounts_and_the_system_can_be_opened() {
         let refused = has_landlock.then_some(PermissionDenied);
         assert_eq!(refusal(fs::read(folder.join("other/file"))), refused);
         assert_eq!(refusal(fs::read_dir(&folder)), refused);
+        assert!(!has_landlock || refusal(fs::read("/etc/shadow")) == refused);
         assert_eq!(refusal(fs::write(folder.join("ro/file"), "")), refused);
         assert_eq!(refusal(fs::write(folder.join("other/new"), "")), refused);
     };

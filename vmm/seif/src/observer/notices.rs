@@ -6,6 +6,7 @@ use seif_label::Label;
 
 use super::courier::Courier;
 use crate::Outcome;
+use crate::program::shell_word;
 use crate::trace::escape;
 
 /// The most notices of each kind in one run.
@@ -20,18 +21,23 @@ pub(super) enum Kind {
     Rise,
     Denial,
     Ending,
+    Hint,
 }
 
 /// Only what may be shown comes here, so the counts tell nothing of hidden tasks.
 pub(super) struct Notices {
     courier: Option<Arc<Courier>>,
-    counts: [u32; 3],
+    counts: [u32; 4],
     last: Vec<String>,
 }
 
 impl Notices {
     pub fn new(sink: Option<Sink>) -> Self {
-        Self { courier: sink.map(Courier::new), counts: [0; 3], last: Vec::new() }
+        Self { courier: sink.map(Courier::new), counts: [0; 4], last: Vec::new() }
+    }
+
+    pub fn is_heard(&self) -> bool {
+        self.courier.is_some()
     }
 
     /// Says something that comes at most once for each task of the plan.
@@ -61,8 +67,9 @@ impl Notices {
         if self.counts[kind as usize] <= MAX_NOTICES {
             lines.iter().for_each(|line| self.say(line));
         } else {
-            let what = ["rises", "denials", "crashes and limits"][kind as usize];
-            self.say(&format!("further {what} are not shown; --trace records them all"));
+            let what = ["rises", "denials", "crashes and limits", "hints"][kind as usize];
+            let advice = if matches!(kind, Kind::Hint) { "" } else { "; --trace records them all" };
+            self.say(&format!("further {what} are not shown{advice}"));
         }
         self.last = lines;
     }
@@ -70,20 +77,14 @@ impl Notices {
 
 /// How to see what a task at `label` prints.
 pub(super) fn withheld(label: &Label) -> String {
-    let label = shell_word(label);
+    let label = shell_word(&label.to_string());
     format!("its output and exit status are withheld; to see them pass --stdio-label {label}")
 }
 
 /// Why a process has a clearance that the user never set, and how it can come to read at `label`.
 pub(super) fn no_rise(label: &Label) -> String {
-    let label = shell_word(label);
+    let label = shell_word(&label.to_string());
     format!("a child process cannot rise above its parent; to start that high pass --label {label}")
-}
-
-fn shell_word(label: &Label) -> String {
-    let text = label.to_string();
-    let is_plain = text.chars().all(|c| c.is_alphanumeric() || "_-.:/@+".contains(c));
-    if is_plain { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
 /// An outcome as the rest of a sentence about its task. `detail` may be empty.

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use seif_abi::task::note;
@@ -11,6 +12,7 @@ use seif_monitor::{Denial, Effect, Origin, TaskId, Usage};
 use super::notices::{self, Kind, Notices};
 use super::tracer::Tracer;
 use super::{Detail, Role, Sinks};
+use crate::hints::Hints;
 use crate::plan::{Plan, TaskPlan};
 use crate::trace::{self, Event};
 use crate::{Error, Outcome, Report, Scheduler, Status, TaskId as Id, TaskReport};
@@ -28,6 +30,7 @@ struct Planned {
     stdio_label: Label,
     writes_to_pipe: bool,
     is_template: bool,
+    hints: Arc<Hints>,
 }
 
 /// A task that lives, or whose report may be asked for.
@@ -72,6 +75,7 @@ impl Planned {
             stdio_label: task.stdio_label.clone(),
             writes_to_pipe: task.pipes[1].is_some(),
             is_template: task.is_template,
+            hints: task.hints.clone(),
         }
     }
 }
@@ -357,6 +361,7 @@ impl State {
 
     pub fn finish(&mut self, total: Usage) -> Result<Report, Error> {
         self.is_finished = true;
+        self.give_hints();
         self.notices.finish();
         self.tracer.take().map_or(Ok(()), Tracer::finish).map_err(Error::Trace)?;
         let tasks = self.planned.iter().map(|planned| self.task_report(planned.id?));
@@ -380,6 +385,22 @@ impl State {
             peak_memory: total.peak_memory,
             error: None,
         })
+    }
+
+    /// Whether a task failed may be told only if its status may.
+    fn give_hints(&mut self) {
+        if !self.notices.is_heard() || self.is_killed {
+            return;
+        }
+        let mut said = BTreeSet::new();
+        for planned in &self.planned {
+            let status = planned.id.and_then(|id| self.task_report(id)).map(|it| it.status);
+            let has_failed = matches!(status, Some(Status::Exited(1..) | Status::Signaled(_)));
+            let lines = planned.hints.lines(has_failed && !planned.is_template);
+            for line in lines.into_iter().filter(|line| said.insert(line.clone())) {
+                self.notices.say_limited(Kind::Hint, || vec![line]);
+            }
+        }
     }
 
     fn trace(&mut self, event: impl FnOnce() -> Event) {

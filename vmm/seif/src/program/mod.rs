@@ -36,6 +36,8 @@ pub(crate) struct Launch {
     pub shown: Vec<Shown>,
     pub empty_folders: Vec<PathBuf>,
     pub files: Vec<(PathBuf, Cow<'static, [u8]>)>,
+    /// Folders whose programs the user's shell would find before the system's, and the task lacks.
+    pub bypassed: Vec<PathBuf>,
     /// Where this differs from what the user's shell would run. They may be shown at the stdio label.
     pub notices: Vec<String>,
 }

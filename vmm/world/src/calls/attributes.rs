@@ -12,6 +12,7 @@ use crate::Guard;
 use crate::description::Object;
 use crate::failure::{Result, fail, require};
 use crate::host::{HostFile, Proc};
+use crate::layout::PLANTED;
 use crate::tmp::{self, Tmp};
 
 #[derive(Clone, Copy)]
@@ -109,12 +110,26 @@ impl Caller<'_> {
             file
         };
         Ok(match change {
+            // The next run must be able to go through a pinned folder.
+            Change::Mode(mode)
+                if mode & 0o100 == 0
+                    && file.kind() == FileType::Directory
+                    && self.world.pins.is_fixed(file) =>
+            {
+                Err(Errno::PERM)
+            }
             Change::Mode(mode) => {
                 fs::chmodat(&proc.folder, held, Mode::from_raw_mode(mode), AtFlags::empty())
             }
             Change::Times(times) => {
-                let [last_access, last_modification] =
+                let [last_access, mut last_modification] =
                     times.map(|time| Timespec { tv_sec: time.seconds, tv_nsec: time.nanoseconds });
+                if file.kind() == FileType::Symlink && last_modification.tv_nsec != fs::UTIME_OMIT {
+                    if last_modification.tv_nsec == fs::UTIME_NOW {
+                        last_modification.tv_sec = tmp::now(&mut self.guard).seconds;
+                    }
+                    last_modification.tv_nsec = PLANTED;
+                }
                 let times = Timestamps { last_access, last_modification };
                 fs::utimensat(&proc.folder, held, &times, AtFlags::empty())
             }

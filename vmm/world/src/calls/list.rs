@@ -120,8 +120,11 @@ impl Caller<'_> {
         };
         if let &Object::Node(id) = folder {
             let node = &self.world.tree[id];
-            if let Backing::Host { only, .. } = node.backing {
-                entries.retain(|name, _| matches(only, name));
+            if let Backing::Host { only, others, .. } = node.backing {
+                let (others, proc) = (others.map(|it| &self.world.volumes[it]), &self.world.proc);
+                entries.retain(|name, _| {
+                    matches(only, name) || others.is_some_and(|it| !it.hides(&it.root, name, proc))
+                });
             }
             for (name, &child) in &node.children {
                 let stat = self.fixed_stat(child)?;
@@ -149,7 +152,7 @@ impl Caller<'_> {
         while let Some(entry) = reader.next() {
             let entry = entry?;
             let name = entry.file_name().to_bytes();
-            if !is_dots(name) {
+            if !is_dots(name) && !volume.hides(folder, name, &self.world.proc) {
                 self.afford_entry(name, price)?;
                 // Only a file's attributes say whether it has several names.
                 let is_file = !volume.system && entry.file_type() != FileType::Directory;

@@ -11,6 +11,7 @@ use super::{Caller, Place};
 use crate::description::Object;
 use crate::failure::{Result, fail, require};
 use crate::host::{HostFile, Proc, Table};
+use crate::layout::stamp;
 use crate::tmp::Content;
 
 /// A name in a folder, which may or may not exist.
@@ -18,7 +19,7 @@ struct Slot {
     /// What is behind the folder.
     folder: Object,
     name: Vec<u8>,
-    /// The name is `.`, `..` or a node of the tree, and so cannot change.
+    /// The name is `.`, `..`, a node of the tree or a pinned file, and so cannot change.
     is_fixed: bool,
     /// What it names now.
     entry: Option<Object>,
@@ -35,7 +36,11 @@ impl Caller<'_> {
             Err(failure) if failure == Errno::NOENT.into() => None,
             entry => Some(entry?),
         };
-        let is_fixed = is_dots(&name) || matches!(entry, Some(Object::Node(_)));
+        let is_fixed = match &entry {
+            Some(Object::Node(_)) => true,
+            Some(Object::Host(file)) if self.world.pins.is_fixed(file) => true,
+            _ => is_dots(&name),
+        };
         let folder = if is_fixed { walk.at } else { self.behind(&walk.at)? };
         Ok(Slot { folder, name, is_fixed, entry, slash: walk.slash })
     }
@@ -82,6 +87,7 @@ impl Caller<'_> {
         permissions: u32,
     ) -> Result<()> {
         let (volume, quota) = self.modify_in(folder.volume)?;
+        self.check_place(matches!(content, Content::Symlink(_)), folder, name)?;
         let make = || match content {
             Content::Symlink(target) => fs::symlinkat(target.as_slice(), &folder.fd, name),
             _ => fs::mkdirat(&folder.fd, name, Mode::from_raw_mode(permissions)),
@@ -94,11 +100,24 @@ impl Caller<'_> {
             _ => volume.numbers.change(&quota.permit, &self.guard, |table| {
                 quota.add_name(None, make)?;
                 if let Ok(mut made) = folder.child(name) {
+                    stamp(&made, &self.world.proc);
                     volume.numbers.note_made(table, &mut made);
                 }
                 Ok(())
             }),
         }
+    }
+
+    /// Refuses a symlink at the name of one of the run's own streams.
+    fn check_place(&self, is_symlink: bool, folder: &HostFile, name: &[u8]) -> Result<()> {
+        require(!is_symlink || self.world.pins.admits_symlink(folder, name), Errno::BUSY)
+    }
+
+    /// Comes before a file gets another name. A symlink there is then the task's own work.
+    fn check_new_name(&self, file: &HostFile, folder: &HostFile, name: &[u8]) -> Result<()> {
+        self.check_place(file.kind() == FileType::Symlink, folder, name)?;
+        stamp(file, &self.world.proc);
+        Ok(())
     }
 
     pub(super) fn link(&mut self, from: &Place, to: &Place, follow: bool) -> Result<()> {
@@ -112,6 +131,7 @@ impl Caller<'_> {
                 let (volume, quota) = self.modify_in(folder.volume)?;
                 let is_plain = matches!(file.kind(), FileType::RegularFile | FileType::Symlink);
                 require(is_plain && file.stat.st_mode & SET_ID == 0, Errno::PERM)?;
+                self.check_new_name(&file, &folder, &name)?;
                 let (proc, held) = (&self.world.proc.folder, Proc::name(&file.fd));
                 let link = || fs::linkat(proc, held, &folder.fd, name, AtFlags::SYMLINK_FOLLOW);
                 volume.numbers.change(&quota.permit, &self.guard, |table| {
@@ -182,9 +202,16 @@ impl Caller<'_> {
             }
             (Object::Host(a), Object::Host(b)) if a.volume == b.volume => {
                 let (volume, quota) = self.modify_in(a.volume)?;
-                let rename =
-                    || fs::renameat_with(&a.fd, old.name, &b.fd, new.name.as_slice(), flags);
+                let rename = || {
+                    fs::renameat_with(&a.fd, old.name.as_slice(), &b.fd, new.name.as_slice(), flags)
+                };
                 volume.numbers.change(&quota.permit, &self.guard, |table| {
+                    // Another task may have changed either name since it was looked up.
+                    let moves =
+                        [((&a, &old.name), (&b, &new.name)), ((&b, &new.name), (&a, &old.name))];
+                    for (from, to) in &moves[..if flags == RenameFlags::EXCHANGE { 2 } else { 1 }] {
+                        self.check_new_name(&from.0.child(from.1)?, to.0, to.1)?;
+                    }
                     quota.drop_name(&b, &new.name, rename)?;
                     note_names(table, old.entry.iter().chain(&new.entry));
                     Ok(())

@@ -3,7 +3,8 @@
 //! Symlinks and `..` are resolved here, in the task's own name space. So a symlink in a mount can
 //! lead only to what the task could have named itself, under that file's own label.
 
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::OsStr;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::sync::Arc;
 
 use rustix::fs::FileType;
@@ -12,12 +13,14 @@ use seif_abi::file::{REDIRECTED, ROOT};
 use seif_abi::host::GuestMemory;
 
 use super::{Caller, Place, put};
-use crate::MAX_NAME;
 use crate::description::Object;
 use crate::failure::{Failure, Result, at_most, fail, require};
 use crate::host::HostFile;
+use crate::layout::Filter;
 use crate::layout::tree::{self, Backing, NodeId, matches};
 use crate::tmp::Content;
+use crate::world::Common;
+use crate::{FIRST_ON_PATH, MAX_DEPTH, MAX_NAME};
 
 const MAX_SYMLINKS: usize = 40;
 /// The most names that one walk takes up, counting those that symlinks and `..` bring.
@@ -99,9 +102,40 @@ impl Caller<'_> {
     /// What a place names. A mount point is found without looking inside it.
     pub(super) fn find(&mut self, place: &Place, follow: bool) -> Result<Object> {
         let mut walk = self.begin(place)?;
-        self.advance(&mut walk, 0, follow)?;
+        self.advance(&mut walk, 0, follow).inspect_err(|failure| {
+            if *failure == Errno::NOENT.into() && !self.means_to_write {
+                self.note_miss(&walk);
+            }
+        })?;
         require(!walk.slash || self.kind(&walk.at)? == FileType::Directory, Errno::NOTDIR)?;
         Ok(walk.at)
+    }
+
+    /// Keeps the path of a failed walk for the user, if the host might have had something there.
+    fn note_miss(&self, walk: &Walk) {
+        let Common { tree, volumes, hidden, searched, proc, .. } = self.world;
+        if let Some(searched) =
+            searched.as_ref().filter(|_| self.path.starts_with(FIRST_ON_PATH.as_bytes()))
+        {
+            return searched.note(self.guard.who, || Some(self.path.clone()));
+        }
+        let is_packaged = |volume: usize| matches!(volumes[volume].filter, Filter::Packaged(_));
+        let folder = || match &walk.at {
+            &Object::Node(id) => match tree[id].backing {
+                Backing::Host { volume, only: None, .. } if !is_packaged(volume) => None,
+                _ => Some(tree[id].path.clone()),
+            },
+            Object::Host(folder) if is_packaged(folder.volume) => proc.path(folder).ok(),
+            _ => None,
+        };
+        let Some(hidden) = hidden else { return };
+        hidden.note(self.guard.who, || {
+            let mut path = folder()?;
+            path.extend(
+                walk.pending.iter().rev().take(MAX_DEPTH).map(|name| OsStr::from_bytes(name)),
+            );
+            Some(path.into_os_string().into_vec())
+        });
     }
 
     /// Walks to the folder that holds the last name, and takes that name. The root's is `.`.
@@ -180,26 +214,33 @@ impl Caller<'_> {
         one_by_one: &mut bool,
     ) -> Result<(Object, usize)> {
         let name = names[0];
+        let (mut folder, is_node) = (None, matches!(from, Object::Node(_)));
         if let &Object::Node(id) = from {
             if let Some(child) = self.world.tree.child(id, name) {
                 return Ok((Object::Node(child), 1));
             }
-            if let Backing::Host { only, .. } = self.world.tree[id].backing {
-                require(matches(only, name), Errno::NOENT)?;
+            if let Backing::Host { only, others, .. } = self.world.tree[id].backing
+                && !matches(only, name)
+            {
+                let others = &self.world.volumes[others.ok_or(Errno::NOENT)?];
+                folder = Some(Object::Host(others.root.clone()));
             }
         }
-        match self.behind(from)? {
+        match folder.map_or_else(|| self.behind(from), Ok)? {
             Object::Host(folder) => {
-                let count = if *one_by_one { 1 } else { names.len() };
                 let (volume, permit) = self.look_in(folder.volume)?;
+                require(!volume.hides(&folder, name, &self.world.proc), Errno::NOENT)?;
+                let count = if *one_by_one { 1 } else { volume.filter.stride(names, is_node) };
                 volume.check_way(&folder, &names[..count - 1])?;
                 if count > 1 {
-                    match volume.descendant(&permit, &folder, names)? {
-                        Some(file) => return Ok((Object::Host(file.into()), names.len())),
+                    match volume.descendant(&permit, &folder, &names[..count])? {
+                        Some(file) => return Ok((Object::Host(file.into()), count)),
                         None => *one_by_one = true,
                     }
                 }
-                Ok((Object::Host(volume.child(&permit, &folder, name)?.into()), 1))
+                let file = volume.child(&permit, &folder, name)?;
+                require(!(is_node && volume.filter.is_covered(&file)), Errno::ACCESS)?;
+                Ok((Object::Host(file.into()), 1))
             }
             Object::Tmp(folder) => {
                 Ok((Object::Tmp(self.in_tmp(|tmp, _| tmp.find((folder, name)))?), 1))

@@ -9,8 +9,9 @@ use rustix::io::Errno;
 use seif_label::Label;
 use seif_monitor::{Permit, Reads};
 
-use super::{HostFile, Identity, Numbers, Quota};
+use super::{HostFile, Identity, Numbers, Proc, Quota};
 use crate::failure::{Result, locked, require};
+use crate::layout::Filter;
 
 /// The bit that lets every user look names up in a folder.
 const SEARCH: u32 = 0o1;
@@ -27,6 +28,7 @@ pub(crate) struct Volume {
     pub stable: bool,
     /// It is a system folder: only what every user of the host may read is readable.
     pub system: bool,
+    pub filter: Filter,
     pub numbers: Arc<Numbers>,
     pub quota: Quota,
     /// Ways from a system folder that every user is known to be able to go. No task changes the
@@ -55,6 +57,11 @@ impl Volume {
             locked(&self.open_ways).insert(way);
         }
         Ok(())
+    }
+
+    /// Whether its filter leaves out a name in one of its folders.
+    pub fn hides(&self, folder: &HostFile, name: &[u8], proc: &Proc) -> bool {
+        self.filter.hides(&self.root, folder, name, proc)
     }
 
     /// The inode number that tasks see for one of its files.
@@ -134,6 +141,7 @@ mod tests {
                 writable: false,
                 stable: true,
                 system,
+                filter: Filter::None,
                 quota: Quota::default(),
                 open_ways: Mutex::default(),
             };

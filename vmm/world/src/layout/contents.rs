@@ -5,17 +5,19 @@
 //! one, so what is covered stays where the next run will cover it again.
 
 use std::cell::OnceCell;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
+use rustix::fs::{AtFlags, statat};
 use seif_label::Label;
 
 use super::extent::{is_empty, joined};
 use super::named::{NamedFile, Use, View};
-use super::route::Route;
+use super::route::{Route, identity};
 use super::sources::Source;
 use super::tree::{Backing, matches};
-use super::{Layout, Origin, shown_in};
+use super::{Filter, Layout, Origin, shown_in};
 use crate::WorldError;
 
 /// What lies in one host folder. Each list has the way from that folder, and is sorted by it.
@@ -35,6 +37,11 @@ impl<'s> Layout<'_, 's> {
         // A cover may be a new volume, which is examined in its turn.
         let mut index = 0;
         while index < self.volumes.len() {
+            // That filter leaves out whatever is not as it was shipped.
+            if matches!(self.volumes[index].filter, Filter::Packaged(_)) {
+                index += 1;
+                continue;
+            }
             let contents = self.contents(index);
             if self.volumes[index].system {
                 self.refuse_system_overlap(index)?;
@@ -50,6 +57,28 @@ impl<'s> Layout<'_, 's> {
             index += 1;
         }
         Ok(())
+    }
+
+    /// Has each mount refuse the host's files that the tree covers, by whatever name they are found.
+    pub(super) fn note_covered(&mut self) {
+        let mut covered = HashMap::<_, HashSet<_>>::new();
+        for node in self.tree.nodes().into_iter().map(|id| &self.tree[id]) {
+            let Backing::Host { volume, below, .. } = &node.backing else { continue };
+            if self.origins[*volume].mount.is_none() {
+                continue;
+            }
+            for name in node.children.keys() {
+                let way = Vec::from_iter(below.into_iter().chain([&**name])).join(&b'/');
+                if let Ok(stat) =
+                    statat(&self.volumes[*volume].root.fd, way, AtFlags::SYMLINK_NOFOLLOW)
+                {
+                    covered.entry(*volume).or_default().insert(identity(&stat));
+                }
+            }
+        }
+        for (volume, files) in covered {
+            self.volumes[volume].filter = Filter::Covered(files);
+        }
     }
 
     fn contents(&mut self, index: usize) -> Rc<Contents<'s>> {

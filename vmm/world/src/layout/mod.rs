@@ -5,12 +5,17 @@
 //! | `sources`, `named` | What the whole run has of the host, and under which labels |
 //! | `route`, `extent`, `search` | Where a host path leads, and which other names lead there |
 //! | `system`, `image`, `shown` | What one task sees besides its mounts |
+//! | `filter`, `packaged` | What is left out of those |
+//! | `pins` | Keeps a task from choosing where the next run's paths lead |
 //! | `contents` | Keeps a host file that a task sees from showing under a second label |
 
 mod contents;
 mod extent;
+mod filter;
 mod image;
 mod named;
+mod packaged;
+mod pins;
 mod route;
 mod search;
 mod shown;
@@ -30,7 +35,11 @@ use seif_label::Label;
 use crate::host::{HostFile, Numbers, Proc, Volume};
 use crate::{Config, Mount, WorldError};
 use contents::Contents;
+pub(crate) use filter::Filter;
+pub use filter::is_credentials;
 pub use named::Use;
+pub(crate) use packaged::{CLOSED, Packaged};
+pub(crate) use pins::{PLANTED, Pins, stamp};
 pub(crate) use route::is_too_deep;
 pub use route::{Link, Route};
 pub use sources::Sources;
@@ -43,6 +52,8 @@ use tree::{Backing, Tree};
 pub(crate) struct Shared<'a> {
     sources: &'a Sources,
     pub proc: Arc<Proc>,
+    pub pins: Arc<Pins>,
+    packaged: Option<Arc<Packaged>>,
     numbers: HashMap<Label, Arc<Numbers>>,
     /// By real path and index of the volume.
     roots: HashMap<(PathBuf, usize), Arc<HostFile>>,
@@ -57,6 +68,8 @@ impl<'a> Shared<'a> {
         Ok(Self {
             sources,
             proc: Proc::open().map_err(|error| WorldError::Proc(error.into()))?.into(),
+            pins: sources.pins.clone().into(),
+            packaged: None,
             numbers: HashMap::new(),
             roots: HashMap::new(),
             contents: HashMap::new(),
@@ -116,6 +129,7 @@ impl<'a, 's> Layout<'a, 's> {
             layout.add_empty_folder(path);
         }
         layout.examine_volumes()?;
+        layout.note_covered();
         Ok(layout)
     }
 
@@ -228,6 +242,17 @@ impl<'a, 's> Layout<'a, 's> {
             (None, FileType::Directory) => self.tree.underlay(target, Backing::volume(root.volume)),
             _ => self.tree.put(target, Backing::volume(root.volume)),
         }
+        self.add_unplaced_volume(root, origin, target, label)
+    }
+
+    /// One that no node of the tree leads to yet.
+    fn add_unplaced_volume(
+        &mut self,
+        root: Arc<HostFile>,
+        origin: Origin,
+        target: &Path,
+        label: Label,
+    ) -> &mut Volume {
         self.origins.push(origin);
         let numbers = self.shared.numbers.entry(label.clone());
         let numbers = numbers.or_insert_with(|| Arc::new(Numbers::new(self.key, &label))).clone();
@@ -238,6 +263,7 @@ impl<'a, 's> Layout<'a, 's> {
             writable: false,
             stable: true,
             system: false,
+            filter: Filter::None,
             quota: Default::default(),
             open_ways: Default::default(),
             numbers,

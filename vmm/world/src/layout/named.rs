@@ -74,6 +74,7 @@ impl Sources {
     /// Makes a file or a folder read-only in every writable mount that holds it.
     pub fn protect(&mut self, path: &Path, what: &'static str) -> Result<(), WorldError> {
         let route = self.trusted_route(path)?;
+        self.pin_route(&route);
         if let Ok(&stat) = route.stat() {
             self.add_named(&stat, || Some(route.real), (Use::Protected, what));
         }
@@ -100,7 +101,10 @@ impl Sources {
             if has_several_names(stat) || (has_name && path.is_none() && is_regular) {
                 named.elusive.push(number);
             }
-            path.iter().for_each(|path| named.places.insert(self.host_mounts(), path, number));
+            if let Some(path) = &path {
+                named.places.insert(self.host_mounts(), path, number);
+                self.pin_stream(path);
+            }
         }
         named.list[number].uses.insert(how);
         self.named = named;

@@ -10,6 +10,7 @@ use rustix::io::Errno;
 use rustix::path::{Arg, DecInt};
 use seif_abi::file::MAX_PATH;
 
+use super::pins::is_stamped;
 use crate::MAX_DEPTH;
 use crate::host::Identity;
 
@@ -46,7 +47,7 @@ pub struct Link {
 }
 
 impl Route {
-    /// `is_planted` judges a symlink by its real path.
+    /// `is_planted` judges a symlink by its real path, unless a task has left its mark on it.
     pub(super) fn new(path: &Path, is_planted: impl Fn(&Path) -> bool) -> Self {
         let mut route = Self {
             real: "/".into(),
@@ -65,6 +66,11 @@ impl Route {
     /// The first symlink on it that a task may have made.
     pub fn planted(&self) -> Option<&Link> {
         self.links.iter().find(|link| link.is_planted)
+    }
+
+    /// The real paths that it depends on: its links, the folders that it leaves, and its end.
+    pub fn places(&self) -> impl Iterator<Item = &PathBuf> {
+        self.links.iter().map(|link| &link.at).chain(&self.left).chain([&self.real])
     }
 
     /// The attributes of the file at its end.
@@ -127,7 +133,12 @@ impl Route {
                 }
                 push(pending, &target);
             }
-            self.links.push(Link { is_planted: is_planted(&link), at: link, target, onward });
+            self.links.push(Link {
+                is_planted: is_stamped(&next.1) || is_planted(&link),
+                at: link,
+                target,
+                onward,
+            });
         }
         Ok(at)
     }

@@ -13,7 +13,7 @@ use rustix::io::Errno;
 use super::extent::joined;
 use super::route::{HOLD, Link};
 use super::tree::{Backing, Node, matches};
-use super::{Layout, Origin};
+use super::{Filter, Layout, Origin};
 use crate::host::HostFile;
 use crate::{Shown, WorldError};
 
@@ -57,7 +57,9 @@ impl Layout<'_, '_> {
 
     fn show_file(&mut self, place: &Path, real: &Path, fd: OwnedFd) -> Result<(), WorldError> {
         let (root, label) = (self.root(real, || Ok(fd))?, self.label_of(real));
-        self.add_volume(root, Origin { real: real.into(), mount: None }, place, label);
+        let origin = Origin { real: real.into(), mount: None };
+        self.add_volume(root, origin, place, label).filter =
+            Filter::Programs { is_bin: place.ends_with("bin") };
         Ok(())
     }
 
@@ -111,6 +113,7 @@ impl Layout<'_, '_> {
         match backing {
             Backing::Host { volume, only, .. } if self.volumes[*volume].system => {
                 !matches(*only, first)
+                    || matches!(self.volumes[*volume].filter, Filter::Packaged(_))
             }
             _ => {
                 let exists = |(root, rest)| statat(root, rest, AtFlags::SYMLINK_NOFOLLOW).is_ok();

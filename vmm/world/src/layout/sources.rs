@@ -12,6 +12,7 @@ use seif_label::Label;
 
 use super::extent::{HostMounts, Places, is_empty, joined};
 use super::named::NamedFiles;
+use super::pins::Pins;
 use super::route::{Route, identity, kind};
 use super::search::{Search, has_several_names};
 use crate::host::{HostFile, Identity, Proc};
@@ -30,6 +31,7 @@ pub struct Sources {
     by_identity: HashMap<Identity, usize>,
     places: Places,
     pub(super) named: NamedFiles,
+    pub(super) pins: Pins,
     /// The first reason not to run.
     mistake: Option<WorldError>,
 }
@@ -48,7 +50,7 @@ impl Sources {
     /// cannot start can still place its report safely.
     pub fn new<'a>(mounts: impl IntoIterator<Item = &'a Mount>) -> Self {
         let mut sources = Self::default();
-        let (mut by_path, mut with_links) = (HashMap::new(), Vec::new());
+        let (mut by_path, mut indirect) = (HashMap::new(), Vec::new());
         let mut room = MAX_DESTINATIONS;
         for (count, mount) in mounts.into_iter().enumerate() {
             room = room.saturating_sub(mount.weight());
@@ -56,13 +58,20 @@ impl Sources {
                 sources.mistake = Some(WorldError::TooManyMounts);
                 break;
             }
-            if let Err(mistake) = sources.add(mount, &mut by_path, &mut with_links) {
+            if let Err(mistake) = sources.add(mount, &mut by_path, &mut indirect) {
                 sources.mistake.get_or_insert(mistake);
             }
         }
         // Only now is it known which folders tasks can write.
-        let planted = with_links.iter().find_map(|path| sources.trusted_route(path).err());
-        sources.mistake = planted.or(sources.mistake.take());
+        for path in indirect {
+            match sources.trusted_route(path) {
+                Ok(route) => sources.pin_route(&route),
+                Err(planted) => {
+                    sources.mistake = Some(planted);
+                    break;
+                }
+            }
+        }
         sources
     }
 
@@ -70,7 +79,7 @@ impl Sources {
         &mut self,
         mount: &'a Mount,
         by_path: &mut HashMap<PathBuf, usize>,
-        with_links: &mut Vec<&'a Path>,
+        indirect: &mut Vec<&'a Path>,
     ) -> Result<(), WorldError> {
         mount.check_target()?;
         let number = match self.numbers.get(&mount.source) {
@@ -80,7 +89,7 @@ impl Sources {
                     self.host_mounts = HostMounts::read().map_err(WorldError::Proc)?.into();
                 }
                 let route = Route::new(&mount.source, |_| false);
-                with_links.extend((!route.links.is_empty()).then_some(&*mount.source));
+                indirect.extend((route.places().count() > 1).then_some(&*mount.source));
                 let failed = |error| WorldError::source(&mount.source, error);
                 let file = HostFile::new(route.end.map_err(failed)?.0, 0).map_err(failed)?;
                 if !file.is_ordinary().map_err(failed)? {
@@ -118,6 +127,15 @@ impl Sources {
     pub fn verify(mut self) -> Result<Self, WorldError> {
         self.mistake.take().map_or(Ok(()), Err)?;
         self.refuse_second_names()?;
+        // Whether the next run can start is public, so a secret task must have no say in it.
+        let has_secret_writer = |source: &&Source| {
+            let mut around = self.around(&source.real).into_iter();
+            around.any(|(it, way)| {
+                !is_empty(&way) && it.mount.writable && !it.mount.label.secrecy().is_true()
+            })
+        };
+        let exposed = self.list.iter().filter(has_secret_writer).map(|source| source.real.clone());
+        Vec::from_iter(exposed).iter().for_each(|real| self.pin(real));
         Ok(self)
     }
 
@@ -155,6 +173,11 @@ impl Sources {
         let around = self.around(real);
         let mut sources = mounts.iter().filter_map(|mount| self.of(mount).ok());
         sources.any(|own| around.iter().any(|(source, _)| std::ptr::eq(own, *source)))
+    }
+
+    /// The real path of the source of one of the run's mounts.
+    pub fn real_source(&self, mount: &Mount) -> Option<&Path> {
+        self.of(mount).ok().map(|source| &*source.real)
     }
 
     pub(super) fn is_empty(&self) -> bool {

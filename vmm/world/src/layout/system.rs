@@ -5,19 +5,21 @@ use std::fs;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
-use rustix::io::Errno;
+use rustix::io::{Errno, fcntl_dupfd_cloexec};
 use seif_abi::file::{GID, UID};
 use seif_label::Label;
 
+use super::packaged::RECORDS;
 use super::tree::{Backing, Names, matches};
-use super::{Layout, Origin};
+use super::{Filter, Layout, Origin, Packaged};
 use crate::WorldError;
 use crate::host::HostFile;
 
 const FOLDERS: [&str; 7] = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32"];
 
-/// The parts of the host's `/etc` and `/var` that programs and libraries need, and that say nothing
-/// of its users or its network. A folder comes after the one that it is in.
+/// The parts of the host's `/etc` and `/var` that show even if they were generated or edited on the
+/// host. Programs and libraries need them, and they say nothing of its users or its network. A folder
+/// comes after the one that it is in.
 const SETTINGS: [(&str, &[&str]); 6] = [
     (
         "/etc",
@@ -83,9 +85,31 @@ impl Layout<'_, '_> {
         };
         let real = self.shared.proc.path(&file).map_err(|error| WorldError::source(path, error))?;
         let (root, volume) = (self.root(&real, || Ok(file.fd))?, self.volumes.len());
-        self.add_volume(root, Origin { real, mount: None }, path, Label::bottom()).system = true;
-        self.tree.put(path, Backing::Host { volume, below: Names::default(), only });
+        let origin = Origin { real, mount: None };
+        self.add_unplaced_volume(root, origin.clone(), path, Label::bottom()).system = true;
+        let others = if folder == "/etc" { self.add_packaged(volume, origin)? } else { None };
+        self.tree.put(path, Backing::Host { volume, below: Names::default(), only, others });
         Ok(())
+    }
+
+    /// Adds the rest of `/etc` as a second volume, if the package manager can vouch for any of it.
+    fn add_packaged(&mut self, etc: usize, origin: Origin) -> Result<Option<usize>, WorldError> {
+        let etc = self.volumes[etc].root.clone();
+        if self.shared.packaged.is_none() {
+            let records: Vec<_> = RECORDS.iter().filter_map(|it| fs::File::open(it).ok()).collect();
+            let mut inside = self.shared.sources.within(&origin.real);
+            inside.retain(|(_, it)| it.mount.writable || !it.mount.label.secrecy().is_true());
+            let (proc, excluded) = (self.shared.proc.clone(), inside.into_iter().map(|it| it.0));
+            self.shared.packaged = (!records.is_empty())
+                .then(|| Packaged::new(etc.clone(), proc, records, excluded.collect()).into());
+        }
+        let Some(packaged) = self.shared.packaged.clone() else { return Ok(None) };
+        let again =
+            || fcntl_dupfd_cloexec(&etc.fd, 0).map_err(|it| WorldError::source(&origin.real, it));
+        let root = self.root(&origin.real, again)?;
+        let volume = self.add_unplaced_volume(root, origin, Path::new("/etc"), Label::bottom());
+        (volume.system, volume.filter) = (true, Filter::Packaged(packaged));
+        Ok(Some(volume.root.volume))
     }
 
     /// Adds the files of `/etc` that describe the task's own machine.

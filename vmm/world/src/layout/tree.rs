@@ -37,6 +37,8 @@ pub(crate) enum Backing {
         below: Names,
         /// If given, the only entries that show; see [`matches`].
         only: Option<&'static [&'static str]>,
+        /// A volume of the same host folder, in which all other entries are looked for.
+        others: Option<usize>,
     },
     /// A folder of the task's `/tmp`, whose inode number is the node's id.
     Tmp,
@@ -66,7 +68,7 @@ impl<'a> IntoIterator for &'a Names {
 
 impl Backing {
     pub fn volume(volume: usize) -> Self {
-        Self::Host { volume, below: Names::default(), only: None }
+        Self::Host { volume, below: Names::default(), only: None, others: None }
     }
 
     pub fn file(bytes: impl Into<Cow<'static, [u8]>>) -> Self {
@@ -76,9 +78,15 @@ impl Backing {
     /// What backs a folder inside this one.
     fn inner(&self, name: &[u8]) -> Self {
         match self {
-            Self::Host { volume, below, only } if matches(*only, name) => {
+            Self::Host { volume, below, only, others } => {
+                let volume = if matches(*only, name) { Some(*volume) } else { *others };
                 let below = Names([&below.0, name, b"/"].concat());
-                Self::Host { volume: *volume, below, only: None }
+                volume.map_or(Self::Folder, |volume| Self::Host {
+                    volume,
+                    below,
+                    only: None,
+                    others: None,
+                })
             }
             Self::Tmp => Self::Tmp,
             _ => Self::Folder,

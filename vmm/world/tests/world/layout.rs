@@ -219,6 +219,20 @@ fn nothing_leads_to_an_inner_mount_at_the_outer_label() {
     assert_eq!(task.label(), "keys");
 }
 
+/// A file system that ignores case has such names for every file.
+#[test]
+fn another_name_for_what_is_covered_leads_nowhere() {
+    let host = Folder::with(&["p/.env", "p/a/keys/k", "p/file"]);
+    let mut task = host.task(&["p:/p:rw", "p/.env:/p/.env:ro:keys", "p/a/keys:/p/a/keys:ro:keys"]);
+    fs::hard_link(host.path("p/.env"), host.path("p/.ENV")).unwrap();
+    fs::rename(host.path("p/a"), host.path("p/A")).unwrap();
+    for path in ["/p/.ENV", "/p/A/keys/k"] {
+        assert_eq!(task.cat(path), errno(EACCES));
+        assert_eq!(task.rename("/p/file", path, 0), errno(EACCES));
+    }
+    assert_eq!(task.rename("/p/A", "/p/b", 0), errno(EACCES));
+}
+
 #[test]
 fn a_file_of_an_inner_mount_may_have_no_name_in_the_outer() {
     for (inner, file) in [("p/.env", "p/.env"), ("p/keys", "p/keys/deep/k")] {

@@ -1,7 +1,7 @@
 //! `seif run` and `seif up`.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::{Args, ValueHint};
 use seif::{Report, Sandbox, Status};
@@ -13,9 +13,6 @@ use crate::pull::Bar;
 use crate::records::{Records, refuse_same_file};
 use crate::signals::Signals;
 use crate::{check, text};
-
-/// How many arguments are searched for a host file.
-const MAX_SEARCHED: usize = 16;
 
 pub const EXIT_STATUS: &str = "\
 Exit status:
@@ -67,28 +64,8 @@ impl Run {
         sandbox.confine(true).task(&self.task.task(&self.command));
         self.bounds.apply_to_run(&mut sandbox);
         self.run.apply(&mut sandbox);
-        let unseen_file = self.unseen_file().filter(|_| self.task.image.is_none());
         let records = Records::open(self.run.report, self.run.trace, &mut sandbox)?;
-        let status = drive(sandbox, records, Status::Withheld)?;
-        if let (Status::Exited(1..), Some(file)) = (status, unseen_file) {
-            text::hint(&format!(
-                "{} is a host file, which a task sees only through --mount",
-                file.display()
-            ));
-        }
-        Ok(status.code())
-    }
-
-    /// An argument that was likely meant as a file of the host. It is found before the run, so
-    /// that no task has a say in it.
-    fn unseen_file(&self) -> Option<PathBuf> {
-        let mut seen =
-            ["/usr", "/bin", "/sbin", "/lib", "/lib64", "/etc", "/proc"].map(Path::new).to_vec();
-        seen.extend(self.task.mount.iter().map(|mount| &*mount.target));
-        let cwd = Path::new("/").join(self.task.cwd.as_deref().unwrap_or(Path::new("")));
-        let is_unseen = |path: &&Path| !seen.iter().any(|it| cwd.join(path).starts_with(it));
-        let arguments = self.command.iter().skip(1).take(MAX_SEARCHED).map(Path::new);
-        arguments.filter(is_unseen).find(|path| path.is_file()).map(PathBuf::from)
+        drive(sandbox, records, Status::Withheld).map(Status::code)
     }
 }
 

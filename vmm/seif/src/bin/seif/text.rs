@@ -5,8 +5,6 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-
 use crate::error::Error;
 
 /// The most bytes of a name or a label, where it is repeated.
@@ -102,14 +100,6 @@ pub fn say(message: &str) {
     let line = format!("seif: {}\n", seif::trace::escape(&clipped(message, MAX_LINE)));
     // With stderr gone there is nowhere left to complain.
     let _ = io::stderr().write_all(line.as_bytes());
-}
-
-/// The same, unless stderr stays full for a second.
-pub fn hint(message: &str) {
-    let (stderr, second) = (io::stderr(), Timespec { tv_sec: 1, tv_nsec: 0 });
-    if poll(&mut [PollFd::new(&stderr, PollFlags::OUT)], Some(&second)) != Ok(0) {
-        say(message);
-    }
 }
 
 #[cfg(test)]

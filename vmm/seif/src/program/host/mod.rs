@@ -69,6 +69,7 @@ pub(crate) fn on_host(
     let has_own_root = task.mounts.iter().any(|mount| mount.target == Path::new("/"));
     if task.system && !has_own_root {
         finder.add_environments_on_path();
+        finder.note_bypassed();
     }
     Ok(finder.finish())
 }
@@ -338,6 +339,30 @@ impl Finder<'_> {
                     self.launch.notices.push(error.to_string());
                 }
             }
+        }
+    }
+
+    /// A child process may look for any program, and is then given another than the shell would run.
+    fn note_bypassed(&mut self) {
+        let is_left_out = |folder: &&PathBuf| {
+            !is_on_system_path(folder) && !self.bins.iter().any(|(_, bin)| bin == *folder)
+        };
+        let mut bypassed = Vec::new();
+        for folder in self.host_path[..self.system_rank()].iter().filter(is_left_out) {
+            let manager = Manager::of(&folder.join("cargo"));
+            let chooser = Chooser::new(self.sources, &self.task.label);
+            let choices =
+                manager.iter().flat_map(|it| chooser.choose(it, None).unwrap_or_default());
+            let bins: Vec<_> = choices.map(|choice| choice.prefix.join("bin")).collect();
+            if chooser.files.into_inner().iter().all(|(file, _)| self.may_tell(file)) {
+                bypassed.extend(bins.iter().filter(is_left_out).cloned());
+            }
+            if matches!(manager, None | Some(Manager::Unknown)) {
+                bypassed.push(folder.clone());
+            }
+        }
+        if !self.task.env.contains_key(OsStr::new("PATH")) {
+            self.launch.bypassed = bypassed;
         }
     }
 

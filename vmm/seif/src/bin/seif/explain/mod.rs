@@ -6,10 +6,11 @@ mod page;
 mod story;
 mod words;
 
-use std::fs;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueHint};
+use seif::Sandbox;
 use seif::trace::{self, BadRecord, Record};
 
 use crate::error::Error;
@@ -59,7 +60,10 @@ impl Explain {
             Some(Some(path)) if records::is_dash(&path) => text::print(page())?,
             Some(Some(path)) => {
                 records::refuse_same_file(&path, &trace)?;
-                fs::write(&path, page()).map_err(|error| Error::Write(path, error))?;
+                // The page is as secret as the trace, and no more to be written through a task's link.
+                let mut file = Sandbox::new().record_file(&path)?;
+                let written = file.write_all(page().as_bytes()).and_then(|()| file.flush());
+                written.map_err(|error| Error::Write(path, error))?;
             }
         }
         Ok(0)
