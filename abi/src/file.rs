@@ -31,7 +31,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use crate::Error;
 
 /// `(place, O_* flags, mode, stat) -> (handle, traits)`. Also writes a [`Stat`], unless its address
-/// is zero. `O_PATH`, `O_NOFOLLOW` and, in `/tmp`, `O_TMPFILE` work. With an empty path it opens
+/// is zero. `O_PATH`, `O_NOFOLLOW` and `O_TMPFILE` work. With an empty path it opens
 /// the handle's file anew, as `/proc/self/fd/N` does. It never waits: see [`ESTABLISHED`].
 pub const OPEN: u32 = 0x300;
 /// `(handle)`. Also drops the task's `fcntl` locks on that file.

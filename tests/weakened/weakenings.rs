@@ -179,8 +179,8 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
         "self.hash(table.made)" => "self.hash(file.identity())";
     "a quota shows the host's free space", &[Host], "world/disks.rs" divide:
         "(size / PART).max(SMALL.min(size / 2))" => "free / 2";
-    "a mount's source is reached through a planted link", &[Host], "world/layout/route.rs" new:
-        "route.walk(path, &mut pending, is_planted)" => "route.walk(path, &mut pending, |_| false)";
+    "a mount's source is reached through a planted link", &[Host], "world/layout/route.rs" walk:
+        "is_stamped(&next.1) || is_planted(&link)" => "false";
 
     // Standard streams.
     "any reader of stdin wakes the others", &[Host], "world/stdio/input.rs" read:

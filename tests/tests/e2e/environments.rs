@@ -285,6 +285,81 @@ fn an_environment_in_a_secret_mount_has_its_label() {
     run("--label alice --stdio-label public python3").exits(127).hides(SECRET);
 }
 
+/// Runs `script` before and after `change` alters the folder `alice`, and returns what both printed.
+#[track_caller]
+fn is_blind_to(home: &Scratch, folders: &[&str], script: &str, change: &str) -> String {
+    let script = format!("({script}; echo $?) 2>&1");
+    let run = || with_path(home, folders, &script).exits(0).text();
+    home.folder("alice");
+    let before = run();
+    home.shell(&format!("set -e; cd alice; {change}")).exits(0);
+    assert_eq!(before, run());
+    before
+}
+
+#[test]
+fn a_public_shell_learns_no_names_in_a_secret_environment() {
+    let home = home();
+    make_venv(&home, "alice/venv", ".pyenv/versions/3.9.2", "");
+    home.executable("script", "#!/usr/bin/env -S -u flu sh\necho $PATH\n");
+    for (command, name) in [("sh -c 'echo $PATH # cold'", "cold"), ("./script", "flu")] {
+        let script = format!("seif run -v alice:/a:ro:alice {command}");
+        let change = format!("cp /bin/true venv/bin/{name}");
+        let told = is_blind_to(&home, &["alice/venv/bin"], &script, &change);
+        assert!(told.contains("--label"), "{told}");
+    }
+}
+
+#[test]
+fn a_public_script_or_environment_learns_nothing_by_naming_a_secret_one() {
+    let home = home();
+    let alice = home.path("alice");
+    home.executable("script", format!("#!/usr/bin/env -S -u {alice}/flu sh\nls {alice}\n"));
+    is_blind_to(&home, &[], "seif run -v alice:/a:ro:alice ./script", "cp /bin/true flu");
+
+    install_python(&home, "alice/base");
+    make_venv(&home, "venv", "alice/base", "");
+    let script = format!("seif run -v alice:/a:ro:alice ls {alice}/base/bin");
+    is_blind_to(&home, &["venv/bin"], &script, "touch base/bin/python-flu");
+
+    home.shell("ln -s ../alice/cold venv/share").exits(0);
+    let script = format!("seif run -v alice:/a:ro:alice ls {alice}");
+    is_blind_to(&home, &["venv/bin"], &script, "touch cold");
+
+    home.executable("project/bin/python3", "#!/bin/sh\necho $PATH\n");
+    home.shell("mkdir -p project/lib/python3; ln -s $HOME/alice/cough project/lib/python3/os.py")
+        .exits(0);
+    let script = "seif run -v alice:/a:ro:alice -v project:/p:rw project/bin/python3";
+    is_blind_to(&home, &[], script, "touch cough");
+}
+
+#[test]
+fn the_first_line_of_a_secret_script_stays_out_of_messages() {
+    let home = home();
+    home.executable("alice/job", "#!/bin/sh\n");
+    home.executable("other/shims/flu", "#!/bin/sh\n");
+    for (program, name) in [("alice/job", "python3"), ("/a/job", "flu")] {
+        let script =
+            format!("PYENV_VERSION=4 seif run -v alice:/a:ro:alice {program} 2>&1 | cut -c-24");
+        let change = format!("echo '#!/usr/bin/env {name}' >job");
+        is_blind_to(&home, &[PYENV, "other/shims"], &script, &change);
+        home.executable("alice/job", "#!/bin/sh\n");
+    }
+}
+
+#[test]
+fn a_secret_folder_has_no_say_in_the_version_or_in_the_hints() {
+    let home = home();
+    home.write("choice", "3.9.2\n");
+    home.executable("wrapper", "#!/bin/sh\npython3 -V\n");
+    let script =
+        "cd alice; seif run -v .:/a:ro:alice python3; seif run -v .:/a:ro:alice ../wrapper";
+    for change in ["ln -s ../choice .python-version", "echo 3.9.2 >.python-version"] {
+        assert!(is_blind_to(&home, &[PYENV], script, change).contains("-e PATH"));
+        home.shell("rm alice/.python-version").exits(0);
+    }
+}
+
 mod heavy {
     use seif_tests::{Program, ci_tool};
 

@@ -88,6 +88,35 @@ fn no_task_changes_the_cache() {
     dir.shell("seif run -v .:/h:rw mv /h/.cache /h/moved").exits(1).says("busy");
 }
 
+#[test]
+fn no_task_makes_the_cache_before_seif_does() {
+    let dir = Scratch::new();
+    dir.folder("has-flu");
+    let run = "seif run --label alice --stdio-label public -v .:/h:rw:alice";
+    let plant = "mkdir -p /h/.cache; ln -sT ../has-flu /h/.cache/seif";
+    dir.shell(&format!("{run} sh -c '{plant}'")).exits(123);
+    dir.shell(&format!("{run} true")).exits(123).hides("has-flu");
+    dir.shell("test ! -L .cache/seif").exits(0);
+}
+
+#[test]
+fn a_link_on_the_way_to_the_cache_stays_and_stops_no_run() {
+    let dir = Scratch::new();
+    dir.shell("mkdir -p big/seif; ln -s big .cache").exits(0);
+    let script = "cd /h; rm .cache || touch .cache/seif/x || echo kept";
+    dir.shell(&format!("seif run -v .:/h:rw sh -c '{script}'")).prints("kept\n");
+}
+
+#[test]
+fn a_secret_image_shows_neither_in_the_cache_nor_in_an_error() {
+    let dir = saved(json!({ "Cmd": ["hunter2"] }));
+    let run =
+        "seif run -v app.tar:/h/app.tar:ro:alice --image docker-archive:app.tar --label alice";
+    dir.shell(&format!("{run} --stdio-label public")).exits(125).hides("hunter2");
+    dir.shell(&format!("{run} -v .:/h echo")).exits(125).says("XDG_CACHE_HOME");
+    dir.shell("test ! -e .cache/seif/images").exits(0);
+}
+
 mod heavy {
     use std::fs;
 

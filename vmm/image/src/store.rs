@@ -5,7 +5,8 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{self, Mode, OFlags, ResolveFlags};
+use rustix::io::Errno;
 
 use crate::digest::Digest;
 use crate::format::{self, Configuration, Descriptor, Document};
@@ -51,7 +52,18 @@ pub(crate) struct Layout(pub PathBuf);
 
 impl Store for Layout {
     fn open(&mut self, blob: &Blob) -> Result<Box<dyn Read + '_>> {
-        Ok(Box::new(open_regular(&self.0.join(&blob.path))?))
+        // A symlink that leads out could stand for another image of the host's.
+        let path = self.0.join(&blob.path);
+        let held =
+            fs::open(&self.0, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).and_then(|top| {
+                let flags = OFlags::PATH | OFlags::CLOEXEC;
+                fs::openat2(top, &blob.path, flags, Mode::empty(), ResolveFlags::BENEATH)
+            });
+        match held {
+            Ok(_) => Ok(Box::new(open_regular(&path)?)),
+            Err(Errno::XDEV) => Err(Cause::Entry(blob.path.clone(), "is a link out of the layout")),
+            Err(error) => Err(Cause::Open(path, error.into())),
+        }
     }
 }
 
@@ -62,7 +74,7 @@ pub(crate) fn open_regular(path: &Path) -> Result<File> {
             return Err(io::Error::other("it is not a regular file"));
         }
         let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-        Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
+        Ok(fs::open(path, flags, Mode::empty())?.into())
     };
     open().map_err(|error| Cause::Open(path.into(), error))
 }

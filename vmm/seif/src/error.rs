@@ -98,9 +98,16 @@ pub enum TaskError {
     /// Its image has no such program.
     #[error("{0:?} was not found on the image's PATH; give a path in the image or in a mount")]
     NotInImage(PathBuf),
-    /// Its image lies in a mount whose label it may not read at its start.
-    #[error("its image lies in a mount at {0}; start it at that label, or move the image out")]
+    /// Its image lies in a mount that is more secret than its first label, or than its stdio.
+    #[error(
+        "its image lies in a mount at {0}; give it and its stdio that label, or move the image out"
+    )]
     SecretImage(Label),
+    /// Its image is secret, and would be unpacked in a mount that is not.
+    #[error(
+        "its image lies in a mount at {0}, and the cache of images in a less secret one; set XDG_CACHE_HOME to another folder"
+    )]
+    ExposedCache(Label),
     /// The program is a version manager's shim, which leads to nothing that can be run.
     #[error("cannot run the shim {shim:?}: {reason}")]
     Shim {

@@ -118,17 +118,16 @@ impl Hints {
     /// The real path of an ordinary host file or folder, if its being there may be told.
     fn look(&self, path: &Path) -> Option<PathBuf> {
         let route = self.sources.route(path);
-        let may_tell = |real: &PathBuf| {
-            let is_kernels = ["/dev", "/proc", "/sys"].iter().any(|it| real.starts_with(it));
-            let owner = self.sources.owner(real).map(|mount| mount.label.secrecy());
-            !is_kernels && owner.is_none_or(|it| self.stdio_label.secrecy().implies(it))
-        };
+        let is_kernels =
+            |real: &PathBuf| ["/dev", "/proc", "/sys"].iter().any(|it| real.starts_with(it));
         let mode = route.stat().ok()?.st_mode;
         // A file in `/etc` that not every user may read is a key or the like.
         let is_open = mode & 0o4 != 0 || !route.real.starts_with("/etc");
         let is_ordinary =
             matches!(FileType::from_raw_mode(mode), FileType::RegularFile | FileType::Directory);
-        let is_told = route.places().all(may_tell) && route.planted().is_none();
+        let is_told = self.sources.is_readable(&route, &self.stdio_label)
+            && !route.places().any(is_kernels)
+            && route.planted().is_none();
         (is_open && is_ordinary && is_told).then_some(route.real)
     }
 

@@ -1,12 +1,16 @@
 //! Gets the container images of a run into the cache, and keeps tasks from changing them there.
 
 use std::collections::HashMap;
+use std::fs::DirBuilder;
 use std::io;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use seif_image::{Cause, Loader, Mode, Unpacked};
 use seif_world::Sources;
 
+use crate::prepare::join_all;
+use crate::streams::default_stdio_label;
 use crate::{Error, Image, ImageProgress, Label, Sandbox, TaskError};
 
 /// The images of a run, each with the label of its files. Without [`Mode::Load`], some may be missing.
@@ -37,22 +41,22 @@ pub(crate) fn load<'a>(
     let may_run = |path: &Path| {
         sources.trusted_route(path).is_ok_and(|it| sources.writer(&it.real).is_none())
     };
-    let mut images = HashMap::new();
+    let (mut images, stdio_label) = (HashMap::new(), default_stdio_label(sandbox));
     for task in &sandbox.tasks {
         let Some(image) = &task.image else { continue };
         let cache = cache()?;
-        sources.trusted_route(&cache)?;
-        // An image that lies in a mount has that label, and the task starts as the image says.
-        let real =
-            image.path().map(|path| sources.trusted_route(path)).transpose()?.map(|it| it.real);
-        let label = real
-            .and_then(|it| sources.owner(&it))
-            .map_or_else(Label::bottom, |it| it.label.clone());
-        if !task.label.secrecy().implies(label.secrecy()) {
-            return Err(Error::Task {
-                name: task.name.clone(),
-                cause: TaskError::SecretImage(label),
-            });
+        let holder = sources.owner(&sources.trusted_route(&cache)?.real);
+        // An image that lies in a mount has that label. It says how the task starts, or why not.
+        let route = image.path().map(|path| sources.trusted_route(path)).transpose()?;
+        let places = route.iter().flat_map(|it| it.places());
+        let label = join_all(places.filter_map(|it| sources.owner(it)).map(|it| &it.label))?;
+        let keeps = |other: &Label| other.secrecy().implies(label.secrecy());
+        let failed = |cause| Err(Error::Task { name: task.name.clone(), cause });
+        if !keeps(&task.label) || !keeps(task.stdio_label.as_ref().unwrap_or(&stdio_label)) {
+            return failed(TaskError::SecretImage(label));
+        }
+        if holder.is_some_and(|mount| !keeps(&mount.label)) {
+            return failed(TaskError::ExposedCache(label));
         }
         if !images.contains_key(image) {
             match (Loader { cache, progress, may_run: &may_run, mode }).load(image) {
@@ -65,11 +69,15 @@ pub(crate) fn load<'a>(
     Ok(images)
 }
 
-/// A writable mount may hold the cache, as a home folder does, also in a run without images.
-pub(crate) fn protect_cache(sandbox: &Sandbox, sources: &mut Sources) -> Result<(), Error> {
-    let cache =
-        sandbox.mounts().any(|mount| mount.writable).then(seif_image::default_cache).flatten();
-    cache
-        .filter(|it| it.exists())
-        .map_or(Ok(()), |it| Ok(sources.protect(&it, "the cache of images")?))
+/// A writable mount may hold the cache, as a home folder does, also in a run without images. The
+/// cache is then made first, or a task could make it and choose what later runs find there.
+pub(crate) fn protect_cache(sandbox: &Sandbox, sources: &mut Sources, mode: Mode) {
+    let has_writer = sandbox.mounts().any(|mount| mount.writable);
+    let Some(cache) = has_writer.then(seif_image::default_cache).flatten() else { return };
+    let real = sources.route(&cache).real;
+    if mode != Mode::Look && sources.writer(&real).is_some() {
+        // Whatever is in the way is pinned below, so tasks cannot make it either.
+        let _ = DirBuilder::new().recursive(true).mode(0o700).create(real);
+    }
+    sources.protect_route(sources.route(&cache), "the cache of images");
 }

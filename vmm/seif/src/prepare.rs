@@ -139,7 +139,7 @@ impl<'a> Planner<'a> {
         check_names(sandbox)?;
         let mut sources = Sources::new(sandbox.mounts()).verify()?;
         let images = images::load(sandbox, &sources, mode, &mut |_| {})?;
-        images::protect_cache(sandbox, &mut sources)?;
+        images::protect_cache(sandbox, &mut sources, mode);
         for path in &sandbox.protected {
             sources.protect(path, "a protected file")?;
         }
@@ -250,7 +250,9 @@ impl<'a> Planner<'a> {
         check_strings(&task.env, task.command.iter().map(OsString::as_os_str))?;
         let launch = match task.image.as_ref().map(|image| self.images.get(image)) {
             None => program::on_host(task, &self.sources, self.streams.stdio_label(task))?,
-            Some(Some((image, _))) => program::in_image(task, image)?,
+            Some(Some((image, _))) => {
+                program::in_image(task, image, self.streams.stdio_label(task))?
+            }
             // A check does not unpack an image to look inside.
             Some(None) => Launch::default(),
         };

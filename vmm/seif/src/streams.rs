@@ -92,7 +92,7 @@ impl<'a> Streams<'a> {
     }
 }
 
-fn default_stdio_label(sandbox: &Sandbox) -> Label {
+pub(crate) fn default_stdio_label(sandbox: &Sandbox) -> Label {
     let first = sandbox.tasks.first().map(|task| &task.label);
     let common = first.filter(|&first| sandbox.tasks.iter().all(|task| task.label == *first));
     sandbox.stdio_label.as_ref().or(common).cloned().unwrap_or_default()

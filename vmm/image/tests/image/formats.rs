@@ -131,3 +131,11 @@ fn damage_anywhere_in_a_layer_causes_no_panic_and_no_escape() {
     }
     assert!(refused > 100 && site.cached() == 0);
 }
+
+#[test]
+fn a_layout_cannot_stand_for_another_by_links() {
+    let site = Site::with(&[layer(&["a=1"])]);
+    fs::rename(site.path("layout/blobs"), site.path("other")).unwrap();
+    std::os::unix::fs::symlink("../other", site.path("layout/blobs")).unwrap();
+    site.refuses("a link out of the layout");
+}

@@ -2,10 +2,9 @@
 //! its settings, which may hold credentials.
 
 use std::env;
-use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use super::files::{names_in, text_of};
+use super::files::{names_in, plainly_in, text_of};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -63,7 +62,7 @@ impl Environment {
     /// The one whose `bin` this is.
     pub fn of_bin(bin: &Path) -> Option<Self> {
         let prefix = bin.parent().filter(|it| bin.ends_with("bin") && !is_system_prefix(it))?;
-        let has = |name: &str| Some(prefix.join(name)).filter(|it| it.symlink_metadata().is_ok());
+        let has = |name: &str| plainly_in(prefix, name);
         let node = || {
             let is_nvms = prefix.parent().is_some_and(|it| it.ends_with("versions/node"));
             let node = has("bin/node")?;
@@ -120,7 +119,7 @@ impl Environment {
         let prefix = self.prefix.canonicalize().unwrap_or_else(|_| self.prefix.clone());
         home.is_some_and(|home| home.starts_with(&prefix))
             || prefix.ends_with(".local")
-            || prefix.join(".git").exists()
+            || plainly_in(&prefix, ".git").is_some()
     }
 
     fn named_after_it(&self) -> Vec<PathBuf> {
@@ -186,11 +185,11 @@ impl Environment {
 
 /// Folders such as `lib/python3.12`.
 fn standard_libraries(prefix: &Path) -> Vec<PathBuf> {
-    let inside = |folder: PathBuf| {
-        names_in(&folder, &["python", "pypy"])
-            .into_iter()
-            .map(move |name: OsString| folder.join(name))
+    let inside = |folder: &'static str| {
+        let names = names_in(&prefix.join(folder), &["python", "pypy"]).into_iter();
+        names.map(move |name| Path::new(folder).join(name))
     };
-    let folders = ["lib", "lib64"].into_iter().flat_map(|name| inside(prefix.join(name)));
-    folders.filter(|folder| folder.join("os.py").is_file()).take(8).collect()
+    let ways = ["lib", "lib64"].into_iter().flat_map(inside);
+    let libraries = ways.filter(|way| plainly_in(prefix, way.join("os.py")).is_some());
+    libraries.map(|way| prefix.join(way)).take(8).collect()
 }

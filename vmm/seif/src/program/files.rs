@@ -35,6 +35,18 @@ pub(super) fn names_in(folder: &Path, stems: &[&str]) -> Vec<OsString> {
     names
 }
 
+/// What lies at `way` in a folder. It follows no symlink there, which could probe any host path.
+pub(super) fn plainly_in(folder: &Path, way: impl AsRef<Path>) -> Option<PathBuf> {
+    let mut path = folder.to_owned();
+    for (depth, name) in way.as_ref().iter().enumerate() {
+        if depth > 0 && !path.symlink_metadata().ok()?.is_dir() {
+            return None;
+        }
+        path.push(name);
+    }
+    path.symlink_metadata().is_ok().then_some(path)
+}
+
 /// Fails unless the user may run this file.
 pub(super) fn check_runnable(path: &Path) -> io::Result<()> {
     let metadata = fs::metadata(path)?;
@@ -53,6 +65,8 @@ pub(super) fn is_program(real: &Path) -> bool {
 /// What a script's `#!` line asks for.
 pub(super) enum Interpreter {
     At(PathBuf),
+    /// A path that is given to `env`.
+    ThroughEnv(PathBuf),
     /// Through `env`, which searches `PATH`.
     Named(OsString),
 }
@@ -62,13 +76,15 @@ pub(super) fn interpreter(real: &Path) -> Option<Interpreter> {
     let line = start.strip_prefix(b"#!")?.split(|&byte| byte == b'\n').next()?;
     let mut words = line.split(|byte| b" \t\0".contains(byte)).filter(|word| !word.is_empty());
     let mut word = words.next()?;
+    let mut kind: fn(PathBuf) -> Interpreter = Interpreter::At;
     if matches!(word, b"/usr/bin/env" | b"/bin/env") {
+        kind = Interpreter::ThroughEnv;
         word = words.find(|word| !word.starts_with(b"-") && !word.contains(&b'='))?;
         if !word.contains(&b'/') {
             return Some(Interpreter::Named(OsStr::from_bytes(word).into()));
         }
     }
-    word.starts_with(b"/").then(|| Interpreter::At(OsStr::from_bytes(word).into()))
+    word.starts_with(b"/").then(|| kind(OsStr::from_bytes(word).into()))
 }
 
 pub(super) fn has_dot_dot(path: &Path) -> bool {

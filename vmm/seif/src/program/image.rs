@@ -10,9 +10,13 @@ use seif_image::Unpacked;
 
 use super::files::{check_runnable, text_of};
 use super::{Launch, mount_at};
-use crate::{Task, TaskError};
+use crate::{Label, Task, TaskError};
 
-pub(crate) fn in_image(task: &Task, image: &Unpacked) -> Result<Launch, TaskError> {
+pub(crate) fn in_image(
+    task: &Task,
+    image: &Unpacked,
+    stdio_label: &Label,
+) -> Result<Launch, TaskError> {
     let own_cwd = Path::new("/").join(image.settings.working_dir.as_deref().unwrap_or_default());
     let mut launch = Launch::new(task.cwd.clone().unwrap_or(own_cwd));
     if task.cwd.is_none() && image.resolve(&launch.cwd).is_none() {
@@ -27,7 +31,7 @@ pub(crate) fn in_image(task: &Task, image: &Unpacked) -> Result<Launch, TaskErro
     }
     launch.env.extend(task.env.clone());
     launch.args = command(task, image);
-    launch.program = find(task, image, &launch)?;
+    launch.program = find(task, image, &launch, stdio_label)?;
     for (path, id, line) in [
         ("/etc/passwd", UID, format!("user:x:{UID}:{GID}:user:/tmp:/bin/sh\n")),
         ("/etc/group", GID, format!("user:x:{GID}:\n")),
@@ -54,7 +58,12 @@ fn command(task: &Task, image: &Unpacked) -> Vec<OsString> {
     [start, if task.command.is_empty() { rest } else { task.command.clone() }].concat()
 }
 
-fn find(task: &Task, image: &Unpacked, launch: &Launch) -> Result<PathBuf, TaskError> {
+fn find(
+    task: &Task,
+    image: &Unpacked,
+    launch: &Launch,
+    stdio_label: &Label,
+) -> Result<PathBuf, TaskError> {
     let name = launch.args.first().ok_or(TaskError::NoProgram)?;
     if name.as_bytes().contains(&b'/') {
         return Ok(launch.cwd.join(name));
@@ -66,7 +75,8 @@ fn find(task: &Task, image: &Unpacked, launch: &Launch) -> Result<PathBuf, TaskE
                 let source = mount.source.canonicalize().ok()?;
                 let (folder, name) = (source.join(rest.parent()?), rest.file_name()?);
                 let is_plain = folder.canonicalize().is_ok_and(|real| real == folder);
-                let may_look = is_plain && task.label.secrecy().implies(mount.label.secrecy());
+                let keeps = |label: &Label| label.secrecy().implies(mount.label.secrecy());
+                let may_look = is_plain && keeps(&task.label) && keeps(stdio_label);
                 Some(may_look && folder.join(name).symlink_metadata().is_ok_and(|it| !it.is_dir()))
             }
             None => Some(check_runnable(&image.resolve(path)?).is_ok()),

@@ -50,7 +50,7 @@ pub(super) struct Choice {
 /// Reads the files that choose a version.
 pub(super) struct Chooser<'a> {
     sources: &'a Sources,
-    /// The first label of the task. Its program must not depend on what a higher task wrote.
+    /// The label of the task when it starts to run. Its program must not depend on what a higher task wrote.
     label: &'a Label,
     /// The files that it has come across, and whether each could be used.
     pub files: RefCell<Vec<(PathBuf, bool)>>,
@@ -94,10 +94,9 @@ impl<'a> Chooser<'a> {
     fn setting(&self, path: &Path) -> Option<Setting> {
         path.symlink_metadata().ok()?;
         let route = self.sources.route(path);
-        let owner = self.sources.owner(&route.real);
-        let is_above = owner.is_some_and(|it| !self.label.secrecy().implies(it.label.secrecy()));
-        let is_usable = route.planted().is_none() && !is_above;
-        let file = route.planted().map_or(&route.real, |link| &link.at);
+        let above = self.sources.unreadable(&route, self.label);
+        let obstacle = above.or_else(|| route.planted().map(|link| &link.at));
+        let (is_usable, file) = (obstacle.is_none(), obstacle.unwrap_or(&route.real));
         self.files.borrow_mut().push((file.clone(), is_usable));
         let text = is_usable.then(|| text_of(&route.real))??;
         Some((text, self.sources.writer(&route.real).map(|_| path.into())))

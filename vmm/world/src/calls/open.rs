@@ -127,7 +127,6 @@ impl Caller<'_> {
                     self.create_on_host(&folder, Some(name), flags, request.permissions)?.into(),
                 )
             }
-
             Object::Tmp(folder) => self.in_tmp(|tmp, guard| {
                 let empty = Content::File(Arc::default());
                 let number = tmp.create((folder, name), empty, request.permissions, guard)?;

@@ -13,7 +13,7 @@ use seif_label::Label;
 
 use super::Sources;
 use super::extent::{Places, joined};
-use super::route::{identity, kind, path_of};
+use super::route::{Route, identity, kind, path_of};
 use super::search::{Search, has_several_names};
 use crate::WorldError;
 use crate::host::{HostFile, Identity, Proc};
@@ -74,13 +74,17 @@ impl Sources {
     /// Makes a file or a folder read-only in every writable mount that holds it.
     pub fn protect(&mut self, path: &Path, what: &'static str) -> Result<(), WorldError> {
         let route = self.trusted_route(path)?;
-        self.pin_route(&route);
-        if let Ok(&stat) = route.stat() {
-            self.add_named(&stat, || Some(route.real), (Use::Protected, what));
-        }
+        self.protect_route(route, what);
         Ok(())
     }
 
+    /// The same, whoever made the symlinks on the way. Tasks cannot change those either.
+    pub fn protect_route(&mut self, route: Route, what: &'static str) {
+        route.places().for_each(|place| self.pin(place));
+        if let Ok(&stat) = route.stat() {
+            self.add_named(&stat, || Some(route.real), (Use::Protected, what));
+        }
+    }
     fn add_named(
         &mut self,
         stat: &Stat,

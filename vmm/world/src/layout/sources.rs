@@ -163,6 +163,18 @@ impl Sources {
         self.around(real).first().map(|(source, _)| &source.mount)
     }
 
+    /// A place on a route whose mount is more secret than `label`.
+    pub fn unreadable<'r>(&self, route: &'r Route, label: &Label) -> Option<&'r PathBuf> {
+        let is_above = |mount: &Mount| !label.secrecy().implies(mount.label.secrecy());
+        route.places().find(|place| self.owner(place).is_some_and(is_above))
+    }
+
+    /// Whether all that decides a route may be known at `label`. The answer itself may be, since a
+    /// route is readable until it first enters a mount that is not.
+    pub fn is_readable(&self, route: &Route, label: &Label) -> bool {
+        self.unreadable(route, label).is_none()
+    }
+
     /// A mount through which tasks can change what is at a real path.
     pub fn writer(&self, real: &Path) -> Option<&Mount> {
         self.around(real).into_iter().map(|(source, _)| &source.mount).find(|it| it.writable)

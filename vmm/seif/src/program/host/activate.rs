@@ -44,6 +44,9 @@ impl Finder<'_> {
 
     /// Unless the way to it `is_trusted`, it is shown only as far as the task's mounts show it.
     pub(super) fn add_environment(&mut self, found: &Environment, is_trusted: bool, rank: Rank) {
+        if !self.may_look(&found.bin()) {
+            return;
+        }
         let route = self.sources.route(&found.prefix);
         let is_known = |prefix: &PathBuf| *prefix == route.real;
         if self.bare.iter().map(|it| &it.prefix).any(is_known) && self.is_chosen_bare(found) {
@@ -130,13 +133,19 @@ impl Finder<'_> {
     fn add_base(&mut self, venv: &Environment, is_intact: bool) {
         let settings = venv.venv_settings();
         let link = self.sources.route(&venv.bin().join("python"));
-        let is_intact = is_intact && link.planted().is_none();
+        let is_intact =
+            is_intact && link.planted().is_none() && self.sources.is_readable(&link, &self.label);
         let is_outside = |path: &&Path| !path.starts_with(&venv.prefix);
         let linked =
             link.links.iter().map(|link| &*link.onward).find(is_outside).map(PathBuf::from);
         let named =
             settings.home.iter().flat_map(|home| ["python3", "python"].map(|it| home.join(it)));
-        for interpreter in linked.into_iter().chain(named.filter(|path| path.exists()).take(1)) {
+        let named = named.into_iter().find(|path| !self.may_look(path) || path.exists());
+        for interpreter in linked.into_iter().chain(named) {
+            if !self.may_look(&interpreter) {
+                self.tell_of_secret(&interpreter);
+                continue;
+            }
             let route = self.sources.route(&interpreter);
             let name = route.real.file_name().unwrap_or_default().to_string_lossy();
             let is_python = name.starts_with("python") || name.starts_with("pypy");
@@ -198,8 +207,9 @@ impl Finder<'_> {
 
     pub(super) fn hide_packages(&mut self) {
         for base in self.bare.iter().filter(|base| !self.whole.contains(&base.prefix)) {
-            let packages = base.interpreter_alone().1.into_iter();
-            self.launch.empty_folders.extend(packages.map(|it| self.sources.route(&it).real));
+            let routes = base.interpreter_alone().1.into_iter().map(|it| self.sources.route(&it));
+            let readable = routes.filter(|it| self.sources.is_readable(it, &self.label));
+            self.launch.empty_folders.extend(readable.map(|it| it.real));
         }
     }
 }

@@ -1,4 +1,7 @@
 //! Finds a program on the host as the user's shell would, and the environments that go with it.
+//!
+//! The task sees what was found, in its `PATH` and its name space. So apart from the search for
+//! PROGRAM itself, nothing is looked up above the label that the task has when its code first runs.
 
 mod activate;
 
@@ -6,7 +9,7 @@ use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{self, Path, PathBuf};
-use std::{env, io};
+use std::{env, io, mem};
 
 use seif_world::{Route, Shown, Sources, is_in_system};
 
@@ -30,8 +33,19 @@ enum Rank {
     Last,
 }
 
+/// What a search is for.
+#[derive(Clone, Copy)]
+enum Wanted<'a> {
+    /// With an argument such as `+nightly`, which is dropped if rustup would take it.
+    Program { toolchain: Option<&'a OsStr> },
+    /// A program that it may start.
+    Child,
+}
+
 struct Finder<'a> {
     task: &'a Task,
+    /// The task's first label, and those of the files that it must load before it runs.
+    label: Label,
     sources: &'a Sources,
     stdio_label: &'a Label,
     /// The folders of the host's `PATH`.
@@ -55,6 +69,7 @@ pub(crate) fn on_host(
     let absolute = |folder: PathBuf| path::absolute(Path::new(".").join(folder)).ok();
     let mut finder = Finder {
         task,
+        label: task.label.clone(),
         sources,
         stdio_label,
         host_path: env::split_paths(&folders).filter_map(absolute).collect(),
@@ -87,12 +102,13 @@ impl Finder<'_> {
         }
         let toolchain = self.launch.args.get(1).and_then(|it| it.as_bytes().strip_prefix(b"+"));
         let toolchain = toolchain.map(|name| OsStr::from_bytes(name).to_owned());
-        let path = self.search(&typed, toolchain.as_deref())?;
+        let path = self.search(&typed, Wanted::Program { toolchain: toolchain.as_deref() })?;
         let route = self.sources.route(&path);
         // The folders that `..` leaves are none of the task's business.
         let direct = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
         let direct = (has_dot_dot(&path) && route.planted().is_none()).then(direct).flatten();
         let path = direct.unwrap_or(path);
+        self.rise_along(&path);
         self.add_with_interpreters(&path, true, true)?;
         // Python finds its environment by the name that it was started under.
         if self.bins.iter().any(|(_, bin)| Some(&**bin) == path.parent()) {
@@ -105,11 +121,12 @@ impl Finder<'_> {
     /// The guest follows this path itself. The host only looks for an environment around it.
     fn add_mounted_program(&mut self, path: PathBuf) -> Result<(), TaskError> {
         let on_host = mount_at(self.task, &path).map(|(mount, rest)| {
+            self.rise_to(&mount.label);
             self.sources.route(&mount.source).real.join(rest).components().collect::<PathBuf>()
         });
         // A mount may be a whole root file system, whose `/usr` is no environment.
         let is_plain = !path.parent().is_some_and(is_on_system_path) && !has_dot_dot(&path);
-        if let Some(on_host) = on_host.filter(|_| is_plain) {
+        if let Some(on_host) = on_host.filter(|it| is_plain && self.may_look(it)) {
             self.add_with_interpreters(&on_host, false, false)?;
             let own = self.bins.iter_mut().find(|(_, bin)| Some(&**bin) == on_host.parent());
             if let Some(((_, bin), seen)) = own.zip(path.parent()) {
@@ -122,8 +139,8 @@ impl Finder<'_> {
     }
 
     /// Like a shell, takes the first match that can run, and reports one that cannot only for want
-    /// of it. `toolchain` is an argument such as `+nightly`, which is dropped if rustup would take it.
-    fn search(&mut self, typed: &Path, toolchain: Option<&OsStr>) -> Result<PathBuf, TaskError> {
+    /// of it.
+    fn search(&mut self, typed: &Path, wanted: Wanted<'_>) -> Result<PathBuf, TaskError> {
         let has_slash = typed.as_os_str().as_bytes().contains(&b'/');
         let own = path::absolute(typed).ok().filter(|_| has_slash).map(|path| (Rank::First, path));
         let name = typed.file_name().unwrap_or_default();
@@ -132,6 +149,10 @@ impl Finder<'_> {
         let candidates: Vec<_> = own.into_iter().chain(on_path).collect();
         let (mut failure, mut opaque) = (io::Error::from(io::ErrorKind::NotFound), None);
         for (rank, candidate) in candidates {
+            if matches!(wanted, Wanted::Child) && !self.may_look(&candidate) {
+                self.tell_of_secret(candidate.parent().unwrap_or(&candidate));
+                continue;
+            }
             match (check_runnable(&candidate), Manager::of(&candidate)) {
                 (Err(error), _) if rank == Rank::First => return Err(not_runnable(typed, error)),
                 (Err(error), _) if candidate.is_file() => failure = error,
@@ -144,9 +165,7 @@ impl Finder<'_> {
                     return Ok(candidate);
                 }
                 (Ok(()), Some(manager)) => {
-                    let toolchain = toolchain.filter(|_| matches!(manager, Manager::Rustup));
-                    if let Some(found) = self.see_through(&candidate, &manager, toolchain, rank)? {
-                        toolchain.inspect(|_| drop(self.launch.args.remove(1)));
+                    if let Some(found) = self.see_through(&candidate, &manager, wanted, rank)? {
                         self.tell_of_shim(opaque.as_deref(), &found);
                         return Ok(found);
                     }
@@ -156,6 +175,15 @@ impl Finder<'_> {
         let shim = opaque.ok_or_else(|| not_runnable(typed, failure))?;
         self.tell_of_shim(Some(&shim), &shim);
         Ok(shim)
+    }
+
+    /// That a path leads into such a mount depends on nothing in it.
+    fn tell_of_secret(&mut self, path: &Path) {
+        self.say(format!(
+            "{} leads into a mount above the task's first label, so no program is taken from there; \
+             to use it, pass that label as --label",
+            path.display()
+        ));
     }
 
     fn tell_of_shim(&mut self, shim: Option<&Path>, found: &Path) {
@@ -176,16 +204,24 @@ impl Finder<'_> {
         &mut self,
         shim: &Path,
         manager: &Manager,
-        toolchain: Option<&OsStr>,
+        wanted: Wanted<'_>,
         rank: Rank,
     ) -> Result<Option<PathBuf>, TaskError> {
+        let toolchain = match (wanted, manager) {
+            (Wanted::Program { toolchain }, Manager::Rustup) => toolchain,
+            _ => None,
+        };
         let failed = |reason| TaskError::Shim { shim: shim.into(), reason };
         let choices = self.choose(manager, toolchain).map_err(failed)?;
         let name = shim.file_name().unwrap_or_default();
         let programs = choices.iter().map(|choice| choice.prefix.join("bin").join(name));
-        let found = programs.into_iter().find(|program| check_runnable(program).is_ok());
+        let is_program = matches!(wanted, Wanted::Program { .. });
+        let mut programs = programs.filter(|program| is_program || self.may_look(program));
+        let found = programs.find(|program| check_runnable(program).is_ok());
         match (&found, manager, choices.first()) {
-            (Some(_), ..) => {
+            (Some(found), ..) => {
+                self.rise_along(found);
+                toolchain.inspect(|_| drop(self.launch.args.remove(1)));
                 choices.iter().try_for_each(|it| self.add_choice(it, rank).map_err(failed))?
             }
             (None, Manager::Rustup, Some(choice)) => {
@@ -202,7 +238,7 @@ impl Finder<'_> {
         manager: &Manager,
         toolchain: Option<&OsStr>,
     ) -> Result<Vec<Choice>, String> {
-        let chooser = Chooser::new(self.sources, &self.task.label);
+        let chooser = Chooser::new(self.sources, &self.label);
         let choices = chooser.choose(manager, toolchain);
         let mut may_tell = true;
         for (file, is_used) in chooser.files.into_inner() {
@@ -228,23 +264,33 @@ impl Finder<'_> {
         mut is_trusted: bool,
         is_shown: bool,
     ) -> Result<(), TaskError> {
-        let mut path = program.to_owned();
+        let (mut path, mut is_loaded) = (program.to_owned(), is_shown);
         for depth in 0..=MAX_INTERPRETERS {
             let route = self.sources.route(&path);
+            // Whether the loader finds it shows in the exit status.
+            if is_loaded && self.sources.is_readable(&route, self.stdio_label) {
+                self.rise_along(&path);
+            }
+            if depth > 0 && !self.may_look(&path) {
+                self.tell_of_secret(&path);
+                break;
+            }
             if depth > 0 && !is_program(&route.real) {
                 break;
             }
             let rank = if depth == 0 { Rank::First } else { Rank::Last };
             let is_in_environment = self.add_environment_around(&path, &route, is_trusted, rank);
-            if is_shown || is_in_environment {
+            if (is_shown || is_in_environment) && (depth == 0 || !self.is_withheld()) {
                 self.refuse_planted(&route)?;
             }
             if is_shown || depth > 0 {
                 self.launch.shown.push(Shown { path: path.clone(), is_trusted });
             }
             is_trusted &= route.planted().is_none() && self.sources.writer(&route.real).is_none();
-            path = match interpreter(&route.real) {
-                Some(Interpreter::At(next)) => next,
+            let next = interpreter(&route.real);
+            is_loaded &= route.planted().is_none() && matches!(next, Some(Interpreter::At(_)));
+            path = match next {
+                Some(Interpreter::At(next) | Interpreter::ThroughEnv(next)) => next,
                 Some(Interpreter::Named(name)) => match self.add_named(&name, is_trusted)? {
                     Some(next) => next,
                     None => break,
@@ -262,8 +308,8 @@ impl Finder<'_> {
         if first.into_iter().any(|(_, bin)| bin.join(name).symlink_metadata().is_ok()) {
             return Ok(None);
         }
-        let found = match self.search(Path::new(name), None) {
-            Err(error @ TaskError::Shim { .. }) => return Err(error),
+        let found = match self.search(Path::new(name), Wanted::Child) {
+            Err(error @ TaskError::Shim { .. }) if !self.is_withheld() => return Err(error),
             Err(_) => return Ok(None),
             Ok(found) => found,
         };
@@ -291,7 +337,7 @@ impl Finder<'_> {
                 .chain(self.bare.iter().map(|it| &it.prefix))
                 .any(|it| real.starts_with(it));
         // If the link is a secret, the guest finds that it leads nowhere, under its label.
-        if is_seen || !self.may_tell(&link.at) {
+        if is_seen || !self.sources.is_readable(route, self.stdio_label) {
             return Ok(());
         }
         let around = link.onward.parent().and_then(Environment::of_bin);
@@ -313,8 +359,7 @@ impl Finder<'_> {
         };
         for (index, folder) in folders.iter().enumerate().filter(|(_, it)| !is_on_system_path(it)) {
             // Every search of the task's `PATH` would raise it, if it could not read the folder.
-            let owner = self.sources.owner(&self.sources.route(folder).real);
-            if owner.is_some_and(|it| !self.task.label.secrecy().implies(it.label.secrecy())) {
+            if !self.may_look(folder) {
                 continue;
             }
             match Environment::of_bin(folder) {
@@ -332,11 +377,13 @@ impl Finder<'_> {
         {
             let mut words = words(&self.launch.args[1..]);
             words.retain(|word| {
-                folders.iter().any(|it| !is_on_system_path(it) && it.join(word).is_file())
+                let mut paths =
+                    folders.iter().filter(|it| !is_on_system_path(it)).map(|it| it.join(word));
+                paths.any(|path| !self.may_look(&path) || path.is_file())
             });
             for word in words {
                 if let Err(error) = self.add_named(&word, false) {
-                    self.launch.notices.push(error.to_string());
+                    self.say(error.to_string());
                 }
             }
         }
@@ -348,20 +395,19 @@ impl Finder<'_> {
             !is_on_system_path(folder) && !self.bins.iter().any(|(_, bin)| bin == *folder)
         };
         let mut bypassed = Vec::new();
-        for folder in self.host_path[..self.system_rank()].iter().filter(is_left_out) {
+        let folders = self.host_path[..self.system_rank()].iter().filter(is_left_out);
+        for folder in folders.filter(|folder| self.may_look(folder)) {
             let manager = Manager::of(&folder.join("cargo"));
-            let chooser = Chooser::new(self.sources, &self.task.label);
+            let chooser = Chooser::new(self.sources, &self.label);
             let choices =
                 manager.iter().flat_map(|it| chooser.choose(it, None).unwrap_or_default());
             let bins: Vec<_> = choices.map(|choice| choice.prefix.join("bin")).collect();
-            if chooser.files.into_inner().iter().all(|(file, _)| self.may_tell(file)) {
-                bypassed.extend(bins.iter().filter(is_left_out).cloned());
-            }
+            bypassed.extend(bins.iter().filter(is_left_out).cloned());
             if matches!(manager, None | Some(Manager::Unknown)) {
                 bypassed.push(folder.clone());
             }
         }
-        if !self.task.env.contains_key(OsStr::new("PATH")) {
+        if !self.task.env.contains_key(OsStr::new("PATH")) && !self.is_withheld() {
             self.launch.bypassed = bypassed;
         }
     }
@@ -398,14 +444,46 @@ impl Finder<'_> {
         owner.is_none_or(|mount| self.stdio_label.secrecy().implies(mount.label.secrecy()))
     }
 
+    /// Whether the task may read all that decides where a host path leads.
+    fn may_look(&self, path: &Path) -> bool {
+        self.sources.is_readable(&self.sources.route(path), &self.label)
+    }
+
+    /// Notes that the task cannot run without following this host path.
+    fn rise_along(&mut self, path: &Path) {
+        let (sources, route) = (self.sources, self.sources.route(path));
+        route.places().filter_map(|it| sources.owner(it)).for_each(|it| self.rise_to(&it.label));
+    }
+
+    /// If the join is too large, the task cannot rise either.
+    fn rise_to(&mut self, label: &Label) {
+        if let Ok(joined) = self.label.join(label) {
+            self.label = joined;
+        }
+    }
+
+    /// Whether what is found from here on may depend on what the user is not to be told.
+    fn is_withheld(&self) -> bool {
+        !self.stdio_label.secrecy().implies(self.label.secrecy())
+    }
+
     fn notice(&mut self, about: &Path, text: String) {
-        if self.may_tell(about) && !self.launch.notices.contains(&text) {
+        if self.may_tell(about) {
+            self.say(text);
+        }
+    }
+
+    fn say(&mut self, text: String) {
+        if !self.is_withheld() && !self.launch.notices.contains(&text) {
             self.launch.notices.push(text);
         }
     }
 
     fn finish(mut self) -> Launch {
         self.hide_packages();
+        let mut shown = mem::take(&mut self.launch.shown);
+        shown.retain(|it| self.may_look(&it.path));
+        self.launch.shown = shown;
         self.bins.sort_by_key(|(rank, _)| *rank);
         let system = Rank::Host(self.system_rank());
         let (before, after) =
