@@ -68,8 +68,8 @@ pub struct Info {
     pub task: AtomicU64,
     /// Its process id.
     pub pid: AtomicU64,
-    /// How many times its label has risen. When this changes, handles may have been closed or
-    /// have become private copies, so whatever was read ahead from them is void.
+    /// How many times its label has risen, as of its last call. When this changes, handles may have
+    /// been closed or have become private copies, so whatever was read ahead from them is void.
     pub rises: AtomicU64,
 }
 

@@ -6,7 +6,9 @@
 //!
 //! A child made by [`FORK`] or [`RESERVE`] has its parent's label and privileges, and that label
 //! as its clearance. A task that rises can still wait for the children it had, but to them it has
-//! ended. A task made by `sandbox` is nobody's child, and starts a session of its own.
+//! ended. Under `--rise together` they share one label and clearance instead, and the pipes that
+//! only they hold rise with them. A task made by `sandbox` is nobody's child, and starts a session
+//! of its own.
 //!
 //! A pipe or socket pair has its maker's label. Its handles ([`crate::boot::kind::PIPE`]) are
 //! non-zero, belong to one task and are never reused in it; the runtime counts its own duplicates.

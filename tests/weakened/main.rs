@@ -9,7 +9,7 @@ mod weakenings;
 use std::cell::Cell;
 
 use model::{pairs, twins};
-use monitor::Scheduler;
+use monitor::{Rise, Scheduler};
 use seif_abi::process::PID_LIMIT;
 use weakenings::{Property, WEAKENINGS};
 
@@ -24,7 +24,12 @@ fn is_weakened(what: &str) -> bool {
 
 /// A weakening must show within as many seeds as the property is tried with.
 fn seeds(property: Property) -> u64 {
-    if matches!(property, Property::Host | Property::HostWithFewPids) { host::CASES } else { 700 }
+    match property {
+        Property::Host | Property::HostWithFewPids => host::CASES,
+        Property::HostTrees => host::CASES / 2,
+        Property::Trees | Property::LockstepTrees | Property::ModelTrees => 300,
+        _ => 700,
+    }
 }
 
 fn fails(property: Property, seed: u64) -> bool {
@@ -34,7 +39,13 @@ fn fails(property: Property, seed: u64) -> bool {
         Property::Seq => pairs::compare(pairs::seq(seed)).is_err(),
         Property::Lockstep => pairs::compare(pairs::lockstep(seed)).is_err(),
         Property::LockstepFromAbove => pairs::compare(pairs::lockstep_from_above(seed)).is_err(),
-        Property::Model => twins::in_any_order(seed).is_err(),
+        Property::Model => twins::in_any_order(seed, Rise::Alone).is_err(),
+        Property::Trees => pairs::compare(pairs::rr(seed).together()).is_err(),
+        Property::LockstepTrees => pairs::compare(pairs::lockstep(seed).together()).is_err(),
+        Property::ModelTrees => twins::in_any_order(seed, Rise::Together).is_err(),
+        Property::HostTrees => {
+            host::compare(host::Case::new(Scheduler::RoundRobin, seed).together()).is_err()
+        }
         Property::Host | Property::HostWithFewPids => {
             host::compare(host::Case::new(Scheduler::RoundRobin, seed)).is_err()
         }

@@ -13,6 +13,11 @@ pub enum Property {
     Model,
     Host,
     HostWithFewPids,
+    /// Those with process trees that rise together.
+    Trees,
+    LockstepTrees,
+    ModelTrees,
+    HostTrees,
 }
 
 const EVERY: &[Property] = &[Rr, Seq, Lockstep];
@@ -144,9 +149,9 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
 
     // Pipes.
     "a rise leaves pipes open", EVERY, "monitor/relabel.rs" relabel:
-        "self.cut_pipes(id, &losses.pipes)?" => "";
+        "self.cut_all(id, from, &losses.pipes)" => "false";
     "a higher child keeps its parent's pipes", &[Rr], "monitor/sandbox.rs" make_sandbox:
-        "self.cut_pipes(child, forbidden)?" => "";
+        "self.cut_pipes(child, forbidden, child)" => "Vec::new()";
     "reading a pipe does not raise", &[Rr], "monitor/pipe.rs" read_pipe:
         r#"self.may_modify(task, &end.label, || "reading a pipe".to_owned())?"#
         => "forge(task, &end.label)";
@@ -157,7 +162,21 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
     "a task below a pipe polls it", &[Rr], "monitor/pipe.rs" poll_pipe:
         "self.try_read(task, &end.label)" => "Some(forge(task, &end.label))";
 
-// Failures on a hidden path.
+// Process trees.
+    "a member rises without its tree", &[Trees, ModelTrees], "monitor/tree.rs" members:
+        "other != task" => "false";
+        "the other members keep their pipes to the outside", &[Trees], "monitor/relabel.rs" losses:
+        "members.iter()" => "members[..1].iter()";
+"the price of a risen pipe comes back", &[Trees], "monitor/pipe.rs" raise_pipes:
+        "state.modify(own).charges.iter_mut().for_each(Charge::forfeit)" => "";
+    "a member has an account of its own", &[Trees], "monitor/sandbox.rs" add_child:
+        "account.share()" => "account.split(budget)?";
+    "a member's private calls take no turn", &[LockstepTrees], "monitor/sched/lockstep.rs" step_ask:
+        "task.membership.is_some()" => "false";
+    "the other members' files follow at their next call", &[HostTrees], "engine/barrier.rs" rise:
+        "files.collect()" => "files.take(1).collect()";
+
+    // Failures on a hidden path.
     "destroying a result refunds what a hidden task set", &[Host], "monitor/object.rs" fulfil:
         "charge.taint(label)" => "";
     "a maker is told that a hidden child got no guest", &[Host], "monitor/lifecycle.rs" cancel:

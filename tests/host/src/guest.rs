@@ -48,8 +48,10 @@ impl Guest {
     }
 
     fn new(seed: u64, calls: Calls) -> Self {
-        let program =
-            Program::new(seed, Repertoire { processes: true, everything: true, sleeps: false });
+        let program = Program::new(
+            seed,
+            Repertoire { processes: true, everything: true, ..Repertoire::default() },
+        );
         let (memory, rng) = (vec![0; wire::MEMORY], Rng::with_seed(!seed));
         Self { memory, is_spinning: false, program, calls, rng, asked: None }
     }

@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime};
 use fastrand::Rng;
 use seif_engine::{Limits, Plan, TaskPlan};
 use seif_label::Label;
-use seif_monitor::Scheduler;
+use seif_monitor::{Rise, Scheduler};
 use seif_world::{Config, Endpoint, Mount, World, WorldError};
 use tempfile::TempDir;
 
@@ -38,6 +38,7 @@ pub struct Case {
     pub seed: u64,
     /// Who orders the calls.
     pub scheduler: Scheduler,
+    rise: Rise,
     /// The label of the first tasks.
     start: &'static str,
     /// Who looks on.
@@ -68,6 +69,7 @@ impl Case {
         Self {
             seed,
             scheduler,
+            rise: Rise::Alone,
             start,
             observer,
             privilege,
@@ -84,6 +86,12 @@ impl Case {
             is_tight: rng.bool(),
             has_template: rng.u8(..4) == 0,
         }
+    }
+
+    /// The same with process trees that rise together.
+    #[must_use]
+    pub fn together(self) -> Self {
+        Self { rise: Rise::Together, ..self }
     }
 }
 
@@ -204,6 +212,7 @@ impl Stage {
             monitor: seif_monitor::Config {
                 key: (seed << 1 | round).into(),
                 scheduler,
+                rise: self.case.rise,
                 stdio: self.start.clone(),
                 kill_on_violation: seed % 16 == 1,
                 ..seif_monitor::Config::default()

@@ -39,6 +39,15 @@ fn under_lockstep() {
     check_all(Scheduler::Lockstep);
 }
 
+#[test]
+fn with_trees_that_rise_together() {
+    for scheduler in [Scheduler::RoundRobin, Scheduler::Sequential, Scheduler::Lockstep] {
+        for seed in seeds(CASES / 2) {
+            compare(Case::new(scheduler, seed).together()).unwrap_or_else(|it| panic!("{it}"));
+        }
+    }
+}
+
 /// The control: the comparison does see a leak when the tasks hold a privilege to make one.
 #[test]
 fn a_privilege_lets_the_secret_through() {

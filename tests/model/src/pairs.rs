@@ -6,7 +6,7 @@
 
 use fastrand::Rng;
 use seif_abi::process::WAIT;
-use seif_monitor::{Budget, Config, Outcome, PipeEnd, Resource, Root, Scheduler, TaskId};
+use seif_monitor::{Budget, Config, Outcome, PipeEnd, Resource, Rise, Root, Scheduler, TaskId};
 
 use crate::lattice::{ALICE, BOB, CAROL, Formula, Label, PUBLIC, TOP, TRUE, text};
 use crate::program::{Op, Program, Repertoire};
@@ -24,13 +24,27 @@ pub struct Case {
     /// Their privilege, which releases nothing that the observer cannot see anyway.
     pub privilege: Formula,
     repertoire: Repertoire,
+    rise: Rise,
 }
 
-const EVERYTHING: Repertoire = Repertoire { processes: true, everything: true, sleeps: false };
+impl Case {
+    /// The same with process trees that rise together.
+    #[must_use]
+    pub fn together(self) -> Self {
+        Self {
+            rise: Rise::Together,
+            repertoire: Repertoire { forks: true, ..self.repertoire },
+            ..self
+        }
+    }
+}
+
+const EVERYTHING: Repertoire =
+    Repertoire { processes: true, everything: true, sleeps: false, forks: false };
 
 /// A task under `lockstep` may lag behind those below it. What it reads of their files, pids and
 /// budgets then depends on how far, so those steps are left out.
-const TIMELESS: Repertoire = Repertoire { processes: true, everything: false, sleeps: true };
+const TIMELESS: Repertoire = Repertoire { everything: false, sleeps: true, ..EVERYTHING };
 
 /// A pair under `rr`, where hidden tasks may also spin for ever.
 pub fn rr(seed: u64) -> Case {
@@ -63,14 +77,19 @@ fn case(scheduler: Scheduler, seed: u64) -> Case {
         (Label(TRUE, BOB), Label(TRUE, BOB), TRUE),
         (Label(TRUE, BOB), Label(BOB, TRUE), TRUE),
     ][Rng::with_seed(seed).usize(..6)];
-    Case { scheduler, seed, start, observer, privilege, repertoire: EVERYTHING }
+    Case { scheduler, seed, start, observer, privilege, repertoire: EVERYTHING, rise: Rise::Alone }
 }
 
 fn boot(case: Case, secret: u64) -> Sim {
-    let Case { scheduler, seed, repertoire, .. } = case;
+    let Case { scheduler, seed, repertoire, rise, .. } = case;
     let kill_on_violation = seed % 16 == 0;
-    let mut sim =
-        Sim::new(Config { scheduler, key: seed.into(), kill_on_violation, ..Config::default() });
+    let mut sim = Sim::new(Config {
+        scheduler,
+        rise,
+        key: seed.into(),
+        kill_on_violation,
+        ..Config::default()
+    });
     let tight = [(Resource::Memory, 400_000), (Resource::Tasks, 12), (Resource::Handles, 90)];
     let tight = tight.into_iter().chain([(Resource::Queued, 700_000), (Resource::Cpu, 3000)]);
     let tight = tight.filter(|_| repertoire.everything && seed % 2 == 0);

@@ -99,6 +99,8 @@ pub enum Op {
         to: Formula,
     },
     Combine(Id, Id),
+    /// `fork`, with no word of pids.
+    Fork,
     Exit(u8),
     /// A process call. A buffer, if it has one, is `data` long and comes after `first`.
     Linux {
@@ -170,6 +172,8 @@ pub struct Repertoire {
     /// All that tells of budgets or of other tasks' pids, or reads a writable file.
     pub everything: bool,
     pub sleeps: bool,
+    /// The model's `fork`.
+    pub forks: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -240,6 +244,7 @@ impl Program {
         let Some(left) = self.steps.checked_sub(1) else { return Op::Exit(self.rng.u8(..4)) };
         self.steps = left;
         match self.rng.u8(..10) {
+            0 if self.repertoire.forks && self.may_split() => Op::Fork,
             0..4 if self.repertoire.processes => self.linux(),
             4..6 if self.repertoire.processes => self.service(),
             _ => self.ifc(),
@@ -252,7 +257,7 @@ impl Program {
         match (op, answer) {
             (_, Answer::Born(_)) => self.become_child(),
             (_, Answer::Raw([_, 1, ..], _)) if forked => self.become_child(),
-            (Op::Sandbox { .. }, _) => self.children += 1,
+            (Op::Sandbox { .. } | Op::Fork, _) => self.children += 1,
             _ => self.children += u32::from(forked),
         }
         match (op, answer) {

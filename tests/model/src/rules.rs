@@ -17,12 +17,16 @@ use crate::program::{Answer, Id, Op, Program};
 pub struct Configuration {
     pub tasks: BTreeMap<Id, Task>,
     pub store: BTreeMap<Id, Object>,
+    /// Whether the processes of a tree are one task, with one label and one clearance.
+    pub rises_together: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Task {
     pub label: Label,
     clearance: Label,
+    /// Those with the same number here have the same label and clearance.
+    tree: Id,
     own: Formula,
     own_handle: Id,
     held: BTreeSet<Id>,
@@ -59,10 +63,11 @@ fn contents(data: &[u8], how: u64, code: u8) -> Option<Answer> {
 }
 
 impl Task {
-    fn new(label: Label, clearance: Label, own: Formula, held: BTreeSet<Id>) -> Self {
+    fn new(tree: Id, label: Label, clearance: Label, own: Formula, held: BTreeSet<Id>) -> Self {
         Self {
             label,
             clearance,
+            tree,
             own,
             own_handle: 0,
             held,
@@ -81,8 +86,8 @@ impl Task {
 impl Configuration {
     /// One task, whose id is 1.
     pub fn new(label: Label, own: Formula) -> Self {
-        let root = Task::new(label, TOP, own, BTreeSet::new());
-        Self { tasks: [(1, root)].into(), store: BTreeMap::new() }
+        let root = Task::new(1, label, TOP, own, BTreeSet::new());
+        Self { tasks: [(1, root)].into(), store: BTreeMap::new(), rises_together: false }
     }
 
     /// `ε_l`. An object that no task in sight can name is as good as absent.
@@ -124,11 +129,11 @@ impl Configuration {
             // I-setLabel
             Op::SetLabel { label, using } => {
                 t.may_write(label, self.privilege(i, using)?)?;
-                self.task(i).label = label;
+                self.tree(i).for_each(|task| task.label = label);
             }
             Op::SetClearance(label) => {
                 t.may_write(label, TRUE)?;
-                self.task(i).clearance = label;
+                self.tree(i).for_each(|task| task.clearance = label);
             }
             // I-send
             Op::Send { to, label, ref data, ref handles, using, .. } => {
@@ -167,8 +172,16 @@ impl Configuration {
                 };
                 self.tasks.insert(
                     child,
-                    Task { own_handle: using, ..Task::new(label, clearance, own, held) },
+                    Task { own_handle: using, ..Task::new(child, label, clearance, own, held) },
                 );
+                return Ok(Answer::Child(child));
+            }
+            Op::Fork => {
+                let child = self.fresh(i);
+                let (tree, clearance) =
+                    if self.rises_together { (t.tree, t.clearance) } else { (child, t.label) };
+                let task = Task::new(tree, t.label, clearance, t.own, t.held);
+                self.tasks.insert(child, Task { own_handle: t.own_handle, ..task });
                 return Ok(Answer::Child(child));
             }
             // I-done
@@ -196,7 +209,7 @@ impl Configuration {
                 if !label.flows_with(t.label, privilege) {
                     let raised = t.label.join(label.downgrade(privilege));
                     premise(raised.flows_to(t.clearance))?;
-                    self.task(i).label = raised;
+                    self.tree(i).for_each(|task| task.label = raised);
                 }
                 return contents.ok_or(Error::WOULD_BLOCK);
             }
@@ -246,6 +259,11 @@ impl Configuration {
 
     fn task(&mut self, i: Id) -> &mut Task {
         self.tasks.get_mut(&i).expect("only live tasks step")
+    }
+
+    fn tree(&mut self, i: Id) -> impl Iterator<Item = &mut Task> {
+        let tree = self.tasks[&i].tree;
+        self.tasks.values_mut().filter(move |task| task.tree == tree)
     }
 
     fn fresh(&mut self, i: Id) -> Id {

@@ -249,7 +249,15 @@ impl Sim {
             return;
         }
         thread.timed = false;
-        let answer = self.handle(id, thread, &op);
+        let mut answer = self.handle(id, thread, &op);
+        if let Some(rise) = self.monitor.take_rise(id) {
+            while self.monitor.rise(id, &rise) == Err(Refusal::Unfinished) {}
+            if self.lockstep || self.monitor.may_run(id) != Turn::Go {
+                let _ = self.monitor.finish(id);
+                return;
+            }
+            answer = self.handle(id, thread, &op);
+        }
         let waits =
             call.is_some_and(|call: Call| call.flags & flag::WAIT != 0) || thread.deadline != NEVER;
         let clock = self.monitor.clock(id);

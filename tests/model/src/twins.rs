@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use seif_monitor::{Census, Config, Root, Scheduler, TaskId};
+use seif_monitor::{Census, Config, Rise, Root, Scheduler};
 
 use crate::lattice::{ALICE, BOB, BOTTOM, CAROL, Formula, Label, PUBLIC, TRUE, text};
 use crate::program::{Answer, Op, Program, Repertoire};
 use crate::rules::{Configuration, Transcripts};
-use crate::sim::{Happening, Sim};
+use crate::sim::Sim;
 
 /// The first task of a random run: its label, its privilege and its program.
 pub fn start(seed: u64) -> (Label, Formula, Program) {
@@ -18,8 +18,8 @@ pub fn start(seed: u64) -> (Label, Formula, Program) {
     (label, privilege, Program::new(seed, Repertoire::default()))
 }
 
-fn sim(scheduler: Scheduler, (label, privilege, program): (Label, Formula, Program)) -> Sim {
-    let mut sim = Sim::new(Config { scheduler, ..Config::default() });
+fn sim(config: Config, (label, privilege, program): (Label, Formula, Program)) -> Sim {
+    let mut sim = Sim::new(config);
     let root = Root {
         label: label.real(),
         privilege: text(privilege).parse().unwrap(),
@@ -42,20 +42,22 @@ pub fn step(
     let answer = model.step(id, op);
     if let Answer::Child(child) = answer {
         let mut program = programs[&id].clone();
-        program.learn(op, &Answer::Born(id));
+        program.learn(op, &Answer::Born(if *op == Op::Fork { 0 } else { id }));
         programs.insert(child, program);
     }
-    programs.get_mut(&id).unwrap().learn(op, &answer);
+    programs.get_mut(&id).unwrap().learn(op, if *op == Op::Fork { &Answer::Done } else { &answer });
     programs.retain(|id, _| model.tasks.contains_key(id));
     answer
 }
 
 /// Steps both in one random order. Gives the steps that succeeded, or the first disagreement.
-pub fn in_any_order(seed: u64) -> Result<Vec<Op>, String> {
-    let (label, privilege, program) = start(seed);
+pub fn in_any_order(seed: u64, rise: Rise) -> Result<Vec<Op>, String> {
+    let (label, privilege, _) = start(seed);
+    let program = Program::new(seed, Repertoire { forks: true, ..Repertoire::default() });
     let mut model = Configuration::new(label, privilege);
-    let mut programs = BTreeMap::from([(1, program)]);
-    let mut sim = sim(Scheduler::RoundRobin, start(seed));
+    model.rises_together = rise == Rise::Together;
+    let mut programs = BTreeMap::from([(1, program.clone())]);
+    let mut sim = sim(Config { rise, ..Config::default() }, (label, privilege, program));
     let mut twins: BTreeMap<_, _> = sim.threads.keys().map(|&root| (1, root)).collect();
     let (mut rng, mut succeeded) = (Rng::with_seed(seed), Vec::new());
     while let Some(&id) = rng.choice(programs.keys()) {
@@ -74,10 +76,7 @@ pub fn in_any_order(seed: u64) -> Result<Vec<Op>, String> {
         let op = programs.get_mut(&id).expect("it was chosen").next_op();
         let answer = step(&mut model, &mut programs, id, &op);
         if let Answer::Child(child) = answer {
-            let real = sim.history.iter().rev().find_map(|entry| match entry.what {
-                Happening::Answered(_, Answer::Child(real)) => Some(TaskId(real)),
-                _ => None,
-            });
+            let real = sim.threads.keys().copied().find(|it| twins.values().all(|twin| twin != it));
             twins.insert(child, real.ok_or("a child is missing")?);
         }
         let labels = model.tasks.iter().map(|(id, task)| (twins[id], task.label));
@@ -93,7 +92,8 @@ pub fn in_any_order(seed: u64) -> Result<Vec<Op>, String> {
 
 /// What the tasks are told by the real monitor under `seq`, whose threads race to ask for turns.
 pub fn under_seq(seed: u64) -> Transcripts {
-    let (mut sim, mut rng) = (sim(Scheduler::Sequential, start(seed)), Rng::with_seed(seed));
+    let config = Config { scheduler: Scheduler::Sequential, ..Config::default() };
+    let (mut sim, mut rng) = (sim(config, start(seed)), Rng::with_seed(seed));
     let mut transcripts = Transcripts::new();
     while let Some(id) = rng.choice(sim.runnable().map(|(id, _)| id).collect::<Vec<_>>()) {
         sim.advance(id);

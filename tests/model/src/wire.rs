@@ -102,6 +102,7 @@ pub fn encode(op: &Op, memory: &mut [u8], base: u64) -> Option<Call> {
             call(ifc::DELEGATE, &[&[from], &put.bytes(text(to).as_bytes())])
         }
         Op::Combine(a, b) => call(ifc::COMBINE, &[&[a, b]]),
+        Op::Fork => call(process::FORK, &[]),
         Op::Linux { op, flags, first, second, ref data } => match op {
             ifc::REASON => call(op, &[&out]),
             process::READ => call(op, &[&[first, base, data.len() as u64]]).with(flags),
@@ -132,6 +133,7 @@ pub fn decode(op: &Op, reply: &Reply, memory: &[u8]) -> Answer {
                 output(2, d * 8).as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
             Answer::Message { from: a, label: label(1, c), data: output(0, b), handles }
         }
+        Op::Fork if b == 1 => Answer::Born(0),
         Op::Sandbox { .. } if b == 1 => Answer::Born(a),
         Op::Sandbox { .. } => Answer::Child(a),
         Op::New { .. } | Op::OwnPrivilege | Op::Delegate { .. } | Op::Combine(..) => {

@@ -181,6 +181,14 @@ channels! {
     close_writer,
     close_reader,
     risen_parent,
+    // A tree that rises together.
+    tree_output ["--rise", "together"],
+    tree_pipe ["--rise", "together"],
+    tree_close ["--rise", "together"],
+    tree_lock ["--rise", "together"],
+    tree_tmp ["--rise", "together"],
+    tree_signal ["--rise", "together"],
+    tree_pid ["--rise", "together"],
     // Names, sizes and times.
     public_files,
     mount_point,

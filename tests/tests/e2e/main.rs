@@ -38,4 +38,5 @@ mod schedulers;
 mod settings;
 mod terminal;
 mod tools;
+mod trees;
 mod tutorial;

@@ -113,7 +113,7 @@ fn move_in<P: Platform>(maker: &Context<'_, P>, id: TaskId, filled: Filled<P>, f
     let (mut guest, info, who) = (slot.guest.lock(), &slot.page.info, files.credentials());
     let seed = run.with(|state| {
         slot.revive();
-        match state.tasks.enter_slot(id, &slot) {
+        match state.tasks.enter_slot(id, state.monitor.tree(id), &slot) {
             Some(events) => _ = slot.raise(events),
             None => slot.advance(Status::Ended),
         }

@@ -7,7 +7,7 @@ use seif_abi::boot::{Boot, kind};
 use seif_abi::host::{GuestMemory, UncheckedAddress};
 use seif_abi::task::{self, MAX_TEXT, MAX_WATCHES, Watch};
 use seif_abi::{Call, Error, Group, Reply, file, flag, memory};
-use seif_monitor::{Monitor, Outcome, Refusal, Resource, TaskId};
+use seif_monitor::{Monitor, Outcome, PendingRise, Refusal, Resource, Rise, TaskId};
 use seif_world::Files;
 use zerocopy::IntoBytes;
 
@@ -26,6 +26,8 @@ pub(crate) enum Attempt {
     Answered(Reply),
     /// The thread is to make it again when it is woken, unseen by the task.
     HeldUp,
+    /// Its thread is to make it again once it has raised the task's tree.
+    Rising(PendingRise),
 }
 
 /// A task in the middle of a call.
@@ -63,6 +65,10 @@ pub(crate) fn attempt<P: Platform>(
     charge_for_guest(run, slot, space, task);
     match reply.result() {
         Err(Error::WOULD_BLOCK) if is_held_up => Attempt::HeldUp,
+        Err(Error::WOULD_BLOCK) if run.rise == Rise::Together => {
+            let rise = run.monitor(|monitor| monitor.take_rise(task.id));
+            rise.map_or(Attempt::Answered(reply), Attempt::Rising)
+        }
         _ => Attempt::Answered(reply),
     }
 }
@@ -109,7 +115,10 @@ impl<P: Platform> Dispatch<'_, P> {
     /// Has the task's files follow a change of its label, before it does anything more.
     fn follow_label(&mut self) {
         let relabels = self.memory.slot.relabels.load(Relaxed);
-        if std::mem::replace(self.relabels, relabels) != relabels {
+        let more = relabels.wrapping_sub(std::mem::replace(self.relabels, relabels));
+        if more != 0 {
+            // The guest is told only in a call of its own, which under `lockstep` has a fixed time.
+            self.memory.slot.page.info.rises.fetch_add(more, Relaxed);
             self.context.keep_locked(false);
             self.files.relabel(&mut self.context);
         }

@@ -6,9 +6,10 @@
 //! without an exit while a core is free, and one [`Reactor`] waits for descriptors and time limits.
 //! All that happens is told to an [`Observer`].
 //!
-//! Locks are taken in this order: a slot's, a child's slot's, the world's, the reactor's, the run's
-//! state, the rest.
+//! Locks are taken in this order: a tree's roster, a slot's, a child's slot's, the world's, the
+//! reactor's, the run's state, the rest.
 
+mod barrier;
 mod budget;
 mod buffers;
 mod children;

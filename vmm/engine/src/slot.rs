@@ -134,7 +134,6 @@ impl<P: Platform> Slot<P> {
 
     pub fn note_relabel(&self) {
         self.relabels.fetch_add(1, Relaxed);
-        self.page.info.rises.fetch_add(1, Relaxed);
     }
 
     /// A copy of the guest's call and its number, unless that is still `last`.

@@ -1,9 +1,10 @@
 //! Where each task is, and the time limits on them. No task is told any of this.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, hash_map};
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::RwLock;
 use seif_label::Privilege;
 use seif_monitor::{Budget, Origin, TaskId};
 
@@ -16,8 +17,9 @@ pub(crate) struct TaskTable<P: Platform> {
     /// How many of the tasks are not the host's.
     guests: usize,
     /// Tasks whose threads have yet to close their files and tell what they used, each with
-    /// whether the host made it.
-    in_slots: HashMap<TaskId, bool>,
+    /// whether the host made it, and its tree if that rises together.
+    in_slots: HashMap<TaskId, (bool, Option<TaskId>)>,
+    trees: HashMap<TaskId, Tree<P>>,
     /// When families run out of time, by the platform's clock.
     deadlines: BTreeSet<(u64, TaskId)>,
     pub templates: HashMap<TaskId, Template>,
@@ -52,6 +54,15 @@ struct Family {
     descriptors: u64,
 }
 
+/// The members of a tree that are in slots.
+struct Tree<P: Platform> {
+    slots: HashMap<TaskId, Arc<Slot<P>>>,
+    roster: Roster,
+}
+
+/// A member holds it shared while it leaves its slot, and a rise holds it alone.
+pub(crate) type Roster = Arc<RwLock<()>>;
+
 /// What each clone of a template starts with.
 #[derive(Clone)]
 pub(crate) struct Template {
@@ -64,8 +75,17 @@ pub(crate) struct Template {
 
 impl<P: Platform> TaskTable<P> {
     pub fn new(clone_descriptors: u64) -> Self {
-        let (tasks, families, in_slots, deadlines, templates) = Default::default();
-        Self { tasks, families, guests: 0, in_slots, deadlines, templates, clone_descriptors }
+        let (tasks, families, in_slots, trees, deadlines, templates) = Default::default();
+        Self {
+            tasks,
+            families,
+            guests: 0,
+            in_slots,
+            trees,
+            deadlines,
+            templates,
+            clone_descriptors,
+        }
     }
 
     pub fn add(&mut self, task: TaskId, maker: Option<TaskId>, origin: Origin) {
@@ -133,9 +153,18 @@ impl<P: Platform> TaskTable<P> {
     }
 
     /// Gives a task a slot and gives its early events, or `None` if it has ended.
-    pub fn enter_slot(&mut self, task: TaskId, slot: &Arc<Slot<P>>) -> Option<u32> {
+    pub fn enter_slot(
+        &mut self,
+        task: TaskId,
+        tree: Option<TaskId>,
+        slot: &Arc<Slot<P>>,
+    ) -> Option<u32> {
+        if let Some(tree) = tree {
+            let new = || Tree { slots: HashMap::new(), roster: Roster::default() };
+            self.trees.entry(tree).or_insert_with(new).slots.insert(task, slot.clone());
+        }
         let entry = self.tasks.get_mut(&task);
-        self.in_slots.insert(task, entry.as_ref().is_none_or(|entry| entry.family == task));
+        self.in_slots.insert(task, (entry.as_ref().is_none_or(|it| it.family == task), tree));
         let entry = entry?;
         entry.home = Home::Slot(slot.clone());
         Some(entry.events)
@@ -143,7 +172,29 @@ impl<P: Platform> TaskTable<P> {
 
     /// Says whether the host may be waiting for that.
     pub fn leave_slot(&mut self, task: TaskId) -> bool {
-        self.in_slots.remove(&task).unwrap_or(false)
+        let (is_first, tree) = self.in_slots.remove(&task).unwrap_or_default();
+        if let Some(hash_map::Entry::Occupied(mut tree)) = tree.map(|it| self.trees.entry(it)) {
+            tree.get_mut().slots.remove(&task);
+            if tree.get().slots.is_empty() {
+                tree.remove();
+            }
+        }
+        is_first
+    }
+
+    /// That of the task's tree, if it rises together.
+    pub fn roster(&self, task: TaskId) -> Option<Roster> {
+        Some(self.tree(task)?.roster.clone())
+    }
+
+    /// The slots of these members of the task's tree, even of those that have ended.
+    pub fn slots_in_tree(&self, task: TaskId, members: &[TaskId]) -> Vec<Arc<Slot<P>>> {
+        let tree = self.tree(task);
+        members.iter().filter_map(|member| tree?.slots.get(member).cloned()).collect()
+    }
+
+    fn tree(&self, task: TaskId) -> Option<&Tree<P>> {
+        self.trees.get(&self.in_slots.get(&task)?.1?)
     }
 
     pub fn has_ended(&self, task: TaskId) -> bool {

@@ -47,10 +47,19 @@ pub enum Effect {
         from: Label,
         /// Its label now.
         to: Label,
-        /// What it was doing, as "opening /data/a.csv".
+        /// The member of its tree whose call changed the label. That one's effect comes first.
+        by: TaskId,
+        /// What that one was doing, as "opening /data/a.csv".
         cause: String,
         /// Whether it was visible before and is no longer.
         hid: bool,
+    },
+    /// The change of label that a task has just made closed something that was in use.
+    Cut {
+        /// The task.
+        task: TaskId,
+        /// What it closed.
+        what: Cut,
     },
     /// A task was refused something.
     Denied {
@@ -113,6 +122,15 @@ pub enum Effect {
     Frozen(TaskId),
     /// All tasks that remain are blocked, and nothing can wake them.
     Stalled,
+}
+
+/// What a change of label can close. All of it was known at the label before.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Cut {
+    /// Pipes, sockets or terminals that other tasks hold.
+    Streams,
+    /// The connections to this server, as `HOST:PORT`.
+    Connections(String),
 }
 
 /// How a task came to be.

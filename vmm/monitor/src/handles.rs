@@ -55,7 +55,8 @@ impl Monitor {
         task.handles.charge.resize(task.handles.held.len() as u64)?;
         let label = task.label.clone();
         let waited = self.objects.get_mut(&handle).and_then(|object| object.waiters.remove(id));
-        self.stop_waiting(waited);
+        let at = self.stamp(Some(id));
+        self.stop_waiting(waited, at);
         self.release(id, handle, &label);
         Ok(())
     }

@@ -27,7 +27,10 @@
 //!     loop:
 //!         await begin(task, access)
 //!         reply = handler(call)
-//!         if reply is WOULD_BLOCK, the call has WAIT, the deadline is ahead and no event is set:
+//!         if reply is WOULD_BLOCK and take_rise(task) gives one:
+//!             with no member of its tree in a call: rise(task), and relabel their files
+//!             finish(task)
+//!         else if reply is WOULD_BLOCK, the call has WAIT, the deadline is ahead and no event is set:
 //!             block(task, Sleep { the sooner of deadline and timer, outside })
 //!             // While awaiting `begin`, call expire(task) once that much real time has passed.
 //!         else if finish(task) is Finish::Return: break
@@ -69,12 +72,13 @@ mod sched;
 mod signal;
 mod steps;
 mod task;
+mod tree;
 
 use std::collections::HashMap;
 
 use seif_label::{Label, Privilege};
 
-pub use effect::{Denial, Effect, Origin, Outcome, Usage};
+pub use effect::{Cut, Denial, Effect, Origin, Outcome, Usage};
 pub use guard::{Credentials, Labeled, Modify, PerLabel, Permit, Read, Reads, Write, Writes};
 pub use id::{Handle, Pid, TaskId};
 pub use ledger::{Account, Budget, Charge, Charges, Resource};
@@ -89,6 +93,7 @@ pub use sandbox::Sandbox;
 pub use sched::{Access, Finish, Scheduler, Sleep, Sleeper, Turn, Waiters};
 pub use signal::Signal;
 pub use steps::{Halt, Litter, in_steps};
+pub use tree::{PendingRise, Rise};
 
 use id::IdMap;
 use task::Task;
@@ -103,6 +108,8 @@ pub struct Config {
     pub key: u128,
     /// Who decides the order of calls.
     pub scheduler: Scheduler,
+    /// Whether a process tree has one label.
+    pub rise: Rise,
     /// The label of stdio, which decides what effects call `visible`.
     pub stdio: Label,
     /// Whether a denial ends the task, as in the paper.
@@ -122,6 +129,7 @@ pub struct Monitor {
     objects: IdMap<Handle, Box<object::Object>>,
     pipes: IdMap<PipeId, pipe::Pipe>,
     processes: process::Table,
+    trees: tree::Trees,
     ledger: ledger::Ledger,
     sched: sched::State,
     effects: Vec<Effect>,
@@ -159,6 +167,7 @@ impl Monitor {
             objects: IdMap::default(),
             pipes: IdMap::default(),
             processes: process::Table::default(),
+            trees: IdMap::default(),
             ledger: ledger::Ledger::default(),
             sched: sched::State::default(),
             effects: Vec::new(),
@@ -179,11 +188,12 @@ impl Monitor {
     /// How much the monitor holds.
     pub fn census(&self) -> Census {
         let runs: usize = self.pipes.values().map(pipe::Pipe::records).sum();
+        let tables = self.ledger.records() + self.processes.records() + self.trees.len();
         Census {
             tasks: self.tasks.len() + self.ended.len(),
             objects: self.objects.len(),
             pipes: self.pipes.len(),
-            records: self.ledger.records() + self.processes.records() + self.sched.records() + runs,
+            records: tables + self.sched.records() + runs,
         }
     }
 

@@ -97,7 +97,7 @@ impl Monitor {
         Ok(id)
     }
 
-    /// Makes a task a template: it never runs again, and lasts until it is ended.
+    /// Makes a task a template: it never runs or rises again, and lasts until it is ended.
     pub fn freeze(&mut self, id: TaskId) -> Result<()> {
         let task = self.task_mut(id)?;
         if task.template != Template::Warming {
@@ -105,6 +105,7 @@ impl Monitor {
         }
         task.template = Template::Frozen;
         self.close_pipes(id);
+        self.leave_tree(id);
         self.effects.push(Effect::Frozen(id));
         self.shelve(id);
         Ok(())
@@ -223,6 +224,7 @@ impl Monitor {
             self.release(id, result, &label);
             return self.reap(id);
         }
+        self.leave_tree(id);
         let Some(Ended { mut task, .. }) = self.ended.remove(&id) else { return Ok(()) };
         self.end_process(id, &task.process, outcome, at);
         task.account.close();
@@ -265,6 +267,7 @@ impl Monitor {
         let pid = if origin == Origin::Host { 0 } else { self.new_pid(id, maker, &label) };
         let mut task = Task {
             process: Process::new(id, pid),
+            membership: None,
             thread: Thread::new(own.clone()),
             origin,
             maker,
@@ -291,6 +294,7 @@ impl Monitor {
         task.pay_for_labels().inspect_err(|_| task.account.close())?;
         self.processes.add(id, &task.process);
         self.tasks.insert(id, Box::new(task));
+        self.join_tree(id);
         self.reschedule(id);
         Ok(())
     }

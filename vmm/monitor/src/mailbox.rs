@@ -196,9 +196,9 @@ impl Mailbox {
         loose.chain(self.filed.into_values().inspect(move |_| drop(labels.next()))).map(|it| *it)
     }
 
-    /// The owner's label has changed.
-    pub fn relabel(&mut self, from: &Label, to: &Label) {
-        if !self.visible.is_empty() && !from.flows_to(to) {
+    /// The owner's label has changed. `is_rise` says whether the old one flows to the new.
+    pub fn relabel(&mut self, is_rise: bool) {
+        if !self.visible.is_empty() && !is_rise {
             self.unfiled.push(std::mem::take(&mut self.visible));
         }
         self.views = [None, None];

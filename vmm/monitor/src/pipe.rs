@@ -1,6 +1,6 @@
 //! Pipes and socket pairs. Each has one label, and to use an end is to modify it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use seif_abi::process::{ATOMIC, MAX_CAPACITY, PIPE_CAPACITY, SOCKET_CAPACITY};
 use seif_label::Label;
@@ -9,8 +9,8 @@ use crate::channel::{Channel, PACKET};
 use crate::guard::standing_write;
 use crate::sched::Stamp;
 use crate::{
-    Account, Charge, Errno, Labeled, Monitor, Permit, Reads, Refusal, Resource, Result, Scheduler,
-    TaskId, Waiters, Writes,
+    Account, Charge, Errno, Labeled, Modify, Monitor, Permit, Reads, Refusal, Resource, Result,
+    Scheduler, TaskId, Waiters, Writes,
 };
 
 /// The most pipe handles that one task holds.
@@ -110,6 +110,10 @@ struct Side {
 impl End {
     pub fn label(&self) -> &Label {
         &self.label
+    }
+
+    pub fn pipe(&self) -> PipeId {
+        self.pipe
     }
 }
 
@@ -313,7 +317,7 @@ impl Monitor {
         let own = &mut self.task_mut(task)?.pipes;
         let end = own.ends.remove(&handle).ok_or(Errno::BadDescriptor)?;
         own.afford(0)?;
-        end.into_iter().for_each(|end| self.close_end(task, &end));
+        end.into_iter().for_each(|end| self.close_end(task, &end, task));
         Ok(())
     }
 
@@ -416,13 +420,51 @@ impl Monitor {
         ends.into_iter().try_for_each(|(handle, end)| self.hold_end(child, handle, end))
     }
 
-    /// Closes ends that a task is about to lose the right to. Their handles stay.
-    pub(crate) fn cut_pipes(&mut self, id: TaskId, handles: &[u64]) -> Result<()> {
-        for &handle in handles {
-            let end = self.task_mut(id)?.pipes.ends.get_mut(&handle).and_then(Option::take);
-            end.into_iter().for_each(|end| self.close_end(id, &end));
+    /// Closes ends that a task is about to lose the right to, by an act of `by`. Their handles stay.
+    pub(crate) fn cut_pipes(&mut self, id: TaskId, handles: &[u64], by: TaskId) -> Vec<End> {
+        let Some(task) = self.record_mut(id) else { return Vec::new() };
+        let take = |handle| task.pipes.ends.get_mut(handle)?.take();
+        let ends: Vec<_> = handles.iter().filter_map(take).collect();
+        ends.iter().for_each(|end| self.close_end(id, end, by));
+        ends
+    }
+
+    /// The pipes at the permit's label of which only these tasks hold ends.
+    pub(crate) fn inner_pipes(&self, members: &[TaskId], own: &Permit<Modify>) -> HashSet<PipeId> {
+        let mut held = HashMap::<_, u64>::new();
+        let tasks = members.iter().filter_map(|&member| self.record(member));
+        for end in tasks.flat_map(|task| task.pipes.ends.values().flatten()) {
+            *held.entry(end.pipe).or_default() += 1;
         }
-        Ok(())
+        let now = self.now(own.task()).unwrap_or_default();
+        held.retain(|pipe, held| {
+            let state = &self.pipes[pipe].state;
+            state.label() == own.label() && {
+                let [one, other] = &state.read(own).sides;
+                one.holders + other.holders == *held && one.closed.max(other.closed) <= now
+            }
+        });
+        held.into_keys().collect()
+    }
+
+    /// Takes inner pipes to their holders' new label. What they have cost stays spent, since when
+    /// they are freed is known only there.
+    pub(crate) fn raise_pipes(
+        &mut self,
+        (members, inner): (&[TaskId], &HashSet<PipeId>),
+        own: &Permit<Modify>,
+        to: &Label,
+    ) {
+        for pipe in inner {
+            let Some(Pipe { state, .. }) = self.pipes.get_mut(pipe) else { continue };
+            state.modify(own).charges.iter_mut().for_each(Charge::forfeit);
+            state.relabel(own, to);
+        }
+        for &member in members {
+            let ends = self.record_mut(member).map(|task| task.pipes.ends.values_mut());
+            let ends = ends.into_iter().flatten().flatten();
+            ends.filter(|end| inner.contains(&end.pipe)).for_each(|end| end.label = to.clone());
+        }
     }
 
     /// Closes all of a task's handles.
@@ -430,11 +472,11 @@ impl Monitor {
         let Some(task) = self.record_mut(id) else { return };
         let ends = std::mem::take(&mut task.pipes.ends);
         _ = task.pipes.afford(0);
-        ends.into_values().flatten().for_each(|end| self.close_end(id, &end));
+        ends.into_values().flatten().for_each(|end| self.close_end(id, &end, id));
     }
 
-    fn close_end(&mut self, task: TaskId, end: &End) {
-        let (permit, at) = (standing_write(task, &end.label), self.stamp(Some(task)));
+    fn close_end(&mut self, task: TaskId, end: &End, by: TaskId) {
+        let (permit, at) = (standing_write(task, &end.label), self.stamp(Some(by)));
         let Ok(pipe) = self.pipe(end) else { return };
         let (mut deserted, mut is_unused) = (None, false);
         pipe.state.write(&permit, |state| {
@@ -444,7 +486,7 @@ impl Monitor {
             is_unused = state.sides.iter().all(|side| side.holders == 0);
         });
         let waited = pipe.waiters[end.side as usize].remove(task);
-        self.stop_waiting(waited);
+        self.stop_waiting(waited, at);
         deserted
             .into_iter()
             .for_each(|at| self.notify_side(&permit, (end.pipe, end.side.other()), at));

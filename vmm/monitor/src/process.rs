@@ -40,7 +40,7 @@ pub(crate) struct Process {
 
 pub(crate) struct Child {
     pub task: TaskId,
-    /// Its clearance, which bounds all that its parent hears of it.
+    /// Bounds all that its parent hears of it: its clearance, or the label of their tree.
     pub label: Label,
     /// For this record, and for the label.
     _charges: [Charge; 2],
@@ -165,8 +165,8 @@ impl Monitor {
         Ok(self.task(task)?.process.pid)
     }
 
-    /// A clone that cannot rise above its parent, so that the parent may wait for it. It waits
-    /// for [`Self::launch`] or [`Self::cancel`].
+    /// A clone that is never above its parent, so that the parent may wait for it: it cannot rise,
+    /// or they rise together. It waits for [`Self::launch`] or [`Self::cancel`].
     pub fn fork(&mut self, parent: TaskId) -> Result<(TaskId, Pid)> {
         self.copy_handles(parent, parent, true)?;
         let child = self.add_process(parent, Origin::Fork, |monitor, child| {
@@ -217,7 +217,7 @@ impl Monitor {
         }
     }
 
-    /// `wait4`. It needs no guard: a child's clearance flows to its parent's label.
+    /// `wait4`. It needs no guard: a child's label always flows to its parent's.
     pub fn wait(&mut self, id: TaskId, which: Pid, what: WaitFor) -> Result<(Pid, News)> {
         let process = &self.task(id)?.process;
         let group = if which == 0 { process.group.0 } else { which.saturating_neg() };
@@ -407,7 +407,7 @@ impl Monitor {
         let size = label.footprint().saturating_sub(FREE_LABEL_BYTES) as u64;
         let charges =
             [task.account.hold(Resource::Handles, 1)?, task.account.hold(Resource::Memory, size)?];
-        let clearance = label.clone();
+        let clearance = if task.membership.is_some() { &task.clearance } else { &label }.clone();
         let birth = Birth { origin, maker: Some(parent), label: label.clone(), clearance, own };
         let id = self.add_child(parent, birth, &Budget::default())?;
         self.outfit(id, |monitor| give(monitor, id))?;

@@ -14,8 +14,8 @@ pub enum Refusal {
     /// The task gets the ready event when it is worth trying again.
     #[error("it cannot complete yet")]
     WouldBlock,
-    /// Under `lockstep`: the call must wait for another turn. Fail it with `WOULD_BLOCK`, having
-    /// changed nothing; the scheduler has it made again.
+    /// The call must wait for another turn, or for its tree to rise. Fail it with `WOULD_BLOCK`,
+    /// having changed nothing; the driver makes it again.
     #[error("the call must be made again")]
     Again,
     /// The rule has done one step of a long job, and nothing else. Unlock the monitor and ask again.

@@ -1,20 +1,25 @@
-//! Changing a task's label.
+//! Changing the label of a task, or of a tree that has one.
 //!
 //! A rise is the last thing that tasks at the old label learn of the task. So all that they could
 //! notice later, such as its pipes closing, happens at that moment.
 
+use std::collections::HashSet;
+
 use seif_label::{Label, Privilege};
 
 use crate::guard::Cause;
+use crate::pipe::End;
 use crate::steps::{Comparisons, Fuel};
 use crate::task::Task;
-use crate::{Effect, Handle, Monitor, Outcome, Pid, Refusal, Result, TaskId};
+use crate::{Cut, Effect, Handle, Monitor, Outcome, Pid, PipeId, Refusal, Result, TaskId};
 
-/// What a task may not keep at a new label.
+/// What a task, with the rest of its tree, may not keep at a new label.
 #[derive(Default)]
 pub(crate) struct Losses {
-    /// The pipe handles that it may no longer write to. Closing one later would be a write.
-    pub pipes: Vec<u64>,
+    /// The pipe handles of each that it may no longer write to. Closing one later would be a write.
+    pipes: Vec<(TaskId, Vec<u64>)>,
+    /// The pipes that are not lost, because they lie within the tree.
+    inner: HashSet<PipeId>,
     /// The children that it may no longer hear of, after a privilege has lowered it.
     children: Vec<Pid>,
 }
@@ -22,30 +27,46 @@ pub(crate) struct Losses {
 impl Monitor {
     /// The paper's I-setLabel, with clearance and privileges.
     pub fn set_label(&mut self, task: TaskId, to: &Label, using: Option<Handle>) -> Result<()> {
+        if self.has_set(task, to) {
+            return Ok(());
+        }
         let cause = || "setting its label".to_owned();
         let privilege = self.privilege(task, using)?;
         let losses = self.losses(task, to)?;
         self.may_allocate(task, to, &privilege, &cause)?;
+        self.await_tree(task, to, true, &cause)?;
         self.relabel(task, to, losses, &cause)
+    }
+
+    /// Records that the task's last change of label has closed something that was in use.
+    pub fn note_cut(&mut self, task: TaskId, what: Cut) {
+        self.effects.push(Effect::Cut { task, what });
     }
 
     /// Works out, in steps, what the task would lose at `to`.
     pub(crate) fn losses(&mut self, id: TaskId, to: &Label) -> Result<Losses> {
         self.compare(id, |monitor, known, fuel| {
-            let task = monitor.task(id)?;
-            let pipes = forbidden_pipes(task, to, &task.own, known, fuel)?;
-            let mut children = Vec::new();
-            if !task.label.flows_to(to) {
+            let (task, members) = (monitor.task(id)?, monitor.members(id));
+            let mut losses = Losses::default();
+            if task.membership.is_some() {
+                losses.inner = monitor.inner_pipes(&members, &monitor.own(id)?);
+            } else if !task.label.flows_to(to) {
                 for (&pid, child) in &task.process.children {
                     let is_seen = known.flows([&child.label, to], &task.own, fuel)?;
-                    children.extend((!is_seen).then_some(pid));
+                    losses.children.extend((!is_seen).then_some(pid));
                 }
             }
-            Ok(Losses { pipes, children })
+            for (id, member) in members.iter().filter_map(|&id| Some((id, monitor.record(id)?))) {
+                let mut handles = forbidden_pipes(member, to, &task.own, known, fuel)?;
+                let is_inner = |end: &End| losses.inner.contains(&end.pipe());
+                handles.retain(|handle| !member.pipes.ends[handle].as_ref().is_some_and(is_inner));
+                losses.pipes.push((id, handles));
+            }
+            Ok(losses)
         })
     }
 
-    /// Changes a label. The caller has checked the change.
+    /// Changes the label of a task and the rest of its tree. The caller has checked the change.
     pub(crate) fn relabel(
         &mut self,
         id: TaskId,
@@ -53,30 +74,55 @@ impl Monitor {
         losses: Losses,
         cause: Cause,
     ) -> Result<()> {
-        if self.label(id)? == to {
+        let (own, members) = (self.own(id)?, self.members(id));
+        let from = own.label();
+        if from == to {
             return Ok(());
         }
-        self.cut_pipes(id, &losses.pipes)?;
+        let has_cut = self.cut_all(id, from, &losses.pipes);
+        self.raise_pipes((&members, &losses.inner), &own, to);
         losses.children.into_iter().for_each(|pid| self.forget_pid(id, pid));
-        let (was_visible, at) = (self.is_visible(id), self.stamp(Some(id)));
-        let task = self.task_mut(id)?;
-        let from = std::mem::replace(&mut task.label, to.clone());
-        (task.rises, task.since) = (task.rises + 1, at);
-        task.mailbox.relabel(&from, to);
-        let hid = was_visible && !self.is_visible(id);
-        self.effects.push(Effect::Rose { task: id, from, to: to.clone(), cause: cause(), hid });
-        self.note_relabel(id)?;
+        let stays_visible = to.flows_to_with(&self.config.stdio, &self.task(id)?.own);
+        let (hid, is_rise) = (self.is_visible(id) && !stays_visible, from.flows_to(to));
+        let (at, cause) = (self.stamp(Some(id)), cause());
+        for member in members {
+            let Some(task) = self.record_mut(member) else { continue };
+            (task.label, task.rises, task.since) = (to.clone(), task.rises + 1, at);
+            task.mailbox.relabel(is_rise);
+            if task.membership.is_some() {
+                task.process.children.values_mut().for_each(|child| child.label = to.clone());
+            }
+            if self.task(member).is_ok() {
+                let (from, to, cause) = (from.clone(), to.clone(), cause.clone());
+                self.effects.push(Effect::Rose { task: member, from, to, by: id, cause, hid });
+            }
+            if member == id { self.note_relabel(id) } else { self.follow_tree(member, at) }
+        }
+        if has_cut {
+            self.note_cut(id, Cut::Streams);
+        }
         self.move_account(id)
     }
 
-    /// Takes a task to the pools of its new label, and ends it if they have no room for it.
+    /// Takes a task or a tree to the pools of its new label, and ends it if they have no room.
     pub(crate) fn move_account(&mut self, id: TaskId) -> Result<()> {
-        let task = self.task_mut(id)?;
-        if task.account.relocate(&task.label) && task.pay_for_labels().is_ok() {
+        let (task, members) = (self.task(id)?, self.members(id));
+        let fits = task.account.relocate(&task.label);
+        let pays =
+            |&member: &_| self.record_mut(member).is_none_or(|it| it.pay_for_labels().is_ok());
+        if fits && members.iter().all(pays) {
             return Ok(());
         }
-        self.end(id, Outcome::OutOfMemory);
+        members.into_iter().for_each(|member| self.doom(member, Outcome::OutOfMemory, Some(id)));
         Err(Refusal::Ended)
+    }
+
+    /// Closes the ends that are lost, and says whether, for all that is known at `from`, another
+    /// task holds one of their pipes.
+    fn cut_all(&mut self, by: TaskId, from: &Label, lost: &[(TaskId, Vec<u64>)]) -> bool {
+        let cut = lost.iter().flat_map(|(member, handles)| self.cut_pipes(*member, handles, by));
+        let cut: Vec<_> = cut.collect();
+        cut.iter().any(|end| end.label() != from || self.pipes.contains_key(&end.pipe()))
     }
 }
 

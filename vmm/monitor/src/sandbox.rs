@@ -74,7 +74,7 @@ impl Monitor {
             result.map_or(Ok(()), |label| monitor.promise_result(parent, child, label))
         })?;
         self.pass_chores(child, parent);
-        self.cut_pipes(child, forbidden)?;
+        self.cut_pipes(child, forbidden, child);
         let task = self.task_mut(child)?;
         task.own_handle = privilege;
         task.rises = u64::from(label != current);
@@ -135,7 +135,11 @@ impl Monitor {
         budget: &Budget,
     ) -> Result<TaskId> {
         let child = TaskId(self.fresh(Some(parent))?[0]);
-        let account = self.account(parent)?.split(budget)?;
+        let is_process = matches!(birth.origin, Origin::Fork | Origin::Spawn);
+        let account = match self.account(parent)? {
+            account if is_process && self.tree(parent).is_some() => account.share(),
+            account => account.split(budget)?,
+        };
         self.insert(child, birth, account)?;
         Ok(child)
     }

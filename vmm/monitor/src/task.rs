@@ -8,6 +8,7 @@ use crate::ledger::Ledger;
 use crate::mailbox::Mailbox;
 use crate::process::Process;
 use crate::steps::Steps;
+use crate::tree::Membership;
 use crate::{
     Account, Budget, Charge, Credentials, Handle, Monitor, Origin, Refusal, Result, TaskId, pipe,
     sched, signal,
@@ -43,6 +44,7 @@ pub(crate) struct Task {
     pub result_bytes: Option<(Vec<u8>, Charge)>,
     pub pipes: pipe::Ends,
     pub process: Process,
+    pub membership: Option<Membership>,
     pub signals: signal::Signals,
     pub thread: sched::Thread,
     pub steps: Steps,
@@ -58,7 +60,8 @@ pub(crate) enum Template {
 impl Task {
     /// While it runs the code of a `vfork` child, it has that child's clearance.
     pub fn clearance(&self) -> &Label {
-        if self.process.reserved.is_empty() { &self.clearance } else { &self.label }
+        let may_rise = self.process.reserved.is_empty() || self.membership.is_some();
+        if may_rise { &self.clearance } else { &self.label }
     }
 
     /// Whether it may know of things at `label` without rising.
@@ -136,13 +139,20 @@ impl Monitor {
         Ok(self.task(task)?.clearance())
     }
 
-    /// Lowers the clearance.
+    /// Lowers the clearance, of all who share it.
     pub fn set_clearance(&mut self, id: TaskId, to: &Label) -> Result<()> {
         let cause = || "setting its clearance".to_owned();
         self.may_allocate(id, to, &self.privilege(id, None)?, &cause)?;
-        let task = self.task_mut(id)?;
-        let old = std::mem::replace(&mut task.clearance, to.clone());
-        task.pay_for_labels().inspect_err(|_| task.clearance = old)
+        let (old, members) = (self.task(id)?.clearance.clone(), self.members(id));
+        let mut give = |clearance: &Label| {
+            members.iter().try_for_each(|&member| {
+                let Some(task) = self.record_mut(member) else { return Ok(()) };
+                task.clearance = clearance.clone();
+                task.pay_for_labels()
+            })
+        };
+        // The old one has been paid for.
+        give(to).inspect_err(|_| _ = give(&old))
     }
 
     /// How many times the task's label has changed.

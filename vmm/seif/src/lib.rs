@@ -60,7 +60,7 @@ pub use images::pull;
 pub use records::RecordFile;
 pub use report::{Outcome, Report, Status, TaskReport};
 pub use run::{KillHandle, Output, Run};
-pub use sandbox::{OnViolation, Sandbox, Scheduler, SharedMemory};
+pub use sandbox::{OnViolation, Rise, Sandbox, Scheduler, SharedMemory};
 pub use seif_image::{BadImage, Image, ImageError, Progress as ImageProgress};
 #[doc(inline)]
 pub use seif_label as label;

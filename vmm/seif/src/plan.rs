@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::hints::Hints;
-use crate::{Label, OnViolation, Privilege, Scheduler, SharedMemory};
+use crate::{Label, OnViolation, Privilege, Rise, Scheduler, SharedMemory};
 
 /// A run. Names are unique across tasks and hosts, and there is at least one task.
 #[derive(Debug)]
@@ -65,6 +65,7 @@ pub(crate) struct Policy {
     /// Always set under lockstep. Otherwise none means a random one.
     pub seed: Option<u64>,
     pub on_violation: OnViolation,
+    pub rise: Rise,
     pub shared_memory: SharedMemory,
     pub polling: bool,
     /// Whether to apply seccomp and Landlock before the first guest runs.
@@ -77,6 +78,7 @@ impl Default for Policy {
             scheduler: Scheduler::default(),
             seed: None,
             on_violation: OnViolation::default(),
+            rise: Rise::default(),
             shared_memory: SharedMemory::default(),
             polling: true,
             confine: false,

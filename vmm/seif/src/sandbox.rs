@@ -42,6 +42,19 @@ pub enum OnViolation {
     Kill,
 }
 
+/// What a rise does to a process tree: a task that the host or `sandbox` started, with all that it
+/// makes by `fork` and `spawn`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Rise {
+    /// A child process cannot rise, and a parent that rises leaves its children behind.
+    #[default]
+    Alone,
+    /// The tree has one label and one clearance. A read by any member raises all, and what they
+    /// share among themselves stays open.
+    Together,
+}
+
 /// What a forked child finds in writable memory that its parent mapped shared. Tasks never share
 /// memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -186,6 +199,12 @@ impl Sandbox {
     /// Chooses what a refused operation does to its task.
     pub fn on_violation(&mut self, choice: OnViolation) -> &mut Self {
         self.policy.on_violation = choice;
+        self
+    }
+
+    /// Chooses whether a process tree shares one label.
+    pub fn rise(&mut self, choice: Rise) -> &mut Self {
+        self.policy.rise = choice;
         self
     }
 

@@ -13,7 +13,7 @@ use seif_world::World;
 use crate::kvm::{self, Kvm, LOGICAL_EPOCH};
 use crate::observer::Observer;
 use crate::plan::{Plan, TaskPlan};
-use crate::{Error, OnViolation, Scheduler, SharedMemory};
+use crate::{Error, OnViolation, Rise, Scheduler, SharedMemory};
 
 /// Starts the plan's tasks. After an error none of them has run.
 pub(crate) fn start(mut plan: Plan, observer: Arc<Observer>) -> Result<(Engine<Kvm>, Ids), Error> {
@@ -37,6 +37,10 @@ pub(crate) fn start(mut plan: Plan, observer: Arc<Observer>) -> Result<(Engine<K
             Scheduler::RoundRobin => seif_monitor::Scheduler::RoundRobin,
             Scheduler::Sequential => seif_monitor::Scheduler::Sequential,
             Scheduler::Lockstep => seif_monitor::Scheduler::Lockstep,
+        },
+        rise: match policy.rise {
+            Rise::Alone => seif_monitor::Rise::Alone,
+            Rise::Together => seif_monitor::Rise::Together,
         },
         stdio: plan.stdio_label,
         kill_on_violation: policy.on_violation == OnViolation::Kill,

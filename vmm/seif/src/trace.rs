@@ -90,10 +90,21 @@ pub enum Event {
         /// Its label after.
         #[serde(with = "text")]
         to: Label,
-        /// What it was doing, such as "opening /data/a.csv".
+        /// The member of its process tree that changed the label, if that is another task.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        by: Option<TaskId>,
+        /// What it or that member was doing, such as "opening /data/a.csv".
         cause: String,
         /// Whether its output and exit status were shown before, and are now withheld.
         hides: bool,
+    },
+    /// A task's last rise closed something that was in use.
+    #[non_exhaustive]
+    Cut {
+        /// The task.
+        task: TaskId,
+        /// What it closed, in words.
+        closed: String,
     },
     /// A task was refused a flow.
     #[non_exhaustive]

@@ -13,6 +13,7 @@ use seif_monitor::{Charge, Credentials, Resource};
 use crate::calls::{Caller, Listing};
 use crate::description::{Access, Description, Object, Position, unique};
 use crate::failure::{Failure, Result};
+use crate::relabel::Movers;
 use crate::shared::Shared;
 use crate::stdio::Cursor;
 use crate::tmp::Tmp;
@@ -237,6 +238,14 @@ impl Files {
     /// A task that cannot pay ends out of memory.
     pub fn relabel(&mut self, engine: &mut dyn Engine) {
         self.caller(engine).relabel();
+    }
+
+    /// The same for all members of a tree whose label has changed, which go on sharing what they
+    /// shared. The engine acts for the first.
+    pub fn relabel_together(members: Vec<&mut Self>, engine: &mut dyn Engine) {
+        let Some(world) = members.first().map(|first| first.world.clone()) else { return };
+        let members = members.into_iter().map(|files| (&mut files.own, &mut files.who)).collect();
+        Movers { world: &world, engine, members }.relabel_together();
     }
 
     /// Closes everything.

@@ -95,9 +95,14 @@ impl Guard<'_> {
         self.ask(|monitor, task| monitor.credentials(task))
     }
 
+    /// The same for another member of its tree.
+    pub fn credentials_of(&mut self, member: TaskId) -> Result<Credentials> {
+        self.ask(|monitor, _| monitor.credentials(member))
+    }
+
     /// Ends the task as out of memory: it has inherited more than its budget can pay for.
     pub fn evict(&mut self) {
-        let task = self.engine.task();
+        let task = self.who.task();
         self.engine.monitor(&mut |monitor| monitor.end(task, Outcome::OutOfMemory));
     }
 

@@ -12,7 +12,8 @@
 //! 3. For a child, use [`Files::fork`], [`Files::subset`], [`Files::fresh`] or
 //!    [`Files::fork_apart`].
 //! 4. Call [`Files::relabel`] on each first task and each child, whether or not it will ever run,
-//!    and whenever a task's label has changed outside this crate.
+//!    and whenever a task's label has changed outside this crate. When a tree's has, call
+//!    [`Files::relabel_together`] before any member makes another call.
 //! 5. When a task has ended, and before it is reaped: [`Files::release`]. When the run ends:
 //!    [`World::restore_terminal`], which dropping the last `World` and `Files` does too.
 //!

@@ -99,8 +99,12 @@ impl Locks {
     }
 
     pub fn holds(&self, at: &Permit<impl Reads>, file: File, owner: Owner) -> bool {
-        let held = self.0.read(at).and_then(|table| table.files.get(&file));
-        held.is_some_and(|held| held.locks.iter().any(|lock| lock.owner == owner))
+        self.on(at, file).iter().any(|lock| lock.owner == owner)
+    }
+
+    /// All locks on a file.
+    pub fn on(&self, at: &Permit<impl Reads>, file: File) -> &[Lock] {
+        self.0.read(at).and_then(|table| table.files.get(&file)).map_or(&[], |held| &held.locks)
     }
 
     /// Replaces what `owner` has in `bytes` with a lock, exclusive or shared, or with nothing.

@@ -2,12 +2,13 @@
 //!
 //! A rise is the last thing that tasks at the old label learn of the task. So all that it shares
 //! with them is closed for it at that moment, under its old credentials, and it goes on with
-//! copies. None of that depends on how it fares at its new label.
+//! copies. None of that depends on how it fares at its new label. The members of a tree that rises
+//! together get one copy of each thing between them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
-use seif_monitor::{Credentials, Resource};
+use seif_monitor::{Credentials, Cut, Resource};
 
 use crate::calls::Caller;
 use crate::description::{Description, Object};
@@ -15,49 +16,113 @@ use crate::files::{Own, Scratch};
 use crate::locks::Owner;
 use crate::stdio::Cursor;
 use crate::tmp::Tmp;
+use crate::world::Common;
+use crate::{Engine, Guard};
 
-impl Own {
-    /// The handles of each chosen description, in the order of their first handles.
-    fn aliases(&self, is_chosen: impl Fn(&Description) -> bool) -> Vec<Vec<u64>> {
-        let mut groups = BTreeMap::<u64, Vec<u64>>::new();
-        for (&handle, description) in self.handles.iter().filter(|(_, found)| is_chosen(found)) {
-            groups.entry(description.id).or_default().push(handle);
+/// A task, or all members of a tree that rises together. The engine acts for the first.
+pub(crate) struct Movers<'a> {
+    pub world: &'a Common,
+    pub engine: &'a mut dyn Engine,
+    pub members: Vec<(&'a mut Own, &'a mut Credentials)>,
+}
+
+/// A member, by its index, and one of its handles.
+type Alias = (usize, u64);
+
+impl Movers<'_> {
+    /// Takes a tree to its new label, with those of its locks that it may have there.
+    pub fn relabel_together(&mut self) {
+        let (mut seen, mut locks) = (HashSet::new(), Vec::new());
+        for member in 0..self.members.len() {
+            let held = self.caller(member).held_locks(&mut seen);
+            locks.extend(held.into_iter().map(|(handle, lock)| (member, handle, lock)));
+        }
+        if self.relabel() {
+            locks.into_iter().for_each(|(at, handle, lock)| self.caller(at).retake(handle, lock));
+        }
+    }
+
+    /// Brings the files in line with their tasks' credentials, and says whether those had changed.
+    fn relabel(&mut self) -> bool {
+        let Caller { own, mut guard, .. } = self.caller(0);
+        let Ok(new) = guard.credentials() else { return false };
+        let is_apart = std::mem::take(&mut own.is_apart);
+        let has_moved = is_apart || new.label() != guard.who.label();
+        let is_child = new.task() != guard.who.task();
+        if !has_moved && !is_child {
+            return false;
+        }
+        let sharers = self.members.len();
+        let mut tmp = has_moved.then(|| self.caller(0).copy_tmp(&new, sharers));
+        let mut copies = Vec::new();
+        for aliases in self.aliases() {
+            let Some(old) = aliases.iter().fold(None, |_, &(at, it)| self.members[at].0.remove(it))
+            else {
+                continue;
+            };
+            let mut first = self.caller(0);
+            let copy = if has_moved || !first.may_keep(&old, &new) {
+                let copy = first.copy(&old, &new, !is_apart && first.is_in_touch(&old, &new));
+                copies.push((matches!(old.object, Object::Connection(_)), copy.object.clone()));
+                first.drop_description(old);
+                copy
+            } else {
+                old
+            };
+            if let (&Object::Tmp(number), Some(tmp)) = (&copy.object, &mut tmp) {
+                // A handle that is stale already stays so.
+                let _ = tmp.open(number, copy.access);
+            }
+            aliases.into_iter().for_each(|(at, it)| self.members[at].0.insert(it, copy.clone()));
+        }
+        if !is_child {
+            self.caller(0).report_cuts(&copies);
+        }
+        (0..sharers).for_each(|member| self.caller(member).drop_all_task_locks());
+        let scratch = tmp.map(|mut tmp| {
+            tmp.sweep();
+            Scratch::new(new.label(), tmp)
+        });
+        for member in 0..sharers {
+            let mut caller = self.caller(member);
+            let task = if member == 0 { new.task() } else { caller.guard.who.task() };
+            if let Ok(new) = caller.guard.credentials_of(task) {
+                caller.arrive(new, scratch.as_ref());
+            }
+        }
+        true
+    }
+
+    /// The handles of each description, in the order of their first handles.
+    fn aliases(&self) -> Vec<Vec<Alias>> {
+        let mut groups = BTreeMap::<u64, Vec<Alias>>::new();
+        for (member, (own, _)) in self.members.iter().enumerate() {
+            for (&handle, description) in &own.handles {
+                groups.entry(description.id).or_default().push((member, handle));
+            }
         }
         let mut groups: Vec<_> = groups.into_values().collect();
         groups.sort_unstable();
         groups
+    }
+
+    fn caller(&mut self, member: usize) -> Caller<'_> {
+        let (own, who) = &mut self.members[member];
+        Caller::new(self.world, own, Guard { engine: self.engine, who })
     }
 }
 
 impl Caller<'_> {
     /// Brings the files in line with the task's credentials, if those have changed.
     pub fn relabel(&mut self) {
-        let Ok(new) = self.guard.credentials() else { return };
-        let is_apart = std::mem::take(&mut self.own.is_apart);
-        let has_moved = is_apart || new.label() != self.guard.who.label();
-        if !has_moved && new.task() == self.guard.who.task() {
-            return;
-        }
-        let mut tmp = has_moved.then(|| self.copy_tmp(&new));
-        for handles in
-            self.own.aliases(|description| has_moved || !self.may_keep(description, &new))
-        {
-            let Some(old) = handles.iter().fold(None, |_, &handle| self.own.remove(handle)) else {
-                continue;
-            };
-            let copy = self.copy(&old, &new, !is_apart && self.is_in_touch(&old, &new));
-            if let (&Object::Tmp(number), Some(tmp)) = (&copy.object, &mut tmp) {
-                // A handle that is stale already stays so.
-                let _ = tmp.open(number, copy.access);
-            }
+        let members = vec![(&mut *self.own, &mut *self.guard.who)];
+        Movers { world: self.world, engine: self.guard.engine, members }.relabel();
+    }
 
-            handles.into_iter().for_each(|handle| self.own.insert(handle, copy.clone()));
-            self.drop_description(old);
-        }
-        self.drop_all_task_locks();
-        if let Some(mut tmp) = tmp {
-            tmp.sweep();
-            (self.own.scratch, self.own.listing) = (Scratch::new(new.label(), tmp), None);
+    /// Takes on new credentials, and the `/tmp` at their label.
+    fn arrive(&mut self, new: Credentials, scratch: Option<&Arc<Scratch>>) {
+        if let Some(scratch) = scratch {
+            (self.own.scratch, self.own.listing) = (scratch.clone(), None);
         }
         if new.task() != self.guard.who.task() {
             self.own.paid_descriptors = new.account().empty(Resource::Descriptors);
@@ -68,6 +133,26 @@ impl Caller<'_> {
             self.guard.evict();
         }
         self.return_excess();
+    }
+
+    /// Tells the monitor of the streams that were in use and are now closed. `copies` are what the
+    /// descriptions have become, each with whether it was a connection.
+    fn report_cuts(&mut self, copies: &[(bool, Object)]) {
+        let cuts: BTreeSet<_> = self.own.scratch.tmp.read(&self.guard.own(), |left_behind| {
+            let cut = |copy: &(bool, Object)| match *copy {
+                (true, Object::Severed(server)) => {
+                    Some(Cut::Connections(self.world.servers[server].to_string()))
+                }
+                (_, Object::Tmp(number)) => {
+                    left_behind.is_open_fifo(number).then_some(Cut::Streams)
+                }
+                _ => None,
+            };
+            copies.iter().filter_map(cut).collect()
+        });
+        let task = self.guard.who.task();
+        cuts.iter()
+            .for_each(|cut| self.guard.engine.monitor(&mut |it| it.note_cut(task, cut.clone())));
     }
 
     /// A description of the same thing for `holder`, with an offset of its own and no locks.
@@ -118,11 +203,11 @@ impl Caller<'_> {
         locks_alike && self.is_in_touch(description, child)
     }
 
-    /// The task's `/tmp` at its new label. If others keep the original, the copy must be paid for,
-    /// or each rise could pin a whole `/tmp` of the host's memory for nothing.
-    fn copy_tmp(&mut self, owner: &Credentials) -> Tmp {
+    /// The `/tmp` of so many tasks at their new label. If others keep the original, the copy must be
+    /// paid for, or each rise could pin a whole `/tmp` of the host's memory for nothing.
+    fn copy_tmp(&mut self, owner: &Credentials, sharers: usize) -> Tmp {
         let (scratch, permit) = (&self.own.scratch, self.guard.own());
-        if Arc::strong_count(scratch) == 1 {
+        if Arc::strong_count(scratch) == sharers {
             return scratch.tmp.modify(&permit, Tmp::take_along);
         }
         scratch.tmp.read(&permit, |old| {

@@ -52,7 +52,7 @@ impl Fuzzer {
             .add_root(Root { budget, privilege, template: true, ..Root::default() })
             .unwrap();
         monitor.launch(task);
-        let repertoire = Repertoire { processes: true, everything: true, sleeps: false };
+        let repertoire = Repertoire { processes: true, everything: true, ..Repertoire::default() };
         let guest = Guest { program: Program::new(seed, repertoire), caller: Caller::new(task) };
         let (memory, guests) = (vec![0; wire::MEMORY], [(task, guest)].into());
         Self { rng, monitor, memory, guests, alive: BTreeSet::new(), words: vec![0] }

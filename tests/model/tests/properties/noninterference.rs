@@ -46,11 +46,19 @@ fn lockstep_gives_higher_observers_identical_transcripts() {
 }
 
 #[test]
+fn trees_that_rise_together_are_non_interfering_under_each_scheduler() {
+    for pair in [pairs::rr, pairs::seq, pairs::lockstep, pairs::lockstep_from_above] {
+        check_all(seeds(300).map(|seed| pair(seed).together()));
+    }
+}
+
+#[test]
 fn lockstep_is_deterministic_at_every_label() {
     for seed in seeds(300) {
         let mut case = pairs::lockstep_from_above(seed);
         case.observer = TOP;
         check(case);
+        check(case.together());
     }
 }
 

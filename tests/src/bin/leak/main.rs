@@ -14,6 +14,7 @@ mod processes;
 mod raw;
 mod spy;
 mod tasks;
+mod trees;
 
 fn main() {
     let channels = [
@@ -23,6 +24,7 @@ fn main() {
         processes::CHANNELS,
         raw::CHANNELS,
         tasks::CHANNELS,
+        trees::CHANNELS,
     ];
     let wanted = std::env::args().nth(1).expect("a channel");
     let (_, channel) = channels.concat().into_iter().find(|(name, _)| *name == wanted).unwrap();

@@ -37,7 +37,7 @@ pub fn fork(body: impl FnOnce() -> i32) -> i32 {
     }
 }
 
-fn readiness(end: impl AsFd) {
+pub fn readiness(end: impl AsFd) {
     let mut watched = [PollFd::new(&end, PollFlags::IN | PollFlags::OUT | PollFlags::RDHUP)];
     poll(&mut watched, Some(&Timespec::default())).unwrap();
     println!("{:?} {:?}", watched[0].revents(), rustix::io::ioctl_fionread(&end));

@@ -10,7 +10,7 @@ use super::{Stay, Step, Stop, TaskState, Thread, Transition};
 use crate::context::Waits;
 use crate::dispatch::{self, Attempt};
 use crate::slot::NextCall;
-use crate::{Detail, Platform};
+use crate::{Detail, Platform, barrier};
 
 /// How many nanoseconds a task sleeps before it is asked whether it still waits for the outside.
 const DOUBT: u64 = 100_000_000;
@@ -80,8 +80,15 @@ impl<P: Platform> Thread<P> {
 
     pub(super) fn answer(&self, stay: &mut Stay, mut pending: PendingCall) -> Transition {
         let (run, id, call) = (&self.run, stay.id, pending.call);
-        let Attempt::Answered(mut reply) = self.attempt(stay, &pending)? else {
-            return Ok((TaskState::Answering(pending), Step::Park(NEVER)));
+        let mut reply = match self.attempt(stay, &pending)? {
+            Attempt::Answered(reply) => reply,
+            Attempt::HeldUp => return Ok((TaskState::Answering(pending), Step::Park(NEVER))),
+            Attempt::Rising(rise) => {
+                barrier::rise(run, id, &rise);
+                // Whatever this says, the call is made again, with a turn at the new label.
+                let _ = run.monitor(|monitor| monitor.finish(id));
+                return Ok((TaskState::Waiting(pending), Step::Continue));
+            }
         };
         if !self.slot.is_live() {
             return Err(Stop::Told);

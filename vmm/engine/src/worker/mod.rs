@@ -258,6 +258,8 @@ impl<P: Platform> Thread<P> {
         // This is brief, and no reason to stop polling.
         run.awake.fetch_sub(1, Relaxed);
         let usage = self.usage(&stay);
+        let roster = run.with(|state| state.tasks.roster(id));
+        let leaving = roster.as_ref().map(|roster| roster.read());
         let task = slot.guest.lock().task.take();
         let reaped = run.survive(|| {
             let Task { files, mut charges, .. } = task?;
@@ -273,6 +275,7 @@ impl<P: Platform> Thread<P> {
         run.tell_observer();
         run.observer.usage(id, usage);
         run.with(|state| state.has_news |= state.tasks.leave_slot(id));
+        drop(leaving);
         let is_wanted =
             stay.is_sound && reaped.is_some() && !run.is_halted() && run.pool.has_room();
         if !(is_wanted && self.vcpu.wipe(&mut slot.guest.lock().space)) {

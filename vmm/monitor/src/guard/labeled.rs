@@ -162,6 +162,12 @@ impl<T> Labeled<T> {
         &mut self.state
     }
 
+    /// Takes the state to another label, with the only tasks that can name it.
+    pub(crate) fn relabel(&mut self, permit: &Permit<Modify>, to: &Label) {
+        self.check(permit);
+        self.label = to.clone();
+    }
+
     /// For the operator's records and for tests. No task may be told of what this gives.
     pub(crate) fn audit(&self) -> &T {
         &self.state

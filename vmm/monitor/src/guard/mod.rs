@@ -72,6 +72,11 @@ impl Monitor {
         self.task(task).ok()?.reaches(label).then(|| Permit::new(task, label))
     }
 
+    /// A task may always read and write at its own label.
+    pub(crate) fn own(&self, task: TaskId) -> Result<Permit<Modify>> {
+        Ok(Permit::new(task, self.label(task)?))
+    }
+
     /// [`Self::may_read`] with a chosen privilege. LIO calls it `taint`.
     pub(crate) fn may_read_with(
         &mut self,
@@ -88,6 +93,7 @@ impl Monitor {
         let raised = current.join(&label.downgrade(privilege)?)?;
         self.within_clearance(task, &raised, cause)?;
         self.need_turn(task)?;
+        self.await_tree(task, &raised, false, cause)?;
         let losses = self.losses(task, &raised)?;
         self.note_privilege(task, label, &raised, privilege, cause);
         self.relabel(task, &raised, losses, cause)?;

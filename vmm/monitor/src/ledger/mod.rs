@@ -31,10 +31,13 @@ struct Books {
     pools: Pools,
     /// Each open account's share of every resource, in the order of [`Resource::ALL`].
     accounts: IdMap<u64, Vec<Share>>,
+    /// How many more tasks than one have an account, for those that have been shared.
+    sharers: IdMap<u64, u64>,
     opened: u64,
 }
 
-/// What one task draws on: for each resource, a pool that only tasks at its label share.
+/// What one task draws on: for each resource, a pool that only tasks at its label share. A tree
+/// that rises together has one account, so to the pools it is one task.
 #[derive(Clone)]
 pub struct Account {
     ledger: Ledger,
@@ -175,6 +178,12 @@ impl Account {
         Ok(Self { ledger: self.ledger.clone(), id: books.open(shares) })
     }
 
+    /// The same account, for another member of its tree.
+    pub(crate) fn share(&self) -> Self {
+        *self.ledger.books().sharers.entry(self.id).or_default() += 1;
+        self.clone()
+    }
+
     /// Moves to the pools at `label`. False if they have no room for what the task holds, or if
     /// its old pool cannot pay for the records that the move leaves behind.
     pub(crate) fn relocate(&self, label: &Label) -> bool {
@@ -197,9 +206,13 @@ impl Account {
         false
     }
 
-    /// Gives back all that the task holds. Later charges fail.
+    /// A task is done with it. The last gives back all that is held, and later charges fail.
     pub(crate) fn close(&self) {
-        let Books { pools, accounts, .. } = &mut *self.ledger.books();
+        let Books { pools, accounts, sharers, .. } = &mut *self.ledger.books();
+        if let Some(others @ 1..) = sharers.remove(&self.id) {
+            sharers.insert(self.id, others - 1);
+            return;
+        }
         accounts.remove(&self.id).into_iter().flatten().for_each(|share| pools.leave(&share));
     }
 
@@ -249,6 +262,11 @@ impl Charge {
         if !self.payer_sees(label) {
             self.returns = Returns::Never;
         }
+    }
+
+    /// The amount never comes back.
+    pub fn forfeit(&mut self) {
+        self.returns = Returns::Never;
     }
 
     /// Ends the charge by an act at `label`.
@@ -339,7 +357,7 @@ impl Charges {
 
     /// Leaves all of it spent.
     pub fn forfeit(self) {
-        self.parts.into_iter().for_each(|mut charge| charge.returns = Returns::Never);
+        self.parts.into_iter().for_each(|mut charge| charge.forfeit());
     }
 }
 

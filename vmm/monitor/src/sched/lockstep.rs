@@ -111,6 +111,22 @@ impl Monitor {
         self.tasks.entry(id).and_modify(|task| task.thread.step.clock = time);
     }
 
+    /// Another member has changed the tree's label at `at`. All that this one does comes later,
+    /// and first it asks again for what it waits for: at the new label, it may see what a task that
+    /// lags has yet to do.
+    pub(crate) fn follow_tree(&mut self, id: TaskId, at: Stamp) {
+        let keeps_time = self.keeps_time(id);
+        let Some(task) = self.tasks.get_mut(&id).filter(|_| keeps_time) else {
+            return self.note_relabel(id);
+        };
+        let place = &mut task.thread.step;
+        place.clock = place.clock.max(at.after());
+        if task.thread.waiting {
+            place.wake = Some(place.clock);
+        }
+        self.reschedule(id);
+    }
+
     /// The task holds this object, or can take it from its queue. Gives the cost of noting that.
     pub(crate) fn note_power(&mut self, id: TaskId, handle: Handle) -> usize {
         let more = self.objects.get(&handle).and_then(|object| object.privilege());
@@ -144,8 +160,10 @@ impl Monitor {
 
     pub(super) fn step_ask(&mut self, id: TaskId, access: Access) {
         let Ok(task) = self.task_mut(id) else { return };
+        // Every call depends on the label, which in a tree other tasks can change.
+        let is_shared = access == Access::Shared || task.membership.is_some();
         let place = &mut task.thread.step;
-        if place.call == Call::Free && (access == Access::Shared || place.streak >= MAX_STREAK) {
+        if place.call == Call::Free && (is_shared || place.streak >= MAX_STREAK) {
             place.call = Call::Asking;
             self.reschedule(id);
         }

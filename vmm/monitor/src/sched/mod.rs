@@ -15,6 +15,7 @@ pub use wake::{Sleeper, Waiters};
 
 use self::order::Reach;
 use crate::task::Task;
+use crate::tree::Membership;
 use crate::{Effect, Monitor, Origin, Outcome, Refusal, Result, TaskId};
 
 /// The policy that orders tasks.
@@ -217,6 +218,9 @@ impl Monitor {
         let is_held_up = self.config.scheduler == Scheduler::Sequential && !self.ended.is_empty();
         let keeps_time = self.keeps_time(id);
         let task = self.task_mut(id)?;
+        if task.membership.as_ref().is_some_and(Membership::is_rising) {
+            return Err(Refusal::Again);
+        }
         if is_held_up && !task.is_host() || keeps_time && !task.thread.step.has_turn() {
             task.thread.again = true;
             return Err(Refusal::Again);
@@ -299,15 +303,14 @@ impl Monitor {
         }
     }
 
-    pub(crate) fn note_relabel(&mut self, id: TaskId) -> Result<()> {
-        let thread = &mut self.task_mut(id)?.thread;
-        thread.step.outgrow_turn();
-        if thread.waiting {
+    /// The task's label has changed, so it asks again for all that it waits for.
+    pub(crate) fn note_relabel(&mut self, id: TaskId) {
+        let Ok(task) = self.task_mut(id) else { return };
+        task.thread.step.outgrow_turn();
+        if task.thread.waiting {
             self.raise(id, seif_abi::page::event::READY);
         }
-        Ok(())
     }
-
     fn unblock(&mut self, id: TaskId) {
         let Ok(task) = self.task_mut(id) else { return };
         if !matches!(task.thread.phase, Phase::Blocked(_)) {

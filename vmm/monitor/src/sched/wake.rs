@@ -145,9 +145,9 @@ impl Monitor {
 
     /// The task has let go of something that it was waiting for, if it was. That round ends now:
     /// whether a wake-up for the thing is already on its way is a matter of real time.
-    pub(crate) fn stop_waiting(&mut self, sleeper: Option<Sleeper>) {
+    pub(crate) fn stop_waiting(&mut self, sleeper: Option<Sleeper>, at: Stamp) {
         if let Some(sleeper) = sleeper.filter(|sleeper| self.is_waiting(sleeper)) {
-            self.raise(sleeper.task, event::READY);
+            self.wake_at(sleeper.task, at);
         }
     }
 

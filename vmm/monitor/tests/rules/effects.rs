@@ -19,7 +19,10 @@ fn only_the_rise_that_hides_a_task_is_shown() {
     {
         run.may_read(task, &l(to), cause).unwrap();
         let from = std::mem::replace(&mut from, l(to));
-        assert_eq!(run.effects(), [Effect::Rose { task, from, to: l(to), cause: cause(), hid }]);
+        assert_eq!(
+            run.effects(),
+            [Effect::Rose { task, from, to: l(to), by: task, cause: cause(), hid }]
+        );
         run.may_write(task, &l("public"), cause).unwrap_err();
         assert!(matches!(run.effects()[..], [Effect::Denied { visible: it, .. }] if it == visible));
     }

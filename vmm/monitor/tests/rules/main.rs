@@ -12,3 +12,4 @@ mod pipes;
 mod processes;
 mod run;
 mod schedulers;
+mod trees;

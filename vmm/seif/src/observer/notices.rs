@@ -22,18 +22,19 @@ pub(super) enum Kind {
     Denial,
     Ending,
     Hint,
+    Cut,
 }
 
 /// Only what may be shown comes here, so the counts tell nothing of hidden tasks.
 pub(super) struct Notices {
     courier: Option<Arc<Courier>>,
-    counts: [u32; 4],
+    counts: [u32; 5],
     last: Vec<String>,
 }
 
 impl Notices {
     pub fn new(sink: Option<Sink>) -> Self {
-        Self { courier: sink.map(Courier::new), counts: [0; 4], last: Vec::new() }
+        Self { courier: sink.map(Courier::new), counts: [0; 5], last: Vec::new() }
     }
 
     pub fn is_heard(&self) -> bool {
@@ -67,7 +68,8 @@ impl Notices {
         if self.counts[kind as usize] <= MAX_NOTICES {
             lines.iter().for_each(|line| self.say(line));
         } else {
-            let what = ["rises", "denials", "crashes and limits", "hints"][kind as usize];
+            let what = ["rises", "denials", "crashes and limits", "hints", "closed streams"]
+                [kind as usize];
             let advice = if matches!(kind, Kind::Hint) { "" } else { "; --trace records them all" };
             self.say(&format!("further {what} are not shown{advice}"));
         }
@@ -84,8 +86,15 @@ pub(super) fn withheld(label: &Label) -> String {
 /// Why a process has a clearance that the user never set, and how it can come to read at `label`.
 pub(super) fn no_rise(label: &Label) -> String {
     let label = shell_word(&label.to_string());
-    format!("a child process cannot rise above its parent; to start that high pass --label {label}")
+    format!(
+        "a child process cannot rise above its parent; to start that high pass --label {label}, \
+         or to raise the whole process tree pass --rise together"
+    )
 }
+
+/// Why a parent has lost touch with its children.
+pub(super) const LEFT_BEHIND: &str =
+    "its child processes stay behind; to raise the whole process tree pass --rise together";
 
 /// An outcome as the rest of a sentence about its task. `detail` may be empty.
 pub(super) fn describe(outcome: Outcome, detail: &str) -> String {

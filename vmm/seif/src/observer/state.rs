@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use seif_abi::task::note;
 use seif_label::{Label, Obstacle, Privilege};
-use seif_monitor::{Denial, Effect, Origin, TaskId, Usage};
+use seif_monitor::{Cut, Denial, Effect, Origin, TaskId, Usage};
 
 use super::notices::{self, Kind, Notices};
 use super::tracer::Tracer;
@@ -15,7 +15,7 @@ use super::{Detail, Role, Sinks};
 use crate::hints::Hints;
 use crate::plan::{Plan, TaskPlan};
 use crate::trace::{self, Event};
-use crate::{Error, Outcome, Report, Scheduler, Status, TaskId as Id, TaskReport};
+use crate::{Error, Outcome, Report, Rise, Scheduler, Status, TaskId as Id, TaskReport};
 
 /// The most characters kept of a name that a guest chose.
 const MAX_NAME: usize = 64;
@@ -45,14 +45,26 @@ struct Entry {
     label: Label,
     privilege: Privilege,
     stdio_label: Label,
+    has_children: bool,
+    last_rise: Option<LastRise>,
     started: Instant,
     detail: Detail,
     usage: Usage,
     ended: Option<(Outcome, Duration)>,
 }
 
+/// A rise that a task made itself. What that closes is reported after it.
+struct LastRise {
+    /// As "rose from public to alice by opening /data/a.csv", if the user may be told.
+    words: Option<String>,
+    /// Whether the user has been.
+    is_told: bool,
+    cuts: BTreeSet<Cut>,
+}
+
 pub(super) struct State {
     start: Instant,
+    rise: Rise,
     planned: Vec<Planned>,
     host_names: Vec<String>,
     introduced: HashMap<TaskId, Role>,
@@ -97,6 +109,7 @@ impl State {
         let start = Instant::now();
         let mut state = Self {
             start,
+            rise: plan.policy.rise,
             planned: plan.tasks.iter().map(Planned::new).collect(),
             host_names: plan.hosts.clone(),
             introduced: HashMap::new(),
@@ -130,7 +143,10 @@ impl State {
             Effect::Made { task, parent, origin, label, clearance, privilege, .. } => {
                 self.made(*task, *parent, *origin, [label, clearance], privilege);
             }
-            Effect::Rose { task, from, to, cause, .. } => self.rose(*task, from, to, cause),
+            Effect::Rose { task, from, to, by, cause, .. } => {
+                self.rose(*task, [from, to], *by, cause)
+            }
+            Effect::Cut { task, what } => self.cut(*task, what),
             Effect::Denied { task, denial, visible } => self.denied(*task, denial, *visible),
             Effect::Ended { task, outcome, label, .. } => self.ended(*task, *outcome, label),
             Effect::UsedPrivilege { task, privilege, from, to, cause } => {
@@ -189,6 +205,8 @@ impl State {
             label: label.clone(),
             privilege: privilege.clone(),
             stdio_label,
+            has_children: false,
+            last_rise: None,
             started: Instant::now(),
             detail: Detail::default(),
             usage: Usage::default(),
@@ -212,26 +230,56 @@ impl State {
                 .say(&format!("{name} starts at {label}, which does not flow to {stdio_label}"));
             self.notices.say(&entry.how_to_see());
         }
+        if let Some(parent) = parent.and_then(|id| self.tasks.get_mut(&id)) {
+            parent.has_children |= matches!(origin, Origin::Fork | Origin::Spawn);
+        }
         self.tasks_started += u64::from(origin != Origin::Host);
         self.tasks.insert(task, entry);
     }
 
     /// The rise that hides a task is decided while it is still visible, so it may be explained.
-    fn rose(&mut self, task: TaskId, from: &Label, to: &Label, cause: &str) {
+    fn rose(&mut self, task: TaskId, [from, to]: [&Label; 2], by: TaskId, cause: &str) {
         let Some(entry) = self.tasks.get_mut(&task) else { return };
         let was_visible = entry.is_visible();
         entry.label = to.clone();
         let hides = was_visible && !entry.is_visible();
-        if hides {
-            self.notices.say_limited(Kind::Rise, || {
-                vec![
-                    format!("{} rose from {from} to {to} by {cause}", entry.name),
-                    entry.how_to_see(),
-                ]
-            });
+        let has_kin = entry.has_children || matches!(entry.origin, Origin::Fork | Origin::Spawn);
+        let kin =
+            if has_kin && self.rise == Rise::Together { ", with its process tree," } else { "" };
+        let words = (was_visible && by == task)
+            .then(|| format!("{}{kin} rose from {from} to {to} by {cause}", entry.name));
+        if let Some(words) = words.as_ref().filter(|_| hides) {
+            self.notices.say_limited(Kind::Rise, || vec![words.clone(), entry.how_to_see()]);
         }
-        let (task, from, to) = (Id(task), from.clone(), to.clone());
-        self.trace(|| Event::Rise { task, from, to, cause: cause.into(), hides });
+        entry.last_rise = Some(LastRise { words, is_told: hides, cuts: BTreeSet::new() });
+        let (by, task, from, to) =
+            ((by != task).then_some(Id(by)), Id(task), from.clone(), to.clone());
+        self.trace(|| Event::Rise { task, from, to, by, cause: cause.into(), hides });
+    }
+
+    /// What a rise closes is known before it, so whoever may know of the rise may know that.
+    fn cut(&mut self, task: TaskId, what: &Cut) {
+        let Some(Entry { last_rise: Some(rise), has_children, .. }) = self.tasks.get_mut(&task)
+        else {
+            return;
+        };
+        if !rise.cuts.insert(what.clone()) {
+            return;
+        }
+        let closed = match what {
+            Cut::Streams => "its pipes and sockets to other tasks".to_owned(),
+            Cut::Connections(server) => format!("its connections to {server}"),
+        };
+        if let Some(words) = &rise.words {
+            let line = match std::mem::replace(&mut rise.is_told, true) {
+                true => format!("that rise closed {closed}"),
+                false => format!("{words}, which closed {closed}"),
+            };
+            let could_keep = *has_children && self.rise == Rise::Alone && *what == Cut::Streams;
+            let advice = could_keep.then(|| notices::LEFT_BEHIND.to_owned());
+            self.notices.say_limited(Kind::Cut, || [line].into_iter().chain(advice).collect());
+        }
+        self.trace(|| Event::Cut { task: Id(task), closed });
     }
 
     /// A denial that is not `told` depends on a label that even its own task may not know.
@@ -240,7 +288,8 @@ impl State {
         if let Some(entry) = self.tasks.get(&task).filter(|entry| told && entry.is_visible()) {
             self.notices.say_limited(Kind::Denial, || {
                 let is_process = matches!(entry.origin, Origin::Fork | Origin::Spawn);
-                let advice = (is_process && denial.clearance).then(|| {
+                let is_pinned = is_process && self.rise == Rise::Alone;
+                let advice = (is_pinned && denial.clearance).then(|| {
                     notices::no_rise(
                         &denial.from.join(&entry.label).unwrap_or_else(|_| denial.from.clone()),
                     )

@@ -84,6 +84,7 @@ mod tests {
             task,
             from: label,
             to: Label::top(),
+            by: None,
             cause: "x".into(),
             hides: true,
         });

@@ -4,6 +4,7 @@
 //! the task's own label, where it holds among its peers and tells lower tasks nothing. So a secret
 //! task can read a public database: it waits for the writers, and they never wait for it.
 
+use std::collections::{HashMap, HashSet};
 use std::ops::RangeInclusive;
 
 use rustix::io::Errno;
@@ -14,8 +15,9 @@ use seif_monitor::{Modify, Permit, Read};
 use zerocopy::IntoBytes;
 
 use super::{Caller, Subject, int, put};
-use crate::description::{Description, Object};
+use crate::description::{Access, Description, Object};
 use crate::failure::{Result, fail, locked, require};
+use crate::host::Volume;
 use crate::layout::tree::Backing;
 use crate::locks::{File, Lock, Owner};
 
@@ -193,6 +195,57 @@ impl Caller<'_> {
             if !locked(&self.world.locks).holds(&reader, file, mapping) {
                 self.own.locked.remove(&place);
             }
+        }
+    }
+
+    /// The locks of the task and its descriptions, each with a handle on its file. Owners that are
+    /// in `seen` for that file are left out, and the others are added.
+    pub fn held_locks(&self, seen: &mut HashSet<(File, Owner)>) -> Vec<(u64, Lock)> {
+        let mut places = HashMap::<_, Vec<_>>::new();
+        self.own
+            .locked
+            .iter()
+            .for_each(|(at, file)| places.entry(*file).or_default().push(at.clone()));
+        let mut held = Vec::new();
+        for (&handle, description) in
+            self.own.handles.iter().filter(|it| it.1.access != Access::NONE)
+        {
+            let (id, (file, _)) = (description.id, self.lock_file(description));
+            let mut labels = places.remove(&file).unwrap_or_default();
+            description.state.read(&self.guard.own(), |state| {
+                let others = state.locked.iter().map(|(label, _)| label);
+                labels
+                    .extend(others.filter(|it| !labels.contains(it)).cloned().collect::<Vec<_>>());
+            });
+            if labels.is_empty() {
+                continue;
+            }
+            let owners =
+                self.task_owners().into_iter().chain([Owner::Description(id), Owner::Flock(id)]);
+            let owners: Vec<_> = owners.filter(|&owner| seen.insert((file, owner))).collect();
+            for reader in labels.iter().filter_map(|label| self.guard.who.read(label)) {
+                let locks = locked(&self.world.locks);
+                let own = locks.on(&reader, file).iter().filter(|it| owners.contains(&it.owner));
+                held.extend(own.map(|lock| (handle, lock.clone())));
+            }
+        }
+        held
+    }
+
+    /// Takes a lock that the task had at its last label, if it may and nothing is in the way.
+    pub fn retake(&mut self, handle: u64, Lock { owner, bytes, exclusive }: Lock) {
+        let Ok(description) = self.description(handle) else { return };
+        let owner = match owner {
+            Owner::Description(_) => Owner::Description(description.id),
+            Owner::Flock(_) => Owner::Flock(description.id),
+            task => task,
+        };
+        let volume = self.lock_file(description).1.map(|index| &self.world.volumes[index]);
+        let is_allowed = volume.is_none_or(|Volume { label, stable, .. }| {
+            self.guard.can_read(label) && (*stable || !exclusive || self.guard.can_write(label))
+        });
+        if is_allowed && self.guard.checkpoint().is_ok() {
+            let _ = self.set_lock(handle, owner, bytes, Some(exclusive));
         }
     }
 

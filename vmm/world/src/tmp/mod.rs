@@ -217,6 +217,10 @@ impl Tmp {
         }
     }
 
+    pub fn is_open_fifo(&self, number: u64) -> bool {
+        self.get(number).is_ok_and(|inode| inode.kind() == FileType::Fifo && inode.opens > 0)
+    }
+
     /// Makes an inode with no name. The caller names it or opens it.
     pub fn add(
         &mut self,

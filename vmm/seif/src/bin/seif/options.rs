@@ -96,6 +96,9 @@ pub struct RunOptions {
     /// What a refused operation does to its task [default: error]
     #[arg(long, value_name = "error|kill", hide_possible_values = true)]
     pub on_violation: Option<OnViolation>,
+    /// Whether a process tree shares one label, so that a read by any process raises all [default: alone]
+    #[arg(long, value_name = "alone|together", hide_possible_values = true)]
+    pub rise: Option<Rise>,
     /// What a forked child finds in memory that was mapped shared [default: error]
     #[arg(long, value_name = "error|copy", hide_possible_values = true)]
     pub shared_memory: Option<SharedMemory>,
@@ -127,6 +130,12 @@ pub enum OnViolation {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
+pub enum Rise {
+    Alone,
+    Together,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
 pub enum SharedMemory {
     Error,
     Copy,
@@ -153,6 +162,15 @@ impl From<OnViolation> for seif::OnViolation {
         match choice {
             OnViolation::Error => Self::Error,
             OnViolation::Kill => Self::Kill,
+        }
+    }
+}
+
+impl From<Rise> for seif::Rise {
+    fn from(choice: Rise) -> Self {
+        match choice {
+            Rise::Alone => Self::Alone,
+            Rise::Together => Self::Together,
         }
     }
 }
@@ -230,6 +248,6 @@ impl Bounds {
 impl RunOptions {
     /// Applies all but the report and the trace.
     pub fn apply(&self, sandbox: &mut Sandbox) {
-        forward!(self => sandbox; scheduler, seed, disk, on_violation, shared_memory, polling, confine);
+        forward!(self => sandbox; scheduler, seed, disk, on_violation, rise, shared_memory, polling, confine);
     }
 }

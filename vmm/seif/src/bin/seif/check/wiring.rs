@@ -8,6 +8,7 @@ use super::effort::{Effort, Result};
 use super::flows::Flows;
 use super::place::{Kind, Place, Wired};
 use crate::manifest::{Manifest, PipeEntry};
+use crate::options::Rise;
 use crate::text::brief;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,7 +54,7 @@ pub fn findings<'a>(
             }?;
             let mut finding = unusable(task, place)?;
             if let (None, Some(stdout)) = (&finding, stdout) {
-                finding = cut_off(task, place, stdout)?;
+                finding = cut_off(task, place, stdout, manifest.run.rise)?;
                 if let Some(finding) = finding.as_mut().filter(|_| place.kind == Kind::Pipe) {
                     let known = can_leave.get(&place.label).copied();
                     let leaves = known.map_or_else(|| flows.can_leave(&place.label), Ok)?;
@@ -123,7 +124,12 @@ fn unusable(task: &Wired, place: &Place) -> Result<Option<Finding>> {
 }
 
 /// Warns if reading `source` costs the task its stdout.
-fn cut_off(task: &Wired, source: &Place, stdout: &Place) -> Result<Option<Finding>> {
+fn cut_off(
+    task: &Wired,
+    source: &Place,
+    stdout: &Place,
+    rise: Option<Rise>,
+) -> Result<Option<Finding>> {
     let may_write = |from: &Label| from.flows_to_with(&stdout.label, &task.privilege);
     if !source.is_read || source.kind == Kind::Stdio || !may_write(&task.label) {
         return Ok(None);
@@ -132,8 +138,12 @@ fn cut_off(task: &Wired, source: &Place, stdout: &Place) -> Result<Option<Findin
     if may_write(&raised) {
         return Ok(None);
     }
+    let (or_child, all) = match rise {
+        Some(Rise::Together) => (" or any of its processes", "all are"),
+        Some(Rise::Alone) | None => ("", "it is"),
+    };
     let text = format!(
-        "once {} reads {} it is at {}, and can no longer write to {} ({}); raise that \
+        "once {}{or_child} reads {} {all} at {}, and can no longer write to {} ({}); raise that \
          label, or give the task a privilege",
         brief(task.name),
         brief(&source.name),

@@ -71,7 +71,7 @@ pub struct Moment {
 }
 
 pub enum What {
-    Rise { hides: bool },
+    Rise { hides: bool, closed: Vec<String> },
     Flow(Flow),
 }
 
@@ -140,11 +140,22 @@ impl Story {
                     self.tasks[task].name = clipped(name, MAX_NAME);
                 }
             }
-            Event::Rise { task, from, to, cause, hides, .. } => {
+            Event::Cut { task, closed: more, .. } => {
+                let last = self.find(task).and_then(|task| self.tasks[task].moments.last_mut());
+                if let Some(Moment { what: What::Rise { closed, .. }, .. }) = last {
+                    closed.push(more);
+                }
+            }
+            Event::Rise { task, from, to, by, cause, hides, .. } => {
                 let Some(task) = self.find(task) else { return };
+                let cause = match by.and_then(|by| self.find(by)) {
+                    Some(by) => format!("{} {cause}", self.tasks[by].title()),
+                    None => cause,
+                };
+                let what = What::Rise { hides, closed: Vec::new() };
                 let (own, step) = (&mut self.tasks[task], self.steps.len());
                 let previous = Some(std::mem::replace(&mut own.step, step));
-                own.moments.push(Moment { time_us, count: 1, step, what: What::Rise { hides } });
+                own.moments.push(Moment { time_us, count: 1, step, what });
                 let (is_rise, rise) = (from.flows_to(&to), Some((from, cause)));
                 self.steps.push(Step { task, rise, label: to, is_rise, previous });
             }

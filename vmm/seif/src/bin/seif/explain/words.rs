@@ -139,8 +139,10 @@ pub fn headline(story: &Story, moment: &Moment) -> String {
 pub fn tell(story: &Story, task: &Task, moment: &Moment, allowance: &Allowance) -> Told {
     let (mut details, mut chain) = (Vec::new(), Vec::new());
     match &moment.what {
-        What::Rise { hides: true } => {
-            details.push("from here its output and exit status are withheld".into());
+        What::Rise { hides, closed } => {
+            details.extend(closed.iter().map(|closed| format!("that closed {closed}")));
+            details
+                .extend(hides.then(|| "from here its output and exit status are withheld".into()));
         }
         What::Flow(Flow {
             from,
