@@ -6,6 +6,7 @@ cache=${SEIF_CI_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/seif-ci}
 kernel=$cache/kernel
 linters=$cache/linters
 tools=$cache/tools
+python_tools=$cache/python
 PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin
 
 die() {

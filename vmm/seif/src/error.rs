@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use seif_abi::ifc::{MAX_DATA, MAX_NAME};
 use seif_label::TooLarge;
 
-use crate::{ImageError, Label, TaskReport, WorldError};
+use crate::{ImageError, Label, Refusal, TaskReport, WorldError};
 
 /// A failure of Seif, or a mistake in what it was asked. How a task itself ends is not an error,
 /// but a [`Status`](crate::Status).
@@ -69,6 +69,9 @@ pub enum Error {
         /// The label of the destination.
         to: Label,
     },
+    /// A labeled value may not go where it was given.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
     /// A template ended without calling `freeze`.
     #[error("the template {} {} before it called freeze", .0.name, .0.cause)]
     NotFrozen(Box<TaskReport>),

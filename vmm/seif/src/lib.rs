@@ -24,6 +24,7 @@
 //! | To | Use |
 //! |---|---|
 //! | Run several tasks, or set the scheduler, a trace or shared limits | [`Sandbox`] |
+//! | Get the output with its label, whatever the tasks read | [`Sandbox::spawn_labeled`] |
 //! | End a run from another thread | [`KillHandle`] |
 //! | Exchange labeled messages with tasks | [`Host`] |
 //! | Answer each request in a clone of a warm program | [`Template`] |
@@ -32,12 +33,14 @@
 //! them from its blocking pool. No signal handler is installed: guests are interrupted by a
 //! `SIGURG` sent to their own threads.
 
+mod capture;
 mod confine;
 mod error;
 mod hints;
 mod host;
 mod images;
 mod kvm;
+mod labeled;
 mod observer;
 mod plan;
 mod prepare;
@@ -54,9 +57,11 @@ mod template;
 mod threads;
 pub mod trace;
 
+pub use capture::{Completed, LabeledRun};
 pub use error::{Error, TaskError};
 pub use host::{Host, Message, TaskId};
 pub use images::pull;
+pub use labeled::{Failure, History, Labeled, Refusal};
 pub use records::RecordFile;
 pub use report::{Outcome, Report, Status, TaskReport};
 pub use run::{KillHandle, Output, Run};
@@ -68,7 +73,7 @@ pub use seif_label::{Label, Privilege};
 pub use seif_world::{Endpoint, EndpointError, Mount, MountError, WorldError};
 pub use stdio::Stdio;
 pub use task::Task;
-pub use template::{Instance, Template};
+pub use template::{Call, Instance, Template};
 
 /// Runs the manual's examples.
 #[cfg(doctest)]

@@ -221,7 +221,7 @@ impl<'a> Planner<'a> {
             label: task.label.clone(),
             clearance: task.clearance.clone(),
             privilege: task.privilege.clone(),
-            stdio_label,
+            stdio_label: self.streams.status_label(task).clone(),
             hints: hints.into(),
             world,
             pipes,

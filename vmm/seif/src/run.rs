@@ -31,7 +31,7 @@ pub struct Run {
     pub stdout: Option<PipeReader>,
     /// Their stderr, if it is piped.
     pub stderr: Option<PipeReader>,
-    shared: Shared,
+    pub(crate) shared: Shared,
     ids: BTreeMap<String, TaskId>,
     hosts: BTreeMap<String, Host>,
     templates: BTreeMap<String, Template>,

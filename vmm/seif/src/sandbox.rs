@@ -9,6 +9,7 @@ use std::time::Duration;
 use seif_image::Mode;
 use seif_world::Sources;
 
+use crate::capture::Tracking;
 use crate::observer::{NoticeSink, Sinks};
 use crate::plan::{Limits, PipePlan, Policy};
 use crate::prepare::{self, Prepared};
@@ -103,6 +104,7 @@ pub struct Sandbox {
     pub(crate) protected: Vec<PathBuf>,
     /// The next run's report and trace, where they are files.
     pub(crate) records: Vec<Record>,
+    pub(crate) tracking: Option<Tracking>,
     /// The lock only makes the sandbox `Sync`.
     trace: Option<Mutex<Box<dyn Write + Send>>>,
     notices: Option<NoticeSink>,
@@ -312,7 +314,24 @@ impl Sandbox {
         self.notices.is_some()
     }
 
-    fn start(&mut self, defaults: [Target; 3]) -> Result<Run, Error> {
+    /// A copy to adjust for one run, which takes the records along. It has no sink for notices.
+    pub(crate) fn for_one_run(&mut self) -> Self {
+        Self {
+            tasks: self.tasks.clone(),
+            pipes: self.pipes.clone(),
+            hosts: self.hosts.clone(),
+            stdio_label: self.stdio_label.clone(),
+            stdin_label: self.stdin_label.clone(),
+            protected: self.protected.clone(),
+            records: std::mem::take(&mut self.records),
+            trace: self.trace.take(),
+            tracking: None,
+            notices: None,
+            ..*self
+        }
+    }
+
+    pub(crate) fn start(&mut self, defaults: [Target; 3]) -> Result<Run, Error> {
         let Prepared { plan, pipes, notices } = prepare::plan(self, &defaults)?;
         if let Some(sink) = &self.notices {
             notices.iter().for_each(|line| sink(&trace::escape(line)));
@@ -320,7 +339,8 @@ impl Sandbox {
         let trace = self.trace.take().and_then(|sink| sink.into_inner().ok());
         let trace = trace.map(|sink| records::held_back_if_seen(sink, self, &defaults));
         self.records.clear();
-        let sinks = Sinks { trace, notices: self.notices.clone() };
+        let tracking = self.tracking.take().map(|tracking| (tracking.history, notices));
+        let sinks = Sinks { trace, notices: self.notices.clone(), tracking };
         Run::start(plan, sinks, pipes)
     }
 }

@@ -14,6 +14,8 @@ pub(crate) struct Streams<'a> {
     pub sandbox: &'a Sandbox,
     defaults: &'a [Target; 3],
     default_label: Label,
+    /// `top`, if what the host collects is labeled after the run by all that its tasks read.
+    floating: Option<Label>,
     /// For each stdin, its label and the first task that has it. One stream of bytes can have only
     /// one label, so tasks that share it get the join of theirs.
     inputs: HashMap<Input, (Label, usize)>,
@@ -22,7 +24,9 @@ pub(crate) struct Streams<'a> {
 impl<'a> Streams<'a> {
     pub fn new(sandbox: &'a Sandbox, defaults: &'a [Target; 3]) -> Result<Self, TooLarge> {
         let default_label = default_stdio_label(sandbox);
-        let mut streams = Self { sandbox, defaults, default_label, inputs: HashMap::new() };
+        let floating = sandbox.tracking.as_ref().filter(|it| it.floats).map(|_| Label::top());
+        let mut streams =
+            Self { sandbox, defaults, default_label, floating, inputs: HashMap::new() };
         let mut readers = HashMap::<_, Vec<_>>::new();
         for (index, task) in sandbox.tasks.iter().enumerate() {
             if let Some(input) = streams.target(task, 0).input() {
@@ -45,6 +49,11 @@ impl<'a> Streams<'a> {
         task.stdio_label.as_ref().unwrap_or(&self.default_label)
     }
 
+    /// The label of its exit status, and of notices about it.
+    pub fn status_label(&self, task: &'a Task) -> &Label {
+        self.floating.as_ref().unwrap_or(self.stdio_label(task))
+    }
+
     fn own_stdin_label(&self, task: &'a Task) -> &Label {
         let chosen = task.stdin_label.as_ref().or(self.sandbox.stdin_label.as_ref());
         chosen.unwrap_or(self.stdio_label(task))
@@ -64,8 +73,11 @@ impl<'a> Streams<'a> {
     }
 
     pub fn label(&self, task: &'a Task, index: usize) -> &Label {
-        let shared = self.input(task).filter(|_| index == 0);
-        shared.map_or(self.stdio_label(task), |(label, _)| label)
+        match (index, self.target(task, index)) {
+            (0, _) => self.input(task).map_or(self.stdio_label(task), |(label, _)| label),
+            (_, Target::Piped) => self.status_label(task),
+            _ => self.stdio_label(task),
+        }
     }
 
     /// Has the streams checked against the mounts.

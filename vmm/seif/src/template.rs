@@ -6,7 +6,7 @@ use std::time::Duration;
 use seif_engine::Observer as _;
 
 use crate::run::Shared;
-use crate::{Error, Host, Label, Message, TaskId, TaskReport};
+use crate::{Error, Failure, History, Host, Label, Labeled, Message, TaskId, TaskReport};
 
 /// A program that has warmed up and called `freeze`. Each clone of it returns from that call, with
 /// the template's memory and nothing of any other clone's.
@@ -44,6 +44,13 @@ pub struct Instance {
     host: Host,
 }
 
+/// A request that a clone is answering. Dropping it kills the clone and its descendants.
+#[derive(Debug)]
+pub struct Call {
+    instance: Result<Instance, Failure>,
+    history: History,
+}
+
 impl Template {
     pub(crate) fn new(shared: Shared, id: seif_monitor::TaskId, range: (Label, Label)) -> Self {
         Self { shared, id, label: range.0, clearance: range.1 }
@@ -60,6 +67,22 @@ impl Template {
     /// that label, so all that it does and sends may be shown at that label.
     pub fn spawn(&self, label: &Label) -> Result<Instance, Error> {
         self.spawn_with_clearance(label, label)
+    }
+
+    /// Sends a request to a new clone, which stays at the join of the template's first label and
+    /// the request's. Its answer has that label, and so has its failure to give one.
+    pub fn call(&self, request: Labeled<Vec<u8>>) -> Result<Call, Error> {
+        let (data, history) = request.into_parts();
+        let history = History::from(self.label.clone()).join(&history)?;
+        history.check(&self.clearance)?;
+        let instance = match self.spawn(history.label()) {
+            // The template's last label may depend on a secret, so it is not named.
+            Err(Error::Denied { .. }) => {
+                Err(Failure("the template rose above the request's label as it warmed up".into()))
+            }
+            spawned => Ok(spawned.and_then(|it| it.send(data).and(Ok(it)))?),
+        };
+        Ok(Call { instance, history })
     }
 
     /// Starts a clone that may rise. Its messages carry their own labels, but when and how it ends
@@ -112,6 +135,28 @@ impl Instance {
     pub fn wait(&self) -> Result<TaskReport, Error> {
         self.host.shared.engine.wait_task(self.id.0);
         self.host.shared.observer.task_report(self.id.0)
+    }
+}
+
+impl Call {
+    /// Waits for the first message to the task that `freeze` gave the clone, and then kills it.
+    pub fn wait(&self, timeout: Option<Duration>) -> Labeled<Result<Vec<u8>, Failure>> {
+        let answer = self.instance.as_ref().map_err(Failure::clone).and_then(|instance| {
+            let answer = instance.recv_timeout(timeout.unwrap_or(Duration::MAX));
+            instance.kill();
+            let cause = match answer {
+                Ok(Some(message)) => return Ok(message.data),
+                Ok(None) => "reached the time limit".into(),
+                Err(_) => instance.wait().map_or("ended".into(), |report| report.cause),
+            };
+            Err(Failure(format!("the clone {cause} before it answered")))
+        });
+        Labeled::from_parts(answer, self.history.clone())
+    }
+
+    /// Kills the clone and its descendants, without waiting.
+    pub fn kill(&self) {
+        self.instance.iter().for_each(Instance::kill);
     }
 }
 

@@ -240,7 +240,7 @@ impl<'de> Deserialize<'de> for TaskId {
 }
 
 /// A value that is a string in JSON.
-mod text {
+pub(crate) mod text {
     use std::{fmt::Display, str::FromStr};
 
     use serde::{Deserialize, Deserializer, Serializer, de::Error};

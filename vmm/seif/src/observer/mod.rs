@@ -15,7 +15,7 @@ use seif_engine::{Detail, Role};
 use seif_monitor::{Effect, TaskId, Usage};
 
 use crate::plan::Plan;
-use crate::{Error, Report, TaskReport};
+use crate::{Error, History, Report, TaskReport};
 pub(crate) use notices::Sink as NoticeSink;
 use state::State;
 
@@ -24,6 +24,8 @@ use state::State;
 pub(crate) struct Sinks {
     pub trace: Option<Box<dyn Write + Send>>,
     pub notices: Option<NoticeSink>,
+    /// The history and the notices so far, if the run is to add its own to them.
+    pub tracking: Option<(History, Vec<String>)>,
 }
 
 /// Its methods take only its own lock, and never call the engine.
@@ -80,6 +82,21 @@ impl Observer {
     /// Completes the trace and gives the report.
     pub fn finish(&self, total: Usage) -> Result<Report, Error> {
         self.state().finish(total)
+    }
+
+    /// How the labels of a tracked run have grown. A rise is in it before its task goes on.
+    pub fn history(&self) -> History {
+        self.state().history.clone().unwrap_or_else(|| crate::Label::top().into())
+    }
+
+    /// Whether all of that flows to each task that lives.
+    pub fn is_every_task_at_the_history(&self) -> bool {
+        self.state().is_every_task_at_the_history()
+    }
+
+    /// The notices of a tracked run, since they were last taken.
+    pub fn take_notices(&self) -> Vec<String> {
+        self.state().notices.take()
     }
 
     pub fn is_finished(&self) -> bool {

@@ -28,26 +28,39 @@ pub(super) enum Kind {
 /// Only what may be shown comes here, so the counts tell nothing of hidden tasks.
 pub(super) struct Notices {
     courier: Option<Arc<Courier>>,
+    /// The lines that wait to be taken, if they are kept and not sent.
+    kept: Option<Vec<String>>,
     counts: [u32; 5],
     last: Vec<String>,
 }
 
 impl Notices {
-    pub fn new(sink: Option<Sink>) -> Self {
-        Self { courier: sink.map(Courier::new), counts: [0; 5], last: Vec::new() }
+    pub fn new(sink: Option<Sink>, kept: Option<Vec<String>>) -> Self {
+        let kept = kept.map(|lines| lines.iter().map(|line| escape(line)).collect());
+        Self { courier: sink.map(Courier::new), kept, counts: [0; 5], last: Vec::new() }
     }
 
     pub fn is_heard(&self) -> bool {
-        self.courier.is_some()
+        self.courier.is_some() || self.kept.is_some()
     }
 
     /// Says something that comes at most once for each task of the plan.
-    pub fn say(&self, line: &str) {
-        let Some(courier) = &self.courier else { return };
-        match line.char_indices().nth(MAX_LENGTH) {
-            Some((end, _)) => courier.send(format!("{}…", escape(&line[..end]))),
-            None => courier.send(escape(line)),
+    pub fn say(&mut self, line: &str) {
+        let line = match line.char_indices().nth(MAX_LENGTH) {
+            Some((end, _)) => format!("{}…", escape(&line[..end])),
+            None => escape(line),
+        };
+        match (&mut self.kept, &self.courier) {
+            (Some(kept), _) => kept.push(line),
+            (None, Some(courier)) => courier.send(line),
+            (None, None) => {}
         }
+    }
+
+    /// Takes the kept lines. The limits then hold afresh.
+    pub fn take(&mut self) -> Vec<String> {
+        (self.counts, self.last) = Default::default();
+        self.kept.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
     /// Gives what has been said a last moment to arrive.
@@ -57,7 +70,7 @@ impl Notices {
 
     /// Says something that tasks can cause without end, unless it was just said.
     pub fn say_limited(&mut self, kind: Kind, lines: impl FnOnce() -> Vec<String>) {
-        if self.courier.is_none() || self.counts[kind as usize] > MAX_NOTICES {
+        if !self.is_heard() || self.counts[kind as usize] > MAX_NOTICES {
             return;
         }
         let lines = lines();

@@ -13,9 +13,10 @@ use super::notices::{self, Kind, Notices};
 use super::tracer::Tracer;
 use super::{Detail, Role, Sinks};
 use crate::hints::Hints;
+use crate::labeled::released;
 use crate::plan::{Plan, TaskPlan};
 use crate::trace::{self, Event};
-use crate::{Error, Outcome, Report, Rise, Scheduler, Status, TaskId as Id, TaskReport};
+use crate::{Error, History, Outcome, Report, Rise, Scheduler, Status, TaskId as Id, TaskReport};
 
 /// The most characters kept of a name that a guest chose.
 const MAX_NAME: usize = 64;
@@ -70,7 +71,9 @@ pub(super) struct State {
     introduced: HashMap<TaskId, Role>,
     tasks: HashMap<TaskId, Entry>,
     tracer: Option<Tracer>,
-    notices: Notices,
+    pub notices: Notices,
+    /// The labels that tasks have had, each less what its privilege releases, if that is tracked.
+    pub history: Option<History>,
     tasks_started: u64,
     denials: u64,
     unimplemented: BTreeSet<String>,
@@ -98,6 +101,11 @@ impl Entry {
         self.label.flows_to_with(&self.stdio_label, &self.privilege)
     }
 
+    /// The label of what it gives out.
+    fn released(&self) -> Label {
+        released(&self.label, &self.privilege)
+    }
+
     fn how_to_see(&self) -> String {
         let lowest = self.label.downgrade(&self.privilege).unwrap_or_else(|_| self.label.clone());
         notices::withheld(&self.stdio_label.join(&lowest).unwrap_or(lowest))
@@ -107,6 +115,7 @@ impl Entry {
 impl State {
     pub fn new(plan: &Plan, sinks: Sinks) -> Self {
         let start = Instant::now();
+        let (history, kept) = sinks.tracking.unzip();
         let mut state = Self {
             start,
             rise: plan.policy.rise,
@@ -115,7 +124,8 @@ impl State {
             introduced: HashMap::new(),
             tasks: HashMap::new(),
             tracer: sinks.trace.map(|sink| Tracer::new(sink, start)),
-            notices: Notices::new(sinks.notices),
+            notices: Notices::new(sinks.notices, kept),
+            history,
             tasks_started: 0,
             denials: 0,
             unimplemented: BTreeSet::new(),
@@ -233,6 +243,9 @@ impl State {
         if let Some(parent) = parent.and_then(|id| self.tasks.get_mut(&id)) {
             parent.has_children |= matches!(origin, Origin::Fork | Origin::Spawn);
         }
+        if let Some(history) = self.history.as_mut().filter(|_| origin != Origin::Host) {
+            history.add(&entry.released(), || format!("{} started there", entry.name));
+        }
         self.tasks_started += u64::from(origin != Origin::Host);
         self.tasks.insert(task, entry);
     }
@@ -242,6 +255,9 @@ impl State {
         let Some(entry) = self.tasks.get_mut(&task) else { return };
         let was_visible = entry.is_visible();
         entry.label = to.clone();
+        if let Some(history) = &mut self.history {
+            history.add(&entry.released(), || format!("{} rose there by {cause}", entry.name));
+        }
         let hides = was_visible && !entry.is_visible();
         let has_kin = entry.has_children || matches!(entry.origin, Origin::Fork | Origin::Spawn);
         let kin =
@@ -383,6 +399,12 @@ impl State {
         if let Some(entry) = self.tasks.get_mut(&task) {
             entry.usage = usage;
         }
+    }
+
+    pub fn is_every_task_at_the_history(&self) -> bool {
+        let mut living = self.tasks.values().filter(|entry| entry.ended.is_none());
+        let history = self.history.as_ref();
+        history.is_some_and(|history| living.all(|it| history.label().flows_to(&it.released())))
     }
 
     pub fn forget(&mut self, task: TaskId) {

@@ -33,6 +33,11 @@ impl Doctor {
     }
 }
 
+/// What is wrong and how to mend it, if guests cannot run here.
+pub fn advice() -> Option<Vec<String>> {
+    hardware::machine(false).and_then(|it| BareGuest::new(&it)).err().as_ref().map(remedy)
+}
+
 fn try_a_program() -> Result<(), Box<dyn std::error::Error>> {
     let mut task = Task::new(env::current_exe()?);
     let output = task.arg("--version").timeout(Duration::from_secs(60)).output()?;

@@ -26,6 +26,12 @@ pub enum Error {
     SameFile(PathBuf),
     #[error("name the trace to explain; `seif run --trace FILE` makes one")]
     NoTrace,
+    #[error(transparent)]
+    Protocol(#[from] crate::serve::Broken),
+    #[error("bad request: {0}")]
+    Request(String),
+    #[error("cannot start a thread: {0}")]
+    Thread(io::Error),
     #[error("the benchmark failed: {0}")]
     Bench(Box<dyn std::error::Error>),
     /// A mistake in a manifest or a trace.

@@ -13,6 +13,7 @@ mod options;
 mod pull;
 mod records;
 mod run;
+mod serve;
 mod signals;
 mod text;
 mod units;
@@ -47,6 +48,8 @@ enum Command {
     /// List where a manifest lets data go, and flag wiring that can never work
     #[command(after_help = check::EXIT_STATUS)]
     Check(check::Check),
+    /// Offer a run, a template or a session to a program in any language, over stdio
+    Serve(serve::Serve),
     /// Put a container image in the cache, or bring it up to date
     Pull(pull::Pull),
     /// Tell from a trace why each task rose or was denied
@@ -87,6 +90,7 @@ fn dispatch(command: Command) -> Result<u8, Error> {
         Command::Run(run) => run.execute(),
         Command::Up(up) => up.execute(),
         Command::Check(check) => check.execute(),
+        Command::Serve(serve) => serve.execute(),
         Command::Pull(pull) => pull.execute(),
         Command::Explain(explain) => explain.execute(),
         Command::Label(operation) => operation.execute(),

@@ -40,9 +40,9 @@ impl Records {
         }
     }
 
-    pub fn write_report(&mut self, result: &Result<Report, seif::Error>) -> Result<(), Error> {
+    pub fn write_report(&mut self, result: Result<&Report, &seif::Error>) -> Result<(), Error> {
         let Some((path, file)) = &mut self.report else { return Ok(()) };
-        let json = result.as_ref().map_or_else(|e| Report::from(e).to_json(), Report::to_json);
+        let json = result.map_or_else(|e| Report::from(e).to_json(), Report::to_json);
         let written = file.write_all(json.as_bytes()).and_then(|()| file.flush());
         written.map_err(|error| Error::Write(path.clone(), error))
     }

@@ -37,13 +37,13 @@ pub struct Run {
     /// A host path or a name on PATH, and then its arguments; with --image, optional and inside that
     #[arg(required_unless_present = "image", trailing_var_arg = true, value_name = "PROGRAM")]
     #[arg(value_hint = ValueHint::CommandWithArguments)]
-    command: Vec<OsString>,
+    pub command: Vec<OsString>,
     #[command(flatten)]
-    task: TaskOptions,
+    pub task: TaskOptions,
     #[command(flatten)]
-    bounds: Bounds,
+    pub bounds: Bounds,
     #[command(flatten)]
-    run: RunOptions,
+    pub run: RunOptions,
 }
 
 #[derive(Args)]
@@ -59,12 +59,21 @@ pub struct Up {
 }
 
 impl Run {
-    pub fn execute(self) -> Result<u8, Error> {
+    pub fn sandbox(&self) -> Sandbox {
         let mut sandbox = Sandbox::new();
         sandbox.confine(true).task(&self.task.task(&self.command));
         self.bounds.apply_to_run(&mut sandbox);
         self.run.apply(&mut sandbox);
-        let records = Records::open(self.run.report, self.run.trace, &mut sandbox)?;
+        sandbox
+    }
+
+    pub fn records(&self, sandbox: &mut Sandbox) -> Result<Records, Error> {
+        Records::open(self.run.report.clone(), self.run.trace.clone(), sandbox)
+    }
+
+    pub fn execute(self) -> Result<u8, Error> {
+        let mut sandbox = self.sandbox();
+        let records = self.records(&mut sandbox)?;
         drive(sandbox, records, Status::Withheld).map(Status::code)
     }
 }
@@ -108,7 +117,7 @@ fn drive(mut sandbox: Sandbox, mut records: Records, unseen: Status) -> Result<S
     if let Ok(Report { status: status @ Status::Withheld, .. }) = &mut result {
         *status = unseen;
     }
-    records.write_report(&result)?;
+    records.write_report(result.as_ref())?;
     signals.pass_on();
     Ok(result.map_err(|error| records.locate(error))?.status)
 }
