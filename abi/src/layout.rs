@@ -15,18 +15,18 @@ pub const RUNTIME: u64 = USER_END;
 /// The end of the room for the image, its `.bss` included.
 pub const RUNTIME_END: u64 = RUNTIME + 0x1f_0000;
 
-/// The [`crate::page::Page`] shared with the host.
-pub const SHARED_PAGE: u64 = RUNTIME_END;
-/// A 32-bit store here exits to the host, which answers the request in the shared page.
-pub const DOORBELL: u64 = SHARED_PAGE + PAGE;
-/// Pages that only ring 0 can reach.
-pub const SUPERVISOR: u64 = DOORBELL + PAGE;
-
 /// The runtime's heap: zeros, paged in on demand. Use it from the bottom, since a clone copies
 /// what has been touched.
 pub const HEAP: u64 = RUNTIME + 0x20_0000;
 /// The end of the runtime's heap.
 pub const HEAP_END: u64 = RUNTIME + (1 << 30);
+
+/// The [`crate::page::Page`] shared with the host. Each vCPU sees its own here, and no other's.
+pub const SHARED_PAGE: u64 = HEAP_END + (512 << 20);
+/// A 32-bit store here exits to the host, which answers the request in the shared page.
+pub const DOORBELL: u64 = SHARED_PAGE + PAGE;
+/// Pages that only ring 0 can reach.
+pub const SUPERVISOR: u64 = DOORBELL + PAGE;
 
 /// The selector of ring 3 code, as on Linux.
 pub const USER_CS: u16 = 0x33;
@@ -49,4 +49,6 @@ pub mod entry {
     /// page is new and holds the child's reply, and every register is in its reset state: the
     /// runtime saves registers, vector state and the FS and GS bases in memory before it asks.
     pub const CLONED: u64 = 32;
+    /// A further vCPU's first instruction, with every register in its reset state.
+    pub const ADDED_VCPU: u64 = 40;
 }

@@ -1,4 +1,4 @@
-//! The page that a guest shares with the host, and the protocol on it.
+//! The page that each vCPU shares with the host, and the protocol on it.
 //!
 //! To make a call the guest writes [`Request::call`], then adds one to [`Request::sequence`]. The
 //! call is answered when [`Response::sequence`] equals it. While [`Response::polling`] is set the
@@ -24,6 +24,8 @@ pub struct Page {
     pub syscall: [AtomicU64; 2],
     /// Why the guest is at [`crate::layout::entry::UPCALL`].
     pub upcall: Upcall,
+    /// What the runtime keeps for this vCPU. It starts as zeros, and the host never looks at it.
+    pub runtime: [AtomicU64; 8],
 }
 
 /// The guest's half of a call.
@@ -71,9 +73,13 @@ pub struct Info {
     /// How many times its label has risen, as of its last call. When this changes, handles may have
     /// been closed or have become private copies, so whatever was read ahead from them is void.
     pub rises: AtomicU64,
+    /// Which of the guest's vCPUs this is, from zero.
+    pub vcpu: AtomicU64,
+    /// How many it may have, from 1 to [`crate::task::MAX_VCPUS`].
+    pub max_vcpus: AtomicU64,
 }
 
-/// Bits of [`Info::events`].
+/// Bits of [`Info::events`]. The first two are about the task, and go to one of its vCPUs.
 pub mod event {
     /// Some call that would have blocked is worth trying again.
     pub const READY: u32 = 1;
@@ -81,6 +87,8 @@ pub mod event {
     pub const SIGNAL: u32 = 2;
     /// The deadline of [`crate::task::SET_TIMER`] has passed.
     pub const TIMER: u32 = 4;
+    /// Another vCPU has made a [`crate::task::WAKE`].
+    pub const WOKEN: u32 = 8;
 }
 
 /// A fault that the host could not resolve by paging, in the program or the runtime, or an

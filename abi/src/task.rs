@@ -8,7 +8,7 @@ pub const IDLE: u32 = 0x100;
 pub const BOOT: u32 = 0x101;
 /// `(how, code, address, rip, text, len)`. Ends the task; see [`exit`].
 pub const EXIT: u32 = 0x102;
-/// `(deadline)`. Raises the timer event then. Replaces the last one; `NEVER` cancels it.
+/// `(deadline)`. Raises this vCPU's timer event then. Replaces the last one; `NEVER` cancels it.
 pub const SET_TIMER: u32 = 0x103;
 /// `(what, number, text, len)`. Tells the operator something; see [`note`].
 pub const NOTE: u32 = 0x104;
@@ -17,9 +17,18 @@ pub const USAGE: u32 = 0x105;
 /// `(watches, count) -> (how many are ready)`. Fills in each [`Watch`]. If none is ready it fails
 /// with `WOULD_BLOCK`, and the ready event comes when one may be.
 pub const POLL: u32 = 0x106;
+/// `() -> (index)`. Gives the guest one more vCPU, or fails with `BUDGET` or `HOST`. A clone has one again.
+pub const ADD_VCPU: u32 = 0x107;
+/// `(vCPUs)`. Raises the woken event on each vCPU whose bit is set.
+pub const WAKE: u32 = 0x108;
+/// `()`. Returns once every other vCPU has been out of the guest, which orders its memory accesses
+/// and has it fetch its instructions anew.
+pub const FENCE: u32 = 0x109;
 /// A flag of [`POLL`]: the caller will not wait, and needs no ready event.
 pub const GLANCE: u32 = 1 << 8;
 
+/// The most vCPUs of one guest. A set of them is one word.
+pub const MAX_VCPUS: usize = 64;
 /// The most text that [`EXIT`] and [`NOTE`] keep.
 pub const MAX_TEXT: usize = 1024;
 /// The most watches in one [`POLL`].

@@ -43,6 +43,10 @@ impl EntryHandlers for Runtime {
         kernel::boot::start(cx);
     }
 
+    fn added_vcpu(cx: &mut Context) -> ! {
+        sched::run_idle(cx)
+    }
+
     fn syscall(cx: &mut Context) {
         syscalls::answer(cx);
     }

@@ -8,7 +8,7 @@ use std::path::Path;
 /// The folders of `src`, lowest first.
 const LAYERS: [&str; 5] = ["platform", "sched", "kernel", "files", "syscalls"];
 
-/// The kernel lock's holder and its state, the vCPU's block, the clock, and the allocator.
+/// The kernel lock's words and its state, a clone's stack, the clock, and the allocator.
 const MAX_STATICS: usize = 5;
 
 const MAIN: &str = include_str!("../src/main.rs");

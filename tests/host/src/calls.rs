@@ -161,8 +161,8 @@ impl Calls {
     fn on_task(&self, draw: &mut Draw<'_>, now: u64) -> Call {
         let out = [OUT as u64, ROOM];
         match draw.rng.u8(..16) {
-            0..5 => call(task::IDLE, &[]).with(flag::WAIT),
-
+            0..4 => call(task::IDLE, &[]).with(flag::WAIT),
+            4 => call(draw.pick(&[task::ADD_VCPU, task::WAKE, task::FENCE]), &[&[1]]),
             5 => call(task::SET_TIMER, &[&[now + draw.rng.u64(..20_000_000)]]),
             6 => call(task::NOTE, &[&[0, 0], &draw.bytes(b"name")]),
             7 => call(task::BOOT, &[&out]),

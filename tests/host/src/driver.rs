@@ -35,7 +35,7 @@ pub enum Sight {
         bytes: Vec<u8>,
     },
     /// What was then left of each resource.
-    Budget([u64; 8]),
+    Budget([u64; Resource::ALL.len()]),
     /// It rose out of sight.
     Hid,
     /// It ended.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use seif_abi::host::{Cost, GuestMemory, MappedFile, UncheckedAddress};
 use seif_abi::page::Page;
 use seif_abi::{Call, Error, Reply, memory};
-use seif_engine::{Exit, Fault, Job, Platform, Start};
+use seif_engine::{Exit, Fault, Job, Platform, Start, VcpuThread};
 use seif_monitor::TaskId;
 
 use crate::driver::Sight;
@@ -76,6 +76,11 @@ impl Platform for Simulated {
         let page = unsafe { Arc::new_zeroed().assume_init() };
         let machine = Machine { platform: self.clone(), page, state: Arc::default(), alarm: 0 };
         Ok((machine.clone(), machine))
+    }
+
+    /// A program is one thread. So the call is paid for, and then fails as on a host that is full.
+    fn add_vcpu(&self, _: &mut Machine) -> Result<(Arc<Page>, Machine), Fault> {
+        Err(Fault::OutOfMemory)
     }
 
     /// Each such file of the stage starts with a byte of its own.
@@ -217,10 +222,18 @@ impl seif_engine::Space for Machine {
     }
 }
 
+/// A guest that spins gives its thread back at once, so none has to be kicked.
+impl VcpuThread for Simulated {
+    fn kick(&self) {}
+
+    fn cpu(&self) -> u64 {
+        self.thread_cpu()
+    }
+}
+
 impl seif_engine::Vcpu<Self> for Machine {
-    /// A guest that spins gives its thread back at once, so none has to be kicked.
-    fn kicker(&mut self) -> Box<dyn Fn() + Send + Sync> {
-        Box::new(|| ())
+    fn thread(&mut self) -> Box<dyn VcpuThread> {
+        Box::new(self.platform.clone())
     }
 
     fn set_alarm(&mut self, delay: Duration) -> Result<(), Fault> {
@@ -235,6 +248,10 @@ impl seif_engine::Vcpu<Self> for Machine {
 
     fn prepare(&mut self, _: &mut Self) -> Result<(), Fault> {
         Ok(())
+    }
+
+    fn flush(&mut self, _: &mut Self) -> Result<bool, Fault> {
+        unreachable!("no flush is ever due")
     }
 
     fn run(&mut self) -> Result<Exit, Fault> {

@@ -218,6 +218,7 @@ impl Stage {
                 ..seif_monitor::Config::default()
             },
             options: 0,
+            cpus: if self.case.scheduler == Scheduler::RoundRobin { 3 } else { 1 },
             polling: false,
             descriptors: (if has_template { 4000 } else { 600 }, 0),
             parallelism: 1,

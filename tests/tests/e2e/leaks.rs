@@ -315,3 +315,19 @@ fn a_reused_vm_holds_nothing_of_the_last_task() {
     let output = command.args([&leak, "reused_vm"]).exits(0).hides("holds");
     assert_eq!(stage.public(output).stdout.matches("is clean").count(), 7 * 4);
 }
+
+/// Races between two vCPUs of one task, which only `rr` gives it.
+mod races {
+    macro_rules! races {
+        ($($name:ident)*) => {$(
+            #[test]
+            fn $name() {
+                let channel = super::Channel { name: stringify!($name), options: &["--cpus", "2"] };
+                channel.is_closed("rr");
+                channel.is_open_to_public_data("rr");
+            }
+        )*};
+    }
+
+    races!(racing_file racing_pipe racing_socket racing_message racing_mapping racing_shared_file);
+}

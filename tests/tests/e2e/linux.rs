@@ -7,16 +7,23 @@ fn source(subject: &str) -> Program {
     Program::file(&format!("linux/{subject}.c")).flags(["-lm"])
 }
 
-/// A test for each case, with glibc and with musl.
+/// The same program in a guest that already uses all its vCPUs.
+fn spread(subject: &str) -> Program {
+    source(subject).flags(["-include", "spread.h"])
+}
+
+/// A test for each case: with glibc and with musl, and on three vCPUs.
 macro_rules! cases {
     ($($subject:ident: $($case:ident)*;)*) => {$(
         mod $subject {
             $(#[test]
             fn $case() {
                 let source = || super::source(stringify!($subject));
+                let spread = super::spread(stringify!($subject)).build();
                 for program in [source().build(), source().musl().build()] {
                     super::same_as_host([&program, stringify!($case)]).exits(0);
                 }
+                super::run(["--cpus", "3", &spread, stringify!($case)]).exits(0);
             })*
         }
     )*};

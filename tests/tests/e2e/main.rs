@@ -6,6 +6,7 @@ mod bench;
 mod bindings;
 mod budgets;
 mod confinement;
+mod cpus;
 mod device;
 mod environments;
 mod examples;

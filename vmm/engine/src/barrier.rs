@@ -35,6 +35,6 @@ pub(crate) fn rise<P: Platform>(run: &Arc<Run<P>>, id: TaskId, rise: &PendingRis
         Files::relabel_together(files.collect(), &mut Context::new(run, id, None));
         drop(guests);
         // One that is held up by a full stream may no longer be writing to it.
-        return members.iter().for_each(|slot| slot.parker.unpark());
+        return members.iter().for_each(|slot| slot.unpark());
     }
 }

@@ -40,6 +40,9 @@ pub(crate) struct Descriptors {
     /// What the first tasks and their descendants have: open files, and guests.
     files: u64,
     guests: u64,
+    /// Their further vCPUs, which take one each, and how many of those one task can use.
+    vcpus: u64,
+    vcpus_of_a_task: u64,
     /// What the clones of templates have together.
     pub clones: u64,
 }
@@ -62,13 +65,20 @@ impl Descriptors {
         let files = ((free - clones) * 2 / 7).max(least);
         let guests = ((free - clones - files) / GUEST_DESCRIPTORS).max(roots);
         let all_guests = guests + clones / GUEST_DESCRIPTORS + idle_guests;
-        Ok(Self { walks, idle_guests, all_guests, files, guests, clones })
+        let vcpus_of_a_task = plan.cpus as u64 - 1;
+        let vcpus = (files / 8).min(guests.saturating_mul(vcpus_of_a_task));
+        let files = files - vcpus;
+        Ok(Self { walks, idle_guests, all_guests, files, guests, vcpus, vcpus_of_a_task, clones })
     }
 
-    /// Lowers the counts of guests to what the host has threads for, clones of templates apart.
+    /// Lowers the counts of guests and vCPUs to what the host has threads for, clones of templates apart.
     pub fn within(mut self, max_guests: u64, plan: &Plan) -> Self {
         self.idle_guests = self.idle_guests.min((max_guests / 8).max(1));
-        let room = max_guests.saturating_sub(self.idle_guests).max(plan.tasks.len() as u64);
+        // Two further vCPUs take as many threads as a guest.
+        self.vcpus = self.vcpus.min(max_guests / 16 * 2);
+        let room = max_guests
+            .saturating_sub(self.idle_guests + self.vcpus.div_ceil(2))
+            .max(plan.tasks.len() as u64);
         self.guests = self.guests.min(room);
         self.all_guests = self.guests + self.clones / GUEST_DESCRIPTORS + self.idle_guests;
         self
@@ -82,7 +92,9 @@ impl Descriptors {
         let (files, guests) = (part / 8 * 5, limits.max_tasks.unwrap_or(part / 8).min(most));
         // Clones are not counted in the room for shared files, so they share only what is paid for.
         let budget = template.with(Resource::SharedFiles, 0).with(Resource::Descriptors, files);
-        (budget.with(Resource::Tasks, guests), files + guests * GUEST_DESCRIPTORS)
+        let vcpus = self.vcpus_of_a_task.min(part / 8);
+        let budget = budget.with(Resource::Tasks, guests).with(Resource::Vcpus, vcpus);
+        (budget, files + vcpus + guests * GUEST_DESCRIPTORS)
     }
 }
 
@@ -110,6 +122,7 @@ pub(crate) fn budgets(
             .with(Resource::Handles, (memory[index] / HANDLE_BYTES).min(MAX_HANDLES))
             .with(Resource::Descriptors, descriptors.files / roots)
             .with(Resource::SharedFiles, shared_file_room / roots)
+            .with(Resource::Vcpus, descriptors.vcpus / roots)
     };
     (0..plan.tasks.len()).map(budget).collect()
 }

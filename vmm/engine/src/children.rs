@@ -13,8 +13,9 @@ use seif_world::Files;
 use crate::context::Context;
 use crate::memory::{GuestCharges, STEP};
 use crate::plan::nanoseconds;
-use crate::slot::{NextCall, Slot, Status, Task};
+use crate::slot::{Slot, Status, Task};
 use crate::table::Home;
+use crate::vcpu::VcpuState;
 use crate::{Fault, Platform, Space, Start, pool};
 
 /// What a new task's memory starts as.
@@ -99,8 +100,8 @@ fn fill<P: Platform>(
     let filled = match source {
         Source::Boot(_) => slot.guest.lock().space.boot(),
         Source::Clone { parent, reply, rises } => {
-            slot.respond(0, reply);
-            slot.page.info.rises.store(rises, Relaxed);
+            slot.first.respond(0, reply);
+            slot.first.page.info.rises.store(rises, Relaxed);
             slot.guest.lock().space.copy_from(parent, &mut || maker.checkpoint().is_ok())
         }
     };
@@ -110,17 +111,18 @@ fn fill<P: Platform>(
 
 fn move_in<P: Platform>(maker: &Context<'_, P>, id: TaskId, filled: Filled<P>, files: Files) {
     let (run, Filled { slot, start, boot, charges, seed }) = (maker.run, filled);
-    let (mut guest, info, who) = (slot.guest.lock(), &slot.page.info, files.credentials());
+    let (mut guest, info, who) = (slot.guest.lock(), &slot.first.page.info, files.credentials());
     let seed = run.with(|state| {
         slot.revive();
         match state.tasks.enter_slot(id, state.monitor.tree(id), &slot) {
-            Some(events) => _ = slot.raise(events),
+            Some(events) => _ = slot.first.raise(events),
             None => slot.advance(Status::Ended),
         }
         seed.unwrap_or_else(|| state.monitor.seed(id))
     });
     info.deterministic.store((run.scheduler == Scheduler::Lockstep).into(), Relaxed);
     info.epoch.store(nanoseconds(run.platform.epoch()), Relaxed);
+    info.max_vcpus.store(run.cpus as u64, Relaxed);
     info.task.store(id.0, Relaxed);
     info.pid.store(who.pid().unsigned_abs().into(), Relaxed);
     info.seed.iter().zip(seed).for_each(|(slot, word)| slot.store(word, Relaxed));
@@ -134,9 +136,12 @@ fn move_in<P: Platform>(maker: &Context<'_, P>, id: TaskId, filled: Filled<P>, f
         boot,
         charges,
         outside: None,
-        sequence: 0,
-        next_call: NextCall::Own,
+        has_asked_again: false,
+        vcpus: vec![VcpuState::default()],
+        cpu_before: 0,
+        added_cpu: 0,
+        is_frozen: false,
     });
     drop(guest);
-    slot.parker.unpark();
+    slot.first.parker.unpark();
 }

@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use seif_abi::boot::{Boot, kind};
 use seif_abi::host::{GuestMemory, UncheckedAddress};
+use seif_abi::page::event;
 use seif_abi::task::{self, MAX_TEXT, MAX_WATCHES, Watch};
-use seif_abi::{Call, Error, Group, Reply, file, flag, memory};
+use seif_abi::{Call, Error, Group, Reply, file, flag, ifc, memory};
 use seif_monitor::{Monitor, Outcome, PendingRise, Refusal, Resource, Rise, TaskId};
 use seif_world::Files;
 use zerocopy::IntoBytes;
@@ -38,7 +39,7 @@ struct Dispatch<'a, P: Platform> {
     relabels: &'a mut u64,
 }
 
-/// Makes one attempt at any call but those that only the guest's own thread can answer.
+/// Makes one attempt at any call but those that only the vCPU's own thread can answer.
 pub(crate) fn attempt<P: Platform>(
     run: &Arc<Run<P>>,
     (slot, space, task): (&Slot<P>, &mut P::Space, &mut Task),
@@ -62,6 +63,7 @@ pub(crate) fn attempt<P: Platform>(
     let is_held_up = it.context.is_held_up;
     *outside = it.context.outside.take().or(outside.take());
     drop(it);
+    task.is_frozen = call.op == ifc::FREEZE && reply.result().is_ok() && task.vcpus.len() > 1;
     charge_for_guest(run, slot, space, task);
     match reply.result() {
         Err(Error::WOULD_BLOCK) if is_held_up => Attempt::HeldUp,
@@ -88,6 +90,7 @@ pub(crate) fn charge_for_guest<P: Platform>(
     };
     run.monitor(|monitor| monitor.end(task.id, outcome));
     slot.advance(Status::Stopping);
+    slot.wake();
 }
 
 /// How a task ends whose guest has failed. The observer is told why.
@@ -118,7 +121,7 @@ impl<P: Platform> Dispatch<'_, P> {
         let more = relabels.wrapping_sub(std::mem::replace(self.relabels, relabels));
         if more != 0 {
             // The guest is told only in a call of its own, which under `lockstep` has a fixed time.
-            self.memory.slot.page.info.rises.fetch_add(more, Relaxed);
+            self.memory.slot.for_each_vcpu(|it| _ = it.page.info.rises.fetch_add(more, Relaxed));
             self.context.keep_locked(false);
             self.files.relabel(&mut self.context);
         }
@@ -164,6 +167,20 @@ impl<P: Platform> Dispatch<'_, P> {
                 *boot = Vec::new();
                 self.memory.charges.pay_for_boot(0);
                 Ok(Reply::ok([len]))
+            }
+            task::WAKE => {
+                let is_chosen = |index: usize| first >> index & 1 != 0;
+                self.memory.slot.for_each_vcpu(|vcpu| {
+                    if is_chosen(vcpu.index) {
+                        vcpu.raise(event::WOKEN).then(|| vcpu.kick());
+                        vcpu.parker.unpark();
+                    }
+                });
+                Ok(Reply::ok([]))
+            }
+            task::FENCE => {
+                self.memory.slot.stop_vcpus(self.memory.space);
+                Ok(Reply::ok([]))
             }
             task::NOTE => {
                 let text = text(&mut self.memory, third, fourth)?;
@@ -232,7 +249,8 @@ impl<P: Platform> seif_calls::Engine for Dispatch<'_, P> {
     fn start_clone(&mut self, child: TaskId, reply: Reply) -> Result<(), Error> {
         let (run, context) = (self.context.run, &mut self.context);
         let more = run.monitor(|monitor| monitor.rises(child)).unwrap_or(0);
-        let rises = self.memory.slot.page.info.rises.load(Relaxed).wrapping_add(more);
+        let rises = self.memory.slot.first.page.info.rises.load(Relaxed).wrapping_add(more);
+        self.memory.slot.stop_vcpus(self.memory.space);
         let prepared =
             self.memory.space.prepare_to_clone(false, &mut || context.checkpoint().is_ok());
         let source = prepared.map(|()| Source::Clone { parent: &*self.memory.space, reply, rises });
@@ -255,7 +273,8 @@ impl<P: Platform> seif_calls::Engine for Dispatch<'_, P> {
     }
 
     fn freeze(&mut self) -> Result<(), Error> {
-        let (context, Memory { space, charges, .. }) = (&mut self.context, &mut self.memory);
+        let (context, Memory { slot, space, charges, .. }) = (&mut self.context, &mut self.memory);
+        slot.stop_vcpus(space);
         // Clones may outlast the template, and do not pay for what it has mapped.
         charges.forfeit_mapped(self.files.credentials().account()).or(Err(Error::BUDGET))?;
         space.prepare_to_clone(true, &mut || context.checkpoint().is_ok()).or(Err(Error::HOST))?;

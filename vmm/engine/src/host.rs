@@ -98,7 +98,7 @@ impl<P: Platform> Engine<P> {
         let cloned = self.copy(
             template,
             &slot.guest.lock(),
-            slot.page.info.rises.load(Relaxed),
+            slot.first.page.info.rises.load(Relaxed),
             (host, root),
             &plan,
         );

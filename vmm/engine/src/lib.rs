@@ -2,7 +2,7 @@
 //! keeps its timers and limits. It reaches guests and clocks through a [`Platform`], so all of it
 //! also runs without KVM.
 //!
-//! Each guest has a [`Worker`], which serves one task after another. One [`Poller`] answers calls
+//! Each vCPU has a [`Worker`]. A guest's first serves one task after another. One [`Poller`] answers calls
 //! without an exit while a core is free, and one [`Reactor`] waits for descriptors and time limits.
 //! All that happens is told to an [`Observer`].
 //!
@@ -32,6 +32,7 @@ mod slot;
 mod start;
 mod table;
 pub mod thread;
+mod vcpu;
 mod worker;
 
 use std::sync::Arc;
@@ -44,7 +45,7 @@ pub use cores::Cores;
 pub use host::Cloned;
 pub use observer::{Detail, Observer, Role};
 pub use plan::{Limits, Plan, TaskPlan};
-pub use platform::{Exit, Fault, FileToMap, Job, Platform, Space, Start, Vcpu};
+pub use platform::{Exit, Fault, FileToMap, Job, Platform, Space, Start, Vcpu, VcpuThread};
 pub use poller::Poller;
 pub use reactor::Reactor;
 use run::Run;

@@ -15,6 +15,8 @@ use crate::{Platform, Space};
 pub(crate) const STEP: u64 = 256 << 10;
 /// What a task costs beside its guest: its thread's stack, and the host's records about it.
 const TASK_PRICE: u64 = 64 << 10;
+/// What a further vCPU costs beside its pages: its thread's stack, and KVM's records.
+const VCPU_PRICE: u64 = 192 << 10;
 /// A long buffer is paged in and copied in pieces of this size, and charged for after each.
 const PIECE: usize = 256 << 10;
 
@@ -39,6 +41,8 @@ pub(crate) struct GuestCharges {
     tmp: Charge,
     /// For its boot record, until the guest has read that.
     boot: Charge,
+    /// For its further vCPUs: their number, and their memory.
+    vcpus: Vec<[Charge; 2]>,
     /// In bytes.
     pub resident: u64,
     pub peak: u64,
@@ -49,7 +53,7 @@ impl GuestCharges {
         use Resource::{Descriptors, Memory, Tmp};
         let [memory, descriptors, tmp, boot] =
             [Memory, Descriptors, Tmp, Memory].map(|it| account.empty(it));
-        Self { memory, descriptors, tmp, boot, resident: 0, peak: 0 }
+        Self { memory, descriptors, tmp, boot, vcpus: Vec::new(), resident: 0, peak: 0 }
     }
 
     /// Pays for a guest before it is made, or says that the budget has no room.
@@ -63,6 +67,12 @@ impl GuestCharges {
 
     pub fn pay_for_boot(&mut self, bytes: usize) -> bool {
         self.boot.resize(bytes as u64).is_ok()
+    }
+
+    pub fn pay_for_vcpu(&mut self, account: &Account) -> seif_monitor::Result<()> {
+        let count = account.hold(Resource::Vcpus, 1)?;
+        self.vcpus.push([count, account.hold(Resource::Memory, VCPU_PRICE)?]);
+        Ok(())
     }
 
     /// Turns what is held for mapped files into an amount that never comes back.

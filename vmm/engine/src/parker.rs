@@ -9,6 +9,8 @@ use rustix::thread::futex::{self, Flags};
 const EMPTY: u32 = 0;
 const NOTIFIED: u32 = 1;
 const PARKED: u32 = 2;
+/// They take about as long as an exit under PVM.
+const SPINS: u32 = 2048;
 
 /// Any thread may unpark it, and one parks. An unpark that comes early is kept.
 #[derive(Default)]
@@ -39,6 +41,17 @@ impl Parker {
     /// Whether it has been unparked since this last said so.
     pub fn take(&self) -> bool {
         self.is_unparked() && self.state.swap(EMPTY, AcqRel) == NOTIFIED
+    }
+
+    /// Waits for an unpark that should come within about an exit's time.
+    pub fn spin_then_park(&self) {
+        for _ in 0..SPINS {
+            if self.take() {
+                return;
+            }
+            std::hint::spin_loop();
+        }
+        self.park(None);
     }
 
     /// Sleeps until it is unparked, or returns false after `timeout`.

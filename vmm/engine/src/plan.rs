@@ -20,6 +20,8 @@ pub struct Plan {
     pub monitor: seif_monitor::Config,
     /// See [`seif_abi::boot::option`].
     pub options: u64,
+    /// The most vCPUs of one task, up to [`seif_abi::task::MAX_VCPUS`]. More than one need `rr`.
+    pub cpus: usize,
     /// Whether a thread may watch for calls, so that they need no exit.
     pub polling: bool,
     /// The process's limit on descriptors, and how many of them the worlds hold.

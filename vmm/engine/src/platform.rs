@@ -17,11 +17,18 @@ use crate::{Poller, Reactor, Worker};
 pub trait Platform: Send + Sync + Sized + 'static {
     /// A guest's memory.
     type Space: Space;
-    /// Its processor.
+    /// One of its processors.
     type Vcpu: Vcpu<Self::Space>;
 
     /// A new guest, with nothing in its memory.
     fn guest(&self) -> Result<(Self::Space, Self::Vcpu), Fault>;
+
+    /// A further processor for a guest, with its shared page. Whether or not that works, the guest now
+    /// needs [`Vcpu::flush`], and serves no other task.
+    fn add_vcpu(
+        &self,
+        space: &mut Self::Space,
+    ) -> Result<(<Self::Space as Space>::Page, Self::Vcpu), Fault>;
 
     /// For a file whose pages guests may share: its id, and its price in
     /// [`seif_monitor::Resource::SharedFiles`].
@@ -60,7 +67,7 @@ pub type FileToMap<Id> = (Arc<dyn MappedFile>, Option<Id>);
 /// A guest's memory. The methods that take `proceed` call it between the steps of long work, and
 /// fail if it says no.
 pub trait Space: GuestMemory + Send + 'static {
-    /// The page that the guest shares with the host, for any thread.
+    /// The page that a processor shares with the host, for any thread.
     type Page: Deref<Target = Page> + Send + Sync;
     /// Names one version of a file.
     type FileId: Copy + Eq + Hash + Send;
@@ -68,7 +75,7 @@ pub trait Space: GuestMemory + Send + 'static {
     /// and the default is what a boot wants.
     type Lineage: Copy + Default + Eq + Send;
 
-    /// The shared page.
+    /// The first processor's shared page.
     fn page(&self) -> Self::Page;
 
     /// What it holds now.
@@ -113,10 +120,10 @@ pub trait Space: GuestMemory + Send + 'static {
 
 /// A guest's processor. Only one thread runs it.
 pub trait Vcpu<S>: Send + 'static {
-    /// Gives a function that makes [`Self::run`] return on this thread, now or when it is next called.
-    fn kicker(&mut self) -> Box<dyn Fn() + Send + Sync>;
+    /// The calling thread, which is the one that runs it.
+    fn thread(&mut self) -> Box<dyn VcpuThread>;
 
-    /// Has that done after a delay, in place of the last such request.
+    /// Has that thread kicked after a delay, in place of the last such request.
     fn set_alarm(&mut self, delay: Duration) -> Result<(), Fault>;
 
     /// Puts every register in its reset state, for a new task.
@@ -124,6 +131,11 @@ pub trait Vcpu<S>: Send + 'static {
 
     /// Readies the guest to run.
     fn prepare(&mut self, space: &mut S) -> Result<(), Fault>;
+
+    /// In a guest with several processors, which all stand still: does the flush that is due, and says
+    /// whether it could. It cannot only if the next run ends in [`Exit::Trap`] at once. It may use up
+    /// a kick.
+    fn flush(&mut self, space: &mut S) -> Result<bool, Fault>;
 
     /// Runs the guest. After an error, it can serve no other task.
     fn run(&mut self) -> Result<Exit, Fault>;
@@ -141,13 +153,24 @@ pub trait Vcpu<S>: Send + 'static {
     fn wipe(&mut self, space: &mut S) -> bool;
 }
 
-/// Where a task begins.
+/// A processor's thread, for the others.
+pub trait VcpuThread: Send + Sync {
+    /// Makes [`Vcpu::run`] return there, now or when it is next called.
+    fn kick(&self);
+
+    /// What [`Platform::thread_cpu`] would say there.
+    fn cpu(&self) -> u64;
+}
+
+/// Where a processor begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Start {
     /// In a fresh runtime.
     Boot,
     /// In a copy of its parent's.
     Cloned,
+    /// Beside the others of a task that is running.
+    Added,
 }
 
 /// Why a guest stopped running.
@@ -180,7 +203,7 @@ pub enum Fault {
 
 /// The work of one thread. The run is not over until each has been dropped.
 pub enum Job<P: Platform> {
-    /// Runs a guest.
+    /// Runs a processor.
     Worker(Box<Worker<P>>),
     /// Answers calls from the shared pages.
     Poller(Poller<P>),

@@ -17,7 +17,8 @@ use crate::context::{CpuMeter, Waits};
 use crate::dispatch::{self, Attempt};
 use crate::parker::Parker;
 use crate::run::{Run, ThreadRef};
-use crate::slot::{Guest, NextCall, Slot};
+use crate::slot::{Guest, Slot};
+use crate::vcpu::{NextCall, VcpuSlot};
 use crate::{Job, Platform, Space};
 
 /// A guest is polled after this many calls in a row, each within [`PATIENCE`] of the last.
@@ -45,14 +46,17 @@ pub(crate) struct PollerState<P: Platform> {
     avoided: AtomicUsize,
     /// Whether it takes up a core now.
     pub is_spinning: AtomicBool,
-    arrivals: Mutex<Vec<Arc<Slot<P>>>>,
+    arrivals: Mutex<Vec<Arrival<P>>>,
     parker: Parker,
     /// No guest is polled before this time; and how long that pause is.
     paused_until: AtomicU64,
     pause: AtomicU64,
 }
 
-/// How often one guest rings the doorbell.
+/// A vCPU that is to be polled, and its guest.
+type Arrival<P> = (Arc<Slot<P>>, Arc<VcpuSlot<P>>);
+
+/// How often one vCPU rings the doorbell.
 #[derive(Default)]
 pub(crate) struct CallRate {
     streak: u32,
@@ -72,9 +76,10 @@ impl CallRate {
     }
 }
 
-/// A guest whose page the poller watches. It holds [`Slot::is_polled`].
-struct PolledGuest<P: Platform> {
+/// A vCPU whose page the poller watches. It holds [`VcpuSlot::is_polled`].
+struct PolledVcpu<P: Platform> {
     slot: Arc<Slot<P>>,
+    vcpu: Arc<VcpuSlot<P>>,
     /// Whether the guest has been told that it is polled.
     is_told: bool,
     /// Its calls since the poller last looked at the clock, and when polling stops without more.
@@ -105,7 +110,13 @@ impl<P: Platform> PollerState<P> {
     }
 
     /// Starts to poll a guest, if it calls often enough.
-    pub fn consider(&self, run: &Arc<Run<P>>, slot: &Arc<Slot<P>>, rate: &CallRate, now: u64) {
+    pub fn consider(
+        &self,
+        run: &Arc<Run<P>>,
+        (slot, vcpu): (&Arc<Slot<P>>, &Arc<VcpuSlot<P>>),
+        rate: &CallRate,
+        now: u64,
+    ) {
         let is_wanted = rate.streak >= STREAK
             && self.is_enabled.load(Relaxed)
             && now >= self.paused_until.load(Relaxed)
@@ -115,8 +126,8 @@ impl<P: Platform> PollerState<P> {
         }
         let core = sched_getcpu();
         self.crowded.store(core, Relaxed);
-        if !slot.is_polled.swap(true, AcqRel) {
-            self.arrivals.lock().push(slot.clone());
+        if !vcpu.is_polled.swap(true, AcqRel) {
+            self.arrivals.lock().push((slot.clone(), vcpu.clone()));
             self.parker.unpark();
             let start = || run.platform.spawn(Job::Poller(Poller(ThreadRef::new(run))));
             if !self.is_started.swap(true, AcqRel) && start().is_err() {
@@ -141,7 +152,7 @@ impl<P: Platform> PollerState<P> {
 
     /// Lets go of a guest that came too late to be polled.
     pub fn forget(&self, slot: &Arc<Slot<P>>) {
-        self.arrivals.lock().retain(|other| !Arc::ptr_eq(other, slot));
+        self.arrivals.lock().retain(|(other, _)| !Arc::ptr_eq(other, slot));
     }
 }
 
@@ -151,7 +162,7 @@ impl<P: Platform> Poller<P> {
     }
 
     fn poll(&self) {
-        let (run, mut guests) = (&*self.0, Vec::<PolledGuest<P>>::new());
+        let (run, mut guests) = (&*self.0, Vec::<PolledVcpu<P>>::new());
         let (state, mut meter) = (&run.poller, CpuMeter { paid: 0, is_shared: true });
         while state.is_enabled.load(Acquire) {
             state.is_spinning.store(!guests.is_empty(), Relaxed);
@@ -164,12 +175,17 @@ impl<P: Platform> Poller<P> {
             }
             let now = run.platform.now();
             if has_arrivals {
-                let polled =
-                    |slot| PolledGuest { slot, is_told: false, calls: 0, until: now + PATIENCE };
+                let polled = |(slot, vcpu)| PolledVcpu {
+                    slot,
+                    vcpu,
+                    is_told: false,
+                    calls: 0,
+                    until: now + PATIENCE,
+                };
                 guests.extend(state.arrivals.lock().drain(..).map(polled));
             }
             let may_spin = run.has_cores_for(1) && now >= state.paused_until.load(Relaxed);
-            guests.retain_mut(|PolledGuest { slot, calls, until, .. }| {
+            guests.retain_mut(|PolledVcpu { slot, calls, until, .. }| {
                 if *calls > 0 {
                     let earned = *until + CREDIT * std::mem::take(calls);
                     *until = earned.clamp(now + PATIENCE, now + MAX_PATIENCE);
@@ -184,10 +200,10 @@ impl<P: Platform> Poller<P> {
     }
 }
 
-impl<P: Platform> PolledGuest<P> {
+impl<P: Platform> PolledVcpu<P> {
     /// Answers the guest's call, if it has made one.
     fn look(&mut self, run: &Arc<Run<P>>, meter: &mut CpuMeter) {
-        let page = &self.slot.page;
+        let page = &self.vcpu.page;
         let is_asking = page.request.sequence.load(Relaxed) != page.response.sequence.load(Relaxed);
         if is_asking != self.is_told {
             return;
@@ -203,9 +219,9 @@ impl<P: Platform> PolledGuest<P> {
     fn serve(&self, run: &Arc<Run<P>>, meter: &mut CpuMeter) -> Option<()> {
         let Guest { space, task } = &mut *self.slot.guest.try_lock()?;
         let is_open = self.slot.is_live() && !space.is_flushing();
-        let task =
-            task.as_mut().filter(|it| is_open && matches!(it.next_call, NextCall::Anyone))?;
-        let (sequence, call) = self.slot.request(task.sequence)?;
+        let (task, index) = (task.as_mut().filter(|it| is_open && !it.is_frozen)?, self.vcpu.index);
+        let state = task.vcpus.get(index).filter(|it| matches!(it.next_call, NextCall::Anyone))?;
+        let (sequence, call) = self.vcpu.request(state.sequence)?;
         (is_quick(&call) && !task.files.is_blind(&call)).then_some(())?;
         let attempt =
             dispatch::attempt(run, (&self.slot, space, task), meter, &call, Waits::AsTask);
@@ -213,20 +229,20 @@ impl<P: Platform> PolledGuest<P> {
         if reply.result() == Err(Error::WOULD_BLOCK) && call.flags & flag::WAIT != 0 {
             return None;
         }
-        task.sequence = sequence;
+        task.vcpus[index].sequence = sequence;
         if space.needs_flush() || !self.slot.is_live() {
-            task.next_call = NextCall::Withheld(reply);
+            task.vcpus[index].next_call = NextCall::Withheld(reply);
             return None;
         }
-        self.slot.respond(sequence, reply);
+        self.vcpu.respond(sequence, reply);
         Some(())
     }
 }
 
-impl<P: Platform> Drop for PolledGuest<P> {
+impl<P: Platform> Drop for PolledVcpu<P> {
     fn drop(&mut self) {
-        self.slot.page.response.polling.store(0, Release);
-        self.slot.is_polled.store(false, Release);
+        self.vcpu.page.response.polling.store(0, Release);
+        self.vcpu.is_polled.store(false, Release);
     }
 }
 
@@ -242,6 +258,8 @@ fn is_quick(call: &Call) -> bool {
             | task::EXIT
             | task::SET_TIMER
             | task::USAGE
+            | task::ADD_VCPU
+            | task::FENCE
             | seif_abi::file::SYNC
     )
 }

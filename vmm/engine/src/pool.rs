@@ -8,7 +8,7 @@ use parking_lot::{Condvar, Mutex};
 use crate::budget::Descriptors;
 use crate::run::{Run, ThreadRef};
 use crate::slot::{Slot, Status};
-use crate::{Fault, Job, Platform, Space, Worker};
+use crate::{Fault, Platform, Space, Worker};
 
 type Lineage<P> = <<P as Platform>::Space as Space>::Lineage;
 
@@ -97,14 +97,11 @@ pub(crate) fn vacant_slot<P: Platform>(
     let counted = Counted(ThreadRef::new(run));
     let (space, vcpu) = run.platform.guest()?;
     let slot = Arc::new(Slot::new(space));
-    let worker = Worker::new(run.clone(), slot.clone(), vcpu, counted);
-    let started = run.platform.spawn(Job::Worker(Box::new(worker)));
-    started
-        .map_err(|error| Fault::Host(format!("cannot start a thread: {error}").into()))
-        .and(Ok(slot))
+    let worker = Worker::first(run, &slot, vcpu, counted);
+    worker.spawn().and(Ok(slot))
 }
 
 pub(crate) fn dismiss<P: Platform>(slot: &Slot<P>) {
     slot.advance(Status::Dismissed);
-    slot.parker.unpark();
+    slot.first.parker.unpark();
 }

@@ -207,9 +207,7 @@ impl Wake {
     fn carry_out<P: Platform>(&self, state: &mut RunState<P>) {
         match self {
             Self::Task(sleeper) => state.monitor.wake_from_outside(sleeper),
-            Self::Thread(task) => {
-                state.tasks.slot(*task).into_iter().for_each(|it| it.parker.unpark())
-            }
+            Self::Thread(task) => state.tasks.slot(*task).into_iter().for_each(|it| it.unpark()),
         }
     }
 }

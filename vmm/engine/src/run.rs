@@ -22,8 +22,9 @@ use crate::pool::Pool;
 use crate::reactor::Watches;
 use crate::semaphore::Semaphore;
 use crate::shared_files::SharedFiles;
-use crate::slot::{Slot, Status};
+use crate::slot::Status;
 use crate::table::{Home, TaskTable};
+use crate::vcpu::VcpuSlot;
 use crate::{Cores, Fault, Observer, Plan, Platform, Space};
 
 /// They take a few hundred microseconds in all.
@@ -36,6 +37,8 @@ pub(crate) struct Run<P: Platform> {
     pub rise: Rise,
     /// See [`seif_abi::boot::option`].
     pub options: u64,
+    /// The most vCPUs of one task.
+    pub cpus: usize,
     /// The run's time limit, by the platform's clock.
     pub deadline: AtomicU64,
     pub cores: Cores,
@@ -60,7 +63,7 @@ pub(crate) struct Run<P: Platform> {
     pub poller: PollerState<P>,
     /// Bounds the descriptors that calls on paths have open for a moment.
     pub walks: Semaphore,
-    /// How many guests' threads are not asleep.
+    /// How many vCPUs' threads are not asleep.
     pub awake: AtomicUsize,
     /// Tells the embedding program's threads that something they may wait for has happened.
     changed: Condvar,
@@ -86,8 +89,8 @@ pub(crate) struct RunState<P: Platform> {
 
 /// What is done once the state is unlocked, so that no thread wakes only to wait for the lock.
 struct AfterUnlock<P: Platform> {
-    unpark: Vec<Arc<Slot<P>>>,
-    kick: Vec<Arc<Slot<P>>>,
+    unpark: Vec<Arc<VcpuSlot<P>>>,
+    kick: Vec<Arc<VcpuSlot<P>>>,
     /// Tasks with no thread, which take more than a step to reap.
     reap: Vec<TaskId>,
 }
@@ -134,21 +137,28 @@ impl<P: Platform> RunState<P> {
     fn stop(&mut self, task: TaskId, status: Status) {
         if let Some(slot) = self.tasks.slot(task) {
             slot.advance(status);
-            self.after.kick.push(slot.clone());
-            self.after.unpark.push(slot.clone());
+            slot.for_each_vcpu(|vcpu| {
+                self.after.kick.push(vcpu.clone());
+                self.after.unpark.push(vcpu.clone());
+            });
         }
     }
 
     fn carry_out(&mut self, effect: &Effect, run: &Run<P>) {
         match *effect {
             Effect::Made { task, parent, origin, .. } => self.tasks.add(task, parent, origin),
-            Effect::Resume(task) => self.after.unpark.extend(self.tasks.slot(task).cloned()),
+            Effect::Resume(task) => {
+                self.after.unpark.extend(self.tasks.slot(task).map(|slot| slot.listener()))
+            }
             Effect::Event { task, bits } => {
                 let Some(entry) = self.tasks.get(task) else { return };
                 self.has_news |= entry.is_host;
                 match &entry.home {
                     Home::Slot(slot) => {
-                        self.after.kick.extend(slot.raise(bits).then(|| slot.clone()))
+                        let vcpu = slot.listener();
+                        self.after.kick.extend(vcpu.raise(bits).then(|| vcpu.clone()));
+                        // The monitor resumes only a task whose vCPUs all sleep.
+                        self.after.unpark.extend(slot.has_several_vcpus().then_some(vcpu));
                     }
                     _ => entry.events |= bits,
                 }
@@ -200,6 +210,7 @@ impl<P: Platform> Run<P> {
             scheduler: plan.monitor.scheduler,
             rise: plan.monitor.rise,
             options: plan.options,
+            cpus: plan.cpus,
             deadline: AtomicU64::new(NEVER),
             cores: Cores::current(),
             parallelism: plan.parallelism,
@@ -307,8 +318,8 @@ impl<P: Platform> Run<P> {
         let has_news = std::mem::take(&mut state.has_news) || is_ending;
         let (after, litter) = (std::mem::take(&mut state.after), state.monitor.take_litter());
         drop(state);
-        after.kick.iter().for_each(|slot| slot.kick());
-        after.unpark.iter().for_each(|slot| slot.parker.unpark());
+        after.kick.iter().for_each(|vcpu| vcpu.kick());
+        after.unpark.iter().for_each(|vcpu| vcpu.parker.unpark());
         if has_news {
             self.changed.notify_all();
         }

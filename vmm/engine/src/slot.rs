@@ -1,37 +1,38 @@
-//! A guest and its thread, as other threads see them. A slot holds one task after another.
+//! A guest and its vCPUs, as other threads see them. A slot holds one task after another.
 
-use std::sync::OnceLock;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};
 
-use parking_lot::Mutex;
-use seif_abi::{Call, Reply};
+use parking_lot::{Mutex, RwLock};
 use seif_calls::Caller;
 use seif_monitor::{Account, Sleeper, TaskId};
 use seif_world::Files;
 
 use crate::memory::GuestCharges;
 use crate::parker::Parker;
+use crate::vcpu::{VcpuSlot, VcpuState};
 use crate::{Platform, Space, Start};
 
 pub(crate) struct Slot<P: Platform> {
-    pub page: <P::Space as Space>::Page,
-    /// Held through each attempt at a call, so a task makes one at a time. Never held while the
-    /// guest runs or its thread waits.
+    /// Held through each attempt at a call, so a task makes one at a time, however many vCPUs it has.
+    /// A vCPU needs it to enter the guest, and does not hold it there or while it waits.
     pub guest: Mutex<Guest<P>>,
-    /// Ends any wait of the thread.
-    pub parker: Parker,
-    pub kicker: OnceLock<Box<dyn Fn() + Send + Sync>>,
+    /// Its thread starts and reaps each task.
+    pub first: Arc<VcpuSlot<P>>,
+    /// The task's further vCPUs, until their threads are done with it.
+    pub added: RwLock<Vec<Arc<VcpuSlot<P>>>>,
+    /// The index of the vCPU that last went to sleep. It gets the task's events.
+    pub listener: AtomicUsize,
+    /// Whether a thread is in [`Self::stop_vcpus`], and where it sleeps.
+    is_stopping_vcpus: AtomicBool,
+    stopper: Parker,
     status: AtomicU8,
-    /// Set before the thread last looks at its status and events, and enters the guest.
-    pub is_in_guest: AtomicBool,
     /// How often the label of a task in this slot has changed.
     pub relabels: AtomicU64,
-    /// Whether the poller has it, or is about to.
-    pub is_polled: AtomicBool,
 }
 
-/// What other threads have to tell a slot's thread. Within one task it only goes down this list.
+/// What other threads have to tell a slot's threads. Within one task it only goes down this list.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Status {
     Live,
@@ -62,33 +63,29 @@ pub(crate) struct Task {
     pub charges: GuestCharges,
     /// Its latest wait for something outside the run.
     pub outside: Option<Sleeper>,
-    /// The number of the last call taken from the page.
-    pub sequence: u64,
-    pub next_call: NextCall,
-}
-
-/// Who may take the guest's next call.
-#[derive(Clone, Copy)]
-pub(crate) enum NextCall {
-    /// Its own thread.
-    Own,
-    /// That or the poller.
-    Anyone,
-    /// Nobody yet: the poller has this answer to the last one, which must wait for the doorbell.
-    Withheld(Reply),
+    /// Whether it has just been woken only to say again what it waits for.
+    pub has_asked_again: bool,
+    pub vcpus: Vec<VcpuState>,
+    /// The CPU time that the first vCPU's thread had used before, and that of the others once they
+    /// have ended.
+    pub cpu_before: u64,
+    pub added_cpu: u64,
+    /// It is a template whose memory must not change any more, so no vCPU goes on.
+    pub is_frozen: bool,
 }
 
 impl<P: Platform> Slot<P> {
     pub fn new(space: P::Space) -> Self {
+        let (added, listener, is_stopping_vcpus, stopper, relabels) = Default::default();
         Self {
-            page: space.page(),
+            first: Arc::new(VcpuSlot::new(0, space.page())),
             guest: Mutex::new(Guest { space, task: None }),
-            parker: Parker::default(),
-            kicker: OnceLock::new(),
+            added,
+            listener,
+            is_stopping_vcpus,
+            stopper,
             status: AtomicU8::new(Status::Ended as u8),
-            is_in_guest: AtomicBool::new(false),
-            relabels: AtomicU64::new(0),
-            is_polled: AtomicBool::new(false),
+            relabels,
         }
     }
 
@@ -106,46 +103,57 @@ impl<P: Platform> Slot<P> {
         self.status.store(Status::Live as u8, SeqCst);
     }
 
-    /// The thread must then be [woken](Self::wake).
+    /// Its threads must then be [woken](Self::wake).
     pub fn advance(&self, to: Status) {
         self.status.fetch_max(to as u8, SeqCst);
     }
 
-    /// Gets the thread out of its guest or its sleep.
+    /// Gets its threads out of the guest or their sleep.
     pub fn wake(&self) {
-        self.kick();
-        self.parker.unpark();
+        self.for_each_vcpu(|vcpu| vcpu.wake());
     }
 
-    pub fn kick(&self) {
-        if let Some(kick) = self.kicker.get().filter(|_| self.is_in_guest.load(SeqCst)) {
-            kick();
+    pub fn unpark(&self) {
+        self.for_each_vcpu(|vcpu| vcpu.parker.unpark());
+    }
+
+    pub fn for_each_vcpu(&self, visit: impl FnMut(&Arc<VcpuSlot<P>>)) {
+        std::iter::once(&self.first).chain(&*self.added.read()).for_each(visit);
+    }
+
+    pub fn has_several_vcpus(&self) -> bool {
+        !self.added.read().is_empty()
+    }
+
+    pub fn listener(&self) -> Arc<VcpuSlot<P>> {
+        let (index, added) = (self.listener.load(SeqCst), self.added.read());
+        added.iter().find(|vcpu| vcpu.index == index).unwrap_or(&self.first).clone()
+    }
+
+    /// Waits until no vCPU is in the guest. None enters while the guest is locked, which the borrow
+    /// of its memory shows.
+    pub fn stop_vcpus(&self, _: &mut P::Space) {
+        self.is_stopping_vcpus.store(true, SeqCst);
+        self.for_each_vcpu(|vcpu| vcpu.kick());
+        let is_any_in_guest = || {
+            let mut is_any = false;
+            self.for_each_vcpu(|vcpu| is_any |= vcpu.is_in_guest.load(SeqCst));
+            is_any
+        };
+        while is_any_in_guest() {
+            self.stopper.spin_then_park();
         }
+        self.is_stopping_vcpus.store(false, SeqCst);
     }
 
-    /// Sets events, and says whether the guest needs a kick to notice them.
-    pub fn raise(&self, bits: u32) -> bool {
-        self.page.info.events.fetch_or(bits, SeqCst) == 0 && self.is_in_guest.load(SeqCst)
-    }
-
-    pub fn has_events(&self) -> bool {
-        self.page.info.events.load(SeqCst) != 0
+    pub fn leave_guest(&self, vcpu: &VcpuSlot<P>) {
+        vcpu.is_in_guest.store(false, SeqCst);
+        if self.is_stopping_vcpus.load(SeqCst) {
+            self.stopper.unpark();
+        }
     }
 
     pub fn note_relabel(&self) {
         self.relabels.fetch_add(1, Relaxed);
-    }
-
-    /// A copy of the guest's call and its number, unless that is still `last`.
-    pub fn request(&self, last: u64) -> Option<(u64, Call)> {
-        let request = &self.page.request;
-        let sequence = Some(request.sequence.load(Acquire)).filter(|&it| it != last)?;
-        Some((sequence, zerocopy::transmute!(request.call.each_ref().map(|it| it.load(Relaxed)))))
-    }
-
-    pub fn respond(&self, sequence: u64, reply: Reply) {
-        let (response, words): (_, [u64; 6]) = (&self.page.response, zerocopy::transmute!(reply));
-        response.reply.iter().zip(words).for_each(|(slot, word)| slot.store(word, Relaxed));
-        response.sequence.store(sequence, Release);
     }
 }

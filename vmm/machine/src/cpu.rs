@@ -96,7 +96,7 @@ impl Model {
     }
 
     /// The system registers of a new task, in ring 0.
-    pub fn system_registers(&self, apic_base: u64, hardened: bool) -> kvm_sregs {
+    pub fn system_registers(&self, root: HostPage, apic_base: u64, hardened: bool) -> kvm_sregs {
         let table = |(base, limit)| kvm_dtable { base, limit, ..kvm_dtable::default() };
         let null = kvm_segment { unusable: 1, ..kvm_segment::default() };
         let tr = kvm_segment {
@@ -120,7 +120,7 @@ impl Model {
             gdt: table(GDT),
             idt: table(IDT),
             cr0: CR0,
-            cr3: HostPage::ROOT.physical(),
+            cr3: root.physical(),
             cr4: self.cr4 | if hardened { self.hardening } else { 0 },
             efer: EFER,
             apic_base,

@@ -39,6 +39,15 @@ impl Kicker {
         }
     }
 
+    /// The CPU time that the thread has used, unless it has ended.
+    pub fn cpu_time(self) -> Option<Duration> {
+        // Linux's id for the scheduler's clock of one thread, as `pthread_getcpuclockid` makes it.
+        let (clock, mut time) = (!self.thread << 3 | 6, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+        // SAFETY: the pointer is valid for the call.
+        (unsafe { libc::clock_gettime(clock, &raw mut time) } == 0).then_some(())?;
+        Some(Duration::new(time.tv_sec.try_into().ok()?, time.tv_nsec.try_into().ok()?))
+    }
+
     /// Kicks the thread.
     pub fn kick(self) {
         // SAFETY: it passes no memory. If the thread is gone, the signal is ignored by default.

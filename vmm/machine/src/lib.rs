@@ -1,4 +1,4 @@
-//! KVM guests with no guest kernel: their memory, their one processor, cloning and reuse.
+//! KVM guests with no guest kernel: their memory, their processors, cloning and reuse.
 //!
 //! A [`Machine`] makes guests. Each is a [`Space`], which any thread may use under a lock, and a
 //! [`Vcpu`], which one thread runs. A guest serves one task after another:
@@ -6,6 +6,8 @@
 //! 1. [`Space::boot`] or [`Space::copy_from`], then [`Vcpu::start`].
 //! 2. In turn, [`Vcpu::prepare`], [`Vcpu::run`], and whatever its [`Exit`] asks for.
 //! 3. [`Vcpu::wipe`], if both parts say that they are reusable.
+//!
+//! [`Space::add_vcpu`] gives a task more processors, each for a thread of its own.
 //!
 //! The host builds all page tables, and the guest's code runs only in ring 3.
 

@@ -10,7 +10,7 @@ use crate::counter::Counter;
 use crate::cpu::Model;
 use crate::image::Image;
 use crate::library::Library;
-use crate::vm::{FIRST_SLOT, Vm};
+use crate::vm::{FIRST_SLOT, VcpuPages, Vm};
 use crate::{Error, HUGE, PAGE, Result, Space, Vcpu, probe, supervisor};
 
 /// The most memory that one task can have.
@@ -79,8 +79,9 @@ impl Machine {
     pub fn guest(&self) -> Result<(Space, Vcpu)> {
         let common = &self.0;
         let vm = Arc::new(Vm::new(&common.kvm, common.library.clone(), common.capacity * PAGE)?);
-        supervisor::install(&vm, common.image.entry + seif_abi::layout::entry::SYSCALL_RELAYED);
-        Ok((Space::new(common.clone(), vm.clone())?, Vcpu::new(common.clone(), vm)?))
+        supervisor::install_stubs(&vm);
+        let space = Space::new(common.clone(), vm.clone())?;
+        Ok((space, Vcpu::new(common.clone(), vm, 0, VcpuPages::FIRST)?))
     }
 }
 

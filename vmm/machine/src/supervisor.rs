@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use seif_abi::layout::{HEAP_END, SHARED_PAGE, SUPERVISOR, USER_CS, USER_SS};
 use seif_abi::page::Page;
 
-use crate::vm::{HostPage, Vm};
+use crate::vm::{HOST_ROOM, HostPage, VcpuPages, Vm};
 use crate::{PAGE, size};
 
 pub(crate) const STUBS: u64 = SUPERVISOR;
@@ -18,6 +18,7 @@ pub(crate) const DESCRIPTORS: u64 = STUBS + PAGE;
 pub(crate) const FLUSH_LIST: u64 = DESCRIPTORS + PAGE;
 /// Where ring 0 sees the page tables.
 pub(crate) const WINDOW: u64 = HEAP_END;
+const _: () = assert!(WINDOW + HOST_ROOM <= SHARED_PAGE);
 
 pub(crate) const KERNEL_CS: u16 = 0x10;
 pub(crate) const KERNEL_SS: u16 = 0x18;
@@ -39,10 +40,12 @@ pub(crate) const PARKED: u16 = 0xff;
 pub(crate) mod stub {
     use super::STUBS;
 
-    pub const RETURN: u64 = STUBS + 0x80;
-    pub const FLUSH_AND_RETURN: u64 = STUBS + 0x88;
-    pub const FLUSH_AND_PARK: u64 = STUBS + 0x90;
-    pub const RELAY: u64 = STUBS + 0xa0;
+    pub const RELOAD_AND_RETURN: u64 = STUBS + 0x80;
+    pub const RETURN: u64 = STUBS + 0x88;
+    pub const FLUSH_AND_RETURN: u64 = STUBS + 0x90;
+    pub const FLUSH_AND_PARK: u64 = STUBS + 0x98;
+    pub const RELAY: u64 = STUBS + 0xa8;
+    pub const RELAY_END: u64 = STUBS + 0xd0;
     pub const END: u64 = STUBS + 0x140;
 }
 
@@ -62,7 +65,12 @@ global_asm!(
             ud2
             .set .Lvector, .Lvector + 1
         .endr
-    .org .Lstubs + {ret}
+    .org .Lstubs + {reload_and_return}
+        push rax
+        mov rax, cr3
+        mov cr3, rax
+        pop rax
+    .org .Lstubs + {ret}, 0x90
         iretq
     .org .Lstubs + {flush_and_return}
         call .Lflush
@@ -77,6 +85,7 @@ global_asm!(
         mov rcx, [rip + .Lstubs + {relay_target}]
         mov r11d, 0x202
         sysretq
+    .org .Lstubs + {relay_end}
     .Lflush:
         push rax
         push rcx
@@ -106,6 +115,8 @@ global_asm!(
     "#,
     vectors = const VECTORS,
     parked = const PARKED,
+    reload_and_return = const stub::RELOAD_AND_RETURN - STUBS,
+    relay_end = const stub::RELAY_END - STUBS,
     ret = const stub::RETURN - STUBS,
     flush_and_return = const stub::FLUSH_AND_RETURN - STUBS,
     flush_and_park = const stub::FLUSH_AND_PARK - STUBS,
@@ -121,12 +132,16 @@ unsafe extern "C" {
     safe static seif_stubs: [u64; size(stub::END - STUBS) / 8];
 }
 
-/// Writes the stubs and the descriptor tables.
-pub(crate) fn install(vm: &Vm, relay_target: u64) {
+/// Writes the stubs.
+pub(crate) fn install_stubs(vm: &Vm) {
     for (slot, &word) in vm.page(HostPage::STUBS).iter().zip(&seif_stubs) {
         slot.store(word, Relaxed);
     }
-    let put = |address: u64, value: u64| word(vm, address).store(value, Relaxed);
+}
+
+/// Writes one vCPU's descriptor tables.
+pub(crate) fn install_descriptors(vm: &Vm, pages: VcpuPages, relay_target: u64) {
+    let put = |address: u64, value: u64| word(vm, pages, address).store(value, Relaxed);
     for (selector, descriptor) in [
         (KERNEL_CS, 0x00af_9b00_0000_ffff),
         (KERNEL_SS, 0x00cf_9300_0000_ffff),
@@ -153,14 +168,14 @@ pub(crate) fn install(vm: &Vm, relay_target: u64) {
     put(RELAY_TARGET, relay_target);
 }
 
-/// Clears what a task has left on the stack and in the shared page.
+/// Clears what a task has left on the first vCPU's stack and in its shared page.
 pub(crate) fn wipe(vm: &Vm) {
     let stack = &vm.page(HostPage::DESCRIPTORS)[size(STACK - DESCRIPTORS) / 8..];
     stack.iter().chain(vm.page(HostPage::SHARED)).for_each(|word| word.store(0, Relaxed));
 }
 
-fn word(vm: &Vm, address: u64) -> &AtomicU64 {
-    &vm.page(HostPage::DESCRIPTORS)[size(address - DESCRIPTORS) / 8]
+fn word(vm: &Vm, pages: VcpuPages, address: u64) -> &AtomicU64 {
+    &vm.page(pages.descriptors)[size(address - DESCRIPTORS) / 8]
 }
 
 /// Where ring 3 goes on.
@@ -172,16 +187,20 @@ pub(crate) struct Frame {
 }
 
 impl Frame {
-    /// What an exception in ring 3 has pushed, with the word where an error code would be.
-    pub fn read(vm: &Vm) -> Option<(Self, u64)> {
+    /// What an exception in ring 3 has pushed, with the word below it: an error code, or what a stub
+    /// pushed first.
+    pub fn read(vm: &Vm, pages: VcpuPages) -> Option<(Self, u64)> {
         let [code, rip, cs, rflags, rsp] =
-            [0, 8, 16, 24, 32].map(|offset| word(vm, FRAME - 8 + offset).load(Relaxed));
+            [0, 8, 16, 24, 32].map(|offset| word(vm, pages, FRAME - 8 + offset).load(Relaxed));
         (cs & 3 == 3).then_some((Self { rip, rflags, rsp }, code))
     }
 
-    pub fn write(self, vm: &Vm) {
+    pub fn write(self, vm: &Vm, pages: VcpuPages) {
         let words = [self.rip, USER_CS.into(), self.rflags, self.rsp, USER_SS.into()];
-        words.into_iter().zip(0..).for_each(|(it, i)| word(vm, FRAME + i * 8).store(it, Relaxed));
+        words
+            .into_iter()
+            .zip(0..)
+            .for_each(|(it, i)| word(vm, pages, FRAME + i * 8).store(it, Relaxed));
     }
 }
 

@@ -1,7 +1,10 @@
 //! A guest's page tables, and the record of entries that the processor may still remember.
 //!
-//! A table is freed only while the guest stands still, and a flush comes before it runs again. So
-//! a stale translation can reach nothing but the task's own frames and the library.
+//! A table is freed only while every vCPU stands still, and each flushes before it runs the program
+//! again. So a stale translation can reach nothing but the task's own frames and the library.
+//!
+//! A further vCPU has its own copy of the four tables that lead to its own pages, and shares all
+//! others. The upper two of them also lead to the task's memory, so they are changed together.
 //!
 //! Flushing an entry is dear under shadow paging, so a table that is unmapped as a whole is only
 //! cut off. KVM may then still have its copy of that table, and would use it if the page became a
@@ -16,7 +19,7 @@ use seif_abi::layout::{DOORBELL, SHARED_PAGE};
 use seif_abi::memory::{EXECUTE, WRITE};
 
 use crate::supervisor::{self, Flush};
-use crate::vm::{HOST_ROOM, HostPage, Vm, physical};
+use crate::vm::{HOST_ROOM, HostPage, VcpuPages, Vm, physical};
 use crate::{BLOCK, Error, HUGE, PAGE, Result, size};
 
 const PRESENT: u64 = 1;
@@ -112,14 +115,16 @@ pub(crate) struct Tables {
     /// These are all zeros.
     free: Vec<HostPage>,
     retired: Vec<HostPage>,
+    /// Tables of the first vCPU, each with a further vCPU's copy of it.
+    copies: Vec<(HostPage, HostPage)>,
     flush: Flush,
 }
 
 impl Tables {
     pub fn new(vm: Arc<Vm>) -> Result<Self> {
-        let (free, retired, flush) = Default::default();
+        let (free, retired, copies, flush) = Default::default();
         let mut tables =
-            Self { vm, made: HostPage::ROOT.0 + 1, attached: BLOCK, free, retired, flush };
+            Self { vm, made: HostPage::ROOT.0 + 1, attached: BLOCK, free, retired, copies, flush };
         let (code, data) = (PRESENT | ACCESSED, PRESENT | ACCESSED | DIRTY | WRITABLE | NO_EXECUTE);
         for (address, entry) in [
             (SHARED_PAGE, HostPage::SHARED.physical() | data | USER),
@@ -135,6 +140,33 @@ impl Tables {
             tables.set(supervisor::WINDOW + offset, entry)?;
         }
         Ok(tables)
+    }
+
+    /// Makes the pages and the tables of a further vCPU.
+    pub fn add_vcpu(&mut self) -> Result<VcpuPages> {
+        // A running vCPU may still remember an old table, which must not become a page that the
+        // guest can write.
+        let (shared, descriptors) = (self.allocate_unused()?, self.allocate_unused()?);
+        let root = self.allocate()?;
+        let (mut table, mut copy) = (HostPage::ROOT, root);
+        for level in (1..=ROOT_LEVEL).rev() {
+            let (index, next) = (index(SHARED_PAGE, level), self.allocate()?);
+            self.duplicate(table, copy);
+            self.slot(copy, index).store(next.physical() | LINK, Relaxed);
+            self.copies.extend((level > 1).then_some((table, copy)));
+            (table, copy) = (table_of(self.slot(table, index).load(Relaxed)), next);
+        }
+        self.duplicate(table, copy);
+        for (address, page) in [(SHARED_PAGE, shared), (supervisor::DESCRIPTORS, descriptors)] {
+            let slot = self.slot(copy, index(address, 0));
+            slot.store(slot.load(Relaxed) & !ADDRESS | page.physical(), Relaxed);
+        }
+        Ok(VcpuPages { shared, descriptors, root })
+    }
+
+    fn duplicate(&self, from: HostPage, to: HostPage) {
+        let pairs = self.vm.page(from).iter().zip(self.vm.page(to));
+        pairs.for_each(|(from, to)| to.store(from.load(Relaxed), Relaxed));
     }
 
     /// How many of the host's pages are in use.
@@ -244,7 +276,7 @@ impl Tables {
     }
 
     /// Makes these tables map what `other` maps, changing as few entries as it can. Both guests
-    /// must stand still.
+    /// must stand still, and this one has one vCPU.
     pub fn copy_from(&mut self, other: &Self) -> Result<()> {
         self.copy_in(HostPage::ROOT, Some((other, HostPage::ROOT)), ROOT_LEVEL)
     }
@@ -291,9 +323,10 @@ impl Tables {
     }
 
     fn allocate(&mut self) -> Result<HostPage> {
-        if let Some(table) = self.free.pop() {
-            return Ok(table);
-        }
+        self.free.pop().map_or_else(|| self.allocate_unused(), Ok)
+    }
+
+    fn allocate_unused(&mut self) -> Result<HostPage> {
         if self.made == self.attached {
             let end = HOST_ROOM - self.attached * PAGE;
             let start = end.checked_sub(self.attached * PAGE).ok_or(Error::OutOfMemory)?;
@@ -308,6 +341,13 @@ impl Tables {
     fn replace(&mut self, table: HostPage, index: usize, new: u64) {
         let old = self.slot(table, index).swap(new, AcqRel);
         self.note_change(table, index, old, new);
+        for at in 0..self.copies.len() {
+            let (original, copy) = self.copies[at];
+            if original == table {
+                self.slot(copy, index).store(new, Release);
+                self.note_change(copy, index, old, new);
+            }
+        }
     }
 
     /// No translation is remembered unless it was accessed, and one that only gains rights is

@@ -1,4 +1,4 @@
-//! A guest's one processor.
+//! One of a guest's processors.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,20 +13,22 @@ use crate::cpu::{self, FLAG_INTERRUPTS, FLAG_RESERVED, FLAG_TRAP, PROGRAM_FLAGS}
 use crate::error::During;
 use crate::machine::Common;
 use crate::supervisor::{self, FRAME, Frame, PARKED, STUBS, VECTORS, stub};
-use crate::vm::{Vm, physical};
-use crate::{Error, Result, Space, kick, probe};
+use crate::vm::{VcpuPages, Vm, physical};
+use crate::{Error, Result, SharedPage, Space, kick, probe};
 
 const DEBUG: u16 = 1;
 const PAGE_FAULT: u16 = 14;
 const WITH_ERROR_CODE: [u16; 10] = [8, 10, 11, 12, 13, 14, 17, 21, 29, 30];
 
-/// Where a task begins.
+/// Where a processor begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Start {
     /// At [`entry::BOOT`].
     Boot,
     /// At [`entry::CLONED`].
     Cloned,
+    /// At [`entry::ADDED_VCPU`].
+    Added,
 }
 
 /// Why the guest stopped.
@@ -64,6 +66,9 @@ enum Place {
 pub struct Vcpu {
     fd: VcpuFd,
     vm: Arc<Vm>,
+    pages: VcpuPages,
+    /// The last of [`Space::flushes`] that its TLB is, or is about to be, up to date with.
+    flushes: u64,
     pub(crate) common: Arc<Common>,
     place: Place,
     apic_base: u64,
@@ -78,8 +83,9 @@ pub struct Vcpu {
 }
 
 impl Vcpu {
-    pub(crate) fn new(common: Arc<Common>, vm: Arc<Vm>) -> Result<Self> {
-        let mut fd = vm.fd.create_vcpu(0).during("create a guest's processor")?;
+    pub(crate) fn new(common: Arc<Common>, vm: Arc<Vm>, id: u64, pages: VcpuPages) -> Result<Self> {
+        supervisor::install_descriptors(&vm, pages, common.image.entry + entry::SYSCALL_RELAYED);
+        let mut fd = vm.fd.create_vcpu(id).during("create a guest's processor")?;
         common.model.configure(&fd)?;
         kick::allow_kicks(&fd)?;
         fd.set_sync_valid_reg(SyncReg::Register);
@@ -89,6 +95,8 @@ impl Vcpu {
         Ok(Self {
             fd,
             vm,
+            pages,
+            flushes: 0,
             common,
             place: Place::Anywhere,
             apic_base,
@@ -98,6 +106,11 @@ impl Vcpu {
             has_stepped: false,
             tsc_khz,
         })
+    }
+
+    /// The page that it shares with the host.
+    pub fn shared_page(&self) -> SharedPage {
+        SharedPage(self.vm.clone(), self.pages)
     }
 
     /// The rate of the guest's time stamp counter.
@@ -126,21 +139,47 @@ impl Vcpu {
             }
         };
         self.common.counter.install(&self.fd)?;
-        let offset = if start == Start::Boot { entry::BOOT } else { entry::CLONED };
+        let offset = match start {
+            Start::Boot => entry::BOOT,
+            Start::Cloned => entry::CLONED,
+            Start::Added => entry::ADDED_VCPU,
+        };
         self.reset(runtime + offset, is_relayed)
     }
 
-    /// Readies the guest to run, and has it flush first if its page tables have changed.
+    /// Readies the processor to run, and has it empty its TLB first if page tables have changed. If it
+    /// is the guest's only one, it also does the flush that is due.
     pub fn prepare(&mut self, space: &mut Space) -> Result<()> {
-        if matches!(self.place, Place::Doorbell) && space.needs_flush() {
-            self.complete()?;
-            self.enter_supervisor();
+        let will_flush = !space.has_several_vcpus() && space.needs_flush();
+        let is_stale = space.has_several_vcpus() && self.flushes != space.flushes;
+        if is_stale || will_flush && matches!(self.place, Place::Doorbell) {
+            self.stop_in_supervisor()?;
         }
         if let Place::Supervisor(frame) = self.place {
-            frame.write(&self.vm);
-            self.jump(if space.begin_flush()? { stub::FLUSH_AND_RETURN } else { stub::RETURN });
+            frame.write(&self.vm, self.pages);
+            self.jump(match () {
+                () if will_flush && space.begin_flush()? => stub::FLUSH_AND_RETURN,
+                () if is_stale => stub::RELOAD_AND_RETURN,
+                () => stub::RETURN,
+            });
+            self.flushes = space.flushes;
         }
         Ok(())
+    }
+
+    /// Does the flush that is due in a guest with several processors, unless an exception is about to
+    /// stop this one, and says whether it did. A kick that comes meanwhile is used up.
+    ///
+    /// The others must stand still: ring 0 writes entries over themselves, which could undo a dirty
+    /// bit that they set.
+    pub fn flush(&mut self, space: &mut Space) -> Result<bool> {
+        self.stop_in_supervisor()?;
+        let place @ Place::Supervisor(_) = self.place else { return Ok(false) };
+        if space.begin_flush()? {
+            self.flush_and_park()?;
+            (self.place, self.flushes) = (place, space.flushes);
+        }
+        Ok(true)
     }
 
     /// Runs the guest. After an error, it can serve no other task.
@@ -185,7 +224,7 @@ impl Vcpu {
             self.is_parked = true;
             return Ok(Exit::Kicked);
         }
-        let (frame, code) = Frame::read(&self.vm)
+        let (frame, code) = Frame::read(&self.vm, self.pages)
             .filter(|_| port < VECTORS)
             .ok_or_else(|| Error::Stopped(format!("exception {port} in ring 0")))?;
         let code = if WITH_ERROR_CODE.contains(&port) { code } else { 0 };
@@ -264,7 +303,7 @@ impl Vcpu {
     pub(crate) fn reset(&mut self, rip: u64, hardened: bool) -> Result<()> {
         self.complete()?;
         cpu::reset_vector_state(&self.fd)?;
-        let sregs = self.common.model.system_registers(self.apic_base, hardened);
+        let sregs = self.common.model.system_registers(self.pages.root, self.apic_base, hardened);
         // Without the flag, KVM keeps the interrupt shadow of a last `mov ss`.
         let events = kvm_vcpu_events { flags: KVM_VCPUEVENT_VALID_SHADOW, ..Default::default() };
         *self.fd.sync_regs_mut() = kvm_sync_regs { regs: kvm_regs::default(), sregs, events };
@@ -277,6 +316,10 @@ impl Vcpu {
 
     fn flush_now(&mut self) -> Result<()> {
         self.reset(0, self.is_relayed == Some(true))?;
+        self.flush_and_park()
+    }
+
+    fn flush_and_park(&mut self) -> Result<()> {
         self.jump(stub::FLUSH_AND_PARK);
         self.is_parked = false;
         while !self.is_parked {
@@ -300,6 +343,42 @@ impl Vcpu {
         }
     }
 
+    /// Brings it to [`Place::Supervisor`], unless an exception will do that before ring 3 runs again.
+    fn stop_in_supervisor(&mut self) -> Result<()> {
+        let kvm_sync_regs { regs, sregs, .. } = self.fd.sync_regs_mut();
+        match self.place {
+            Place::Supervisor(_) => {}
+            Place::Doorbell => self.complete().map(|()| self.enter_supervisor())?,
+            Place::Anywhere if sregs.cs.selector & 3 != 0 => {
+                let events = self.fd.get_vcpu_events().during("read a guest's state")?;
+                let kvm_vcpu_events { exception, interrupt, .. } = events;
+                if exception.injected | exception.pending | interrupt.injected == 0 {
+                    self.enter_supervisor();
+                }
+            }
+            // It is on its way back to ring 3, and can start on that again.
+            Place::Anywhere if (stub::RELOAD_AND_RETURN..=stub::RETURN).contains(&regs.rip) => {
+                let lost = || Error::Stopped("ring 0 has lost its way back".into());
+                let (frame, pushed) = Frame::read(&self.vm, self.pages).ok_or_else(lost)?;
+                regs.rax = if regs.rsp == FRAME { regs.rax } else { pushed };
+                self.place = Place::Supervisor(frame);
+            }
+            // The host does what is left of the relay.
+            Place::Anywhere if (stub::RELAY..stub::RELAY_END).contains(&regs.rip) => {
+                let rip = self.common.image.entry + entry::SYSCALL_RELAYED;
+                if regs.rcx != rip {
+                    let [rcx, r11] = &self.vm.shared(self.pages).syscall;
+                    rcx.store(regs.rcx, Relaxed);
+                    r11.store(regs.r11, Relaxed);
+                }
+                let rflags = FLAG_RESERVED | FLAG_INTERRUPTS;
+                self.place = Place::Supervisor(Frame { rip, rflags, rsp: regs.rsp });
+            }
+            Place::Anywhere => {}
+        }
+        Ok(())
+    }
+
     fn enter_supervisor(&mut self) {
         let kvm_sync_regs { regs, sregs, .. } = self.fd.sync_regs_mut();
         self.place = Place::Supervisor(Frame { rip: regs.rip, rflags: regs.rflags, rsp: regs.rsp });
@@ -314,7 +393,7 @@ impl Vcpu {
     }
 
     fn upcall(&mut self, from: Frame, [vector, error_code, address]: [u64; 3]) {
-        let upcall = &self.vm.shared().upcall;
+        let upcall = &self.vm.shared(self.pages).upcall;
         upcall.vector.store(vector, Relaxed);
         upcall.error_code.store(error_code, Relaxed);
         upcall.address.store(address, Relaxed);

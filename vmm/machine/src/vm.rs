@@ -60,6 +60,19 @@ impl HostPage {
     }
 }
 
+/// The pages of which each vCPU has its own, at the same addresses.
+#[derive(Clone, Copy)]
+pub(crate) struct VcpuPages {
+    pub shared: HostPage,
+    pub descriptors: HostPage,
+    pub root: HostPage,
+}
+
+impl VcpuPages {
+    pub const FIRST: Self =
+        Self { shared: HostPage::SHARED, descriptors: HostPage::DESCRIPTORS, root: HostPage::ROOT };
+}
+
 pub(crate) struct Vm {
     // Declared first, so that KVM lets go of the memory before it is unmapped.
     pub fd: VmFd,
@@ -97,9 +110,9 @@ impl Vm {
         self.page(page)[0].store(0, Relaxed);
     }
 
-    pub fn shared(&self) -> &Page {
+    pub fn shared(&self, pages: VcpuPages) -> &Page {
         // SAFETY: a `Page` is one page of atomic integers.
-        unsafe { &*self.page(HostPage::SHARED).as_ptr().cast() }
+        unsafe { &*self.page(pages.shared).as_ptr().cast() }
     }
 
     /// Lets the guest's processor reach a further range of [`Self::memory`].
@@ -135,15 +148,15 @@ impl Vm {
     }
 }
 
-/// A guest's [`Page`], for any thread.
+/// A vCPU's [`Page`], for any thread.
 #[derive(Clone)]
-pub struct SharedPage(pub(crate) Arc<Vm>);
+pub struct SharedPage(pub(crate) Arc<Vm>, pub(crate) VcpuPages);
 
 impl Deref for SharedPage {
     type Target = Page;
 
     fn deref(&self) -> &Page {
-        self.0.shared()
+        self.0.shared(self.1)
     }
 }
 

@@ -9,7 +9,7 @@ use rustix::rand::{GetRandomFlags, getrandom};
 use rustix::time::{ClockId, clock_gettime};
 use seif_abi::host::{Cost, GuestMemory, MappedFile, UncheckedAddress};
 use seif_abi::{Call, NEVER, Reply};
-use seif_engine::{Exit, Fault, FileToMap, Job, Platform, Start};
+use seif_engine::{Exit, Fault, FileToMap, Job, Platform, Start, VcpuThread};
 use seif_machine::{Alarm, FileId, Kicker, Lineage, Machine, Proceed, SharedPage, Trap};
 use zerocopy::IntoBytes;
 
@@ -45,6 +45,8 @@ pub(crate) struct Vcpu {
     trap: Option<Trap>,
 }
 
+struct Thread(Kicker);
+
 impl Kvm {
     /// Opens `/dev/kvm`, and makes the first guest.
     pub fn new(settings: Settings) -> Result<Self, Fault> {
@@ -71,6 +73,11 @@ impl Platform for Kvm {
     fn guest(&self) -> Result<(Space, Vcpu), Fault> {
         let first = self.first.lock().ok().and_then(|mut first| first.take());
         first.map_or_else(|| new_guest(&self.machine), Ok)
+    }
+
+    fn add_vcpu(&self, space: &mut Space) -> Result<(SharedPage, Vcpu), Fault> {
+        let vcpu = space.0.add_vcpu().map_err(fault)?;
+        Ok((vcpu.shared_page(), Vcpu { vcpu, alarm: None, trap: None }))
     }
 
     fn shareable(&self, file: &dyn MappedFile) -> Option<(FileId, u64)> {
@@ -182,10 +189,19 @@ impl seif_engine::Space for Space {
     }
 }
 
+impl VcpuThread for Thread {
+    fn kick(&self) {
+        self.0.kick();
+    }
+
+    fn cpu(&self) -> u64 {
+        self.0.cpu_time().map_or(0, nanoseconds)
+    }
+}
+
 impl seif_engine::Vcpu<Space> for Vcpu {
-    fn kicker(&mut self) -> Box<dyn Fn() + Send + Sync> {
-        let kicker = Kicker::for_this_thread();
-        Box::new(move || kicker.kick())
+    fn thread(&mut self) -> Box<dyn VcpuThread> {
+        Box::new(Thread(Kicker::for_this_thread()))
     }
 
     fn set_alarm(&mut self, delay: Duration) -> Result<(), Fault> {
@@ -198,14 +214,19 @@ impl seif_engine::Vcpu<Space> for Vcpu {
         let start = match start {
             Start::Boot => seif_machine::Start::Boot,
             Start::Cloned => seif_machine::Start::Cloned,
+            Start::Added => seif_machine::Start::Added,
         };
         self.vcpu.start(&mut space.0, start).map_err(fault)?;
-        space.0.shared_page().info.tsc_khz.store(self.vcpu.tsc_khz().into(), Relaxed);
+        self.vcpu.shared_page().info.tsc_khz.store(self.vcpu.tsc_khz().into(), Relaxed);
         Ok(())
     }
 
     fn prepare(&mut self, space: &mut Space) -> Result<(), Fault> {
         self.vcpu.prepare(&mut space.0).map_err(fault)
+    }
+
+    fn flush(&mut self, space: &mut Space) -> Result<bool, Fault> {
+        self.vcpu.flush(&mut space.0).map_err(fault)
     }
 
     fn run(&mut self) -> Result<Exit, Fault> {

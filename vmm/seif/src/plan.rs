@@ -68,6 +68,8 @@ pub(crate) struct Policy {
     pub rise: Rise,
     pub shared_memory: SharedMemory,
     pub polling: bool,
+    /// None is as many as the process has cores.
+    pub cpus: Option<u64>,
     /// Whether to apply seccomp and Landlock before the first guest runs.
     pub confine: bool,
 }
@@ -81,6 +83,7 @@ impl Default for Policy {
             rise: Rise::default(),
             shared_memory: SharedMemory::default(),
             polling: true,
+            cpus: None,
             confine: false,
         }
     }

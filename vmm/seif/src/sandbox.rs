@@ -222,6 +222,13 @@ impl Sandbox {
         self
     }
 
+    /// Sets the most vCPUs that one task may use, which is kept between 1 and 64. By default it is
+    /// the number of cores that this process may use. Under `seq` and `lockstep` a task has one.
+    pub fn cpus(&mut self, count: u64) -> &mut Self {
+        self.policy.cpus = Some(count);
+        self
+    }
+
     /// Confines the calling process with seccomp and Landlock when the run starts, to the mounts
     /// and endpoints of this run. It cannot be undone, and is off by default.
     pub fn confine(&mut self, enabled: bool) -> &mut Self {

@@ -58,6 +58,13 @@ pub(crate) fn start(mut plan: Plan, observer: Arc<Observer>) -> Result<(Engine<K
             SharedMemory::Copy => option::COPY_SHARED_MEMORY,
             _ => 0,
         },
+        cpus: match policy.scheduler {
+            Scheduler::RoundRobin => {
+                let asked = policy.cpus.map(|count| count.try_into().unwrap_or(usize::MAX));
+                asked.unwrap_or(parallelism).clamp(1, seif_abi::task::MAX_VCPUS)
+            }
+            _ => 1,
+        },
         polling: policy.polling,
         parallelism,
     };

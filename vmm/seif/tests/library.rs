@@ -272,3 +272,35 @@ fn a_descriptor_or_a_trace_in_a_mount_keeps_to_one_label() {
     let refusal = Sandbox::new().task(task.label(label("alice"))).trace(buffered).output();
     assert!(refusal.unwrap_err().to_string().contains("may come to hold data at alice"));
 }
+
+#[test]
+fn heavy_a_template_freezes_while_its_other_threads_compute() {
+    let program = r#"
+import ctypes, hashlib, os, threading
+cpus, rounds = set(), [0]
+def work():
+    while True:
+        hashlib.sha256(bytes(1 << 20))
+        cpus.add(ctypes.CDLL(None).sched_getcpu())
+        rounds[0] += 1
+for _ in range(2):
+    threading.Thread(target=work, daemon=True).start()
+while len(cpus) < 2:
+    os.sched_yield()
+device = os.open("/dev/seif", os.O_RDWR)
+os.write(device, b'{"op":"freeze","threads":true}\n')
+host = os.read(device, 200).split(b'"parent":"')[1].split(b'"')[0]
+until = rounds[0] + 5
+while rounds[0] < until:
+    os.sched_yield()
+os.write(device, b'{"op":"send","to":"%s","data":"they go on"}\n' % host)
+os.read(device, 200)
+"#;
+    let mut task = Task::new("/usr/bin/python3");
+    task.args(["-c", program]).stdin(Stdio::null());
+    let mut run = Sandbox::new().cpus(2).template("warm", &task).spawn().unwrap();
+    let template = run.template("warm").unwrap();
+    for _ in 0..3 {
+        assert_eq!(ask(&template, "alice", ""), "they go on");
+    }
+}

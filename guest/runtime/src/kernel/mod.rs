@@ -125,10 +125,10 @@ impl Lifecycle for Kernel {
             file_kinds: _,
             extensions,
         } = self;
+        scheduler.after(transition);
         let current = scheduler.current();
         *main_process = scheduler[current].process;
         scheduler[current].after(transition);
-        scheduler.after(transition);
         processes[*main_process].after(transition);
         memory.after(transition);
         futexes.after(transition);

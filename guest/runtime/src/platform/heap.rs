@@ -11,7 +11,7 @@ use talc::base::binning::Binning;
 use talc::lock_api::{GuardNoSend, RawMutex};
 use talc::source::Source;
 
-use super::cpu::FIRST_THREAD_END;
+use super::cpu::{FIRST_THREAD_END, IDLE_STACKS};
 use super::{Narrow, lock};
 
 /// The heap starts right above the first thread's stack, so that the used end of that stack and
@@ -59,10 +59,10 @@ unsafe impl Source for Growth {
         let old = talc.source.end.unwrap_or(START);
         let new = (old + (wanted.size() + wanted.align()) as u64 + 2 * layout::PAGE)
             .next_multiple_of(layout::PAGE);
-        if new > layout::HEAP_END {
+        if new > IDLE_STACKS {
             return Err(());
         }
-        // SAFETY: the host maps all of the heap, and nothing else uses it above `START`. The old
+        // SAFETY: the host maps all of the heap, and nothing else uses this part of it. The old
         // end is the one that the allocator last returned.
         let end = unsafe {
             match talc.source.end.and_then(|end| core::ptr::NonNull::new(end as *mut u8)) {

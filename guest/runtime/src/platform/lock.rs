@@ -1,9 +1,9 @@
-//! The kernel lock: one spin lock around all of a task's state.
+//! The kernel lock: one lock around all of a task's state. A vCPU spins for it, and then sleeps.
 //!
 //! Each way into the runtime takes the lock, lends a [`Guard`] to the layers above, and releases
-//! the lock on the way out. Only two things let other code run in between, and both take the guard
-//! by `&mut`: [`Guard::switch_to`], which hands the lock to another thread, and [`Guard::sleep`],
-//! which releases it. Every reference into the state borrows the guard, so the compiler refuses
+//! the lock on the way out. Whatever lets other code run in between takes the guard by `&mut`:
+//! [`Guard::switch_to`] hands the lock to another thread, and [`Guard::sleep`] and [`Guard::idle`]
+//! release it. Every reference into the state borrows the guard, so the compiler refuses
 //! code that keeps one across a wait.
 
 use alloc::collections::VecDeque;
@@ -12,33 +12,102 @@ use core::hint::spin_loop;
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::ops::{Deref, DerefMut};
-use core::sync::atomic::AtomicUsize;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use core::sync::atomic::{AtomicU64, AtomicUsize};
 
-use seif_abi::Reply;
+use seif_abi::{Error, NEVER, Reply};
 
+use super::clock;
 use super::cpu::vcpu;
-use super::host::Request;
+use super::host::{self, Request};
 
-/// The index of the vCPU that holds the lock, or [`NOBODY`].
-static HOLDER: AtomicUsize = AtomicUsize::new(NOBODY);
+/// How many nanoseconds a vCPU spins before it sleeps, for the lock or for a thread to run. Under
+/// PVM, going to sleep and being woken take about as long.
+const SPIN: u64 = 100_000;
+
 const NOBODY: usize = usize::MAX;
 
+struct Lock {
+    /// The index of the vCPU that holds it, or [`NOBODY`].
+    holder: AtomicUsize,
+    /// The vCPUs that sleep until it is free.
+    sleepers: AtomicU64,
+    /// The vCPUs that spin in [`Guard::idle`]. Clearing its bit wakes one.
+    spinners: AtomicU64,
+}
+
+static LOCK: Lock = Lock {
+    holder: AtomicUsize::new(NOBODY),
+    sleepers: AtomicU64::new(0),
+    spinners: AtomicU64::new(0),
+};
+
+fn try_acquire() -> bool {
+    LOCK.holder.compare_exchange(NOBODY, vcpu::index(), Acquire, Relaxed).is_ok()
+}
+
+#[inline]
 fn acquire() {
-    while HOLDER.compare_exchange(NOBODY, vcpu::index(), Acquire, Relaxed).is_err() {
-        while HOLDER.load(Relaxed) != NOBODY {
-            spin_loop();
-        }
+    if !try_acquire() {
+        acquire_contended();
     }
 }
 
+/// The holder may be in a long call, or have lost its core.
+#[cold]
+fn acquire_contended() {
+    let own = 1 << vcpu::index();
+    while !spin_until(NEVER, || LOCK.holder.load(Relaxed) == NOBODY && try_acquire()) {
+        host::put_events_aside();
+        LOCK.sleepers.fetch_or(own, SeqCst);
+        if LOCK.holder.load(SeqCst) != NOBODY {
+            host::task::idle().send_and_wait(NEVER);
+        }
+        LOCK.sleepers.fetch_and(!own, SeqCst);
+    }
+}
+
+/// Says whether `is_done` came true before the deadline, and within [`SPIN`].
+fn spin_until(deadline: u64, is_done: impl Fn() -> bool) -> bool {
+    let until = clock::after(SPIN).min(deadline);
+    while !is_done() {
+        if clock::now() >= until {
+            return false;
+        }
+        spin_loop();
+    }
+    true
+}
+
+#[inline]
 pub(super) fn release() {
-    HOLDER.store(NOBODY, Release);
+    LOCK.holder.store(NOBODY, SeqCst);
+    let sleepers = LOCK.sleepers.load(SeqCst);
+    if sleepers | vcpu::block().to_wake.load(Relaxed) != 0 {
+        wake_others(vcpu::lowest(sleepers));
+    }
+}
+
+#[cold]
+fn wake_others(sleeper: u64) {
+    let asked = vcpu::block().to_wake.swap(0, Relaxed);
+    LOCK.sleepers.fetch_and(!sleeper, SeqCst);
+    let by_host = asked & !LOCK.spinners.fetch_and(!asked, SeqCst) | sleeper;
+    if by_host != 0 {
+        host::task::wake(by_host);
+    }
+}
+
+/// A clone has one vCPU, which holds the lock.
+pub(super) fn after_clone() {
+    LOCK.holder.store(vcpu::index(), Relaxed);
+    LOCK.sleepers.store(0, Relaxed);
+    LOCK.spinners.store(0, Relaxed);
 }
 
 /// Ends the task unless this vCPU holds the lock.
 pub(super) fn assert_held() {
-    assert!(HOLDER.load(Relaxed) == vcpu::index(), "the kernel lock is not held");
+    assert!(LOCK.holder.load(Relaxed) == vcpu::index(), "the kernel lock is not held");
 }
 
 /// The state `K`, which only a [`Guard`] reaches. `entry_points!` makes the only one.
@@ -91,11 +160,26 @@ pub struct Guard<K: 'static> {
 impl<K> Guard<K> {
     /// Makes a call that waits in the host, with the lock released meanwhile. It ends with the
     /// call's reply, with `TIMED_OUT` at `deadline`, or with `INTERRUPTED` for an event.
-    ///
-    /// This is the only way for a vCPU to sleep.
     pub fn sleep(&mut self, request: &mut Request<'_>, deadline: u64) -> Reply {
         release();
         let reply = request.send_and_wait(deadline);
+        acquire();
+        reply
+    }
+
+    /// Waits in the same way for an event, or for another vCPU's [`vcpu::wake`]. If that comes soon,
+    /// it costs neither of them an exit.
+    pub fn idle(&mut self, deadline: u64) -> Reply {
+        let own = 1 << vcpu::index();
+        LOCK.spinners.fetch_or(own, SeqCst);
+        release();
+        spin_until(deadline, || LOCK.spinners.load(Relaxed) & own == 0 || host::has_events());
+        let is_woken = LOCK.spinners.fetch_and(!own, SeqCst) & own == 0;
+        let reply = match () {
+            () if is_woken || host::has_events() => Error::INTERRUPTED.into(),
+            () if clock::now() >= deadline => Error::TIMED_OUT.into(),
+            () => host::task::idle().send_and_wait(deadline),
+        };
         acquire();
         reply
     }

@@ -2,13 +2,14 @@
 //! and Go read the clock with a plain call.
 //!
 //! Its functions run on the program's stack and count as the program, so a bad pointer gives the
-//! signal that it gives on Linux. They take no lock, and reach nothing but the clock.
+//! signal that it gives on Linux. They take no lock, and reach nothing but the clock and the vCPU's number.
 
 use core::arch::{asm, global_asm};
 
 use linux_raw_sys::general::{__NR_clock_gettime, __NR_gettimeofday, __NR_time};
 
 use super::clock::WallClock;
+use super::cpu::vcpu;
 use super::{SECOND, Timespec, Timeval, host};
 
 global_asm!(
@@ -149,7 +150,7 @@ extern "C" fn time(out: *mut i64) -> i64 {
 }
 
 extern "C" fn getcpu(cpu: *mut u32, node: *mut u32) -> i64 {
-    store(cpu, 0);
+    store(cpu, vcpu::shown_cpu());
     store(node, 0);
     0
 }

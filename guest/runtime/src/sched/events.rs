@@ -30,32 +30,36 @@ pub fn before_return<K: Hooks>(cx: &mut Guard<K>, interrupted_syscall: bool) {
 fn attend<K: Hooks>(cx: &mut Guard<K>, mut interrupted_syscall: bool) {
     let is_deterministic = host::is_deterministic();
     let mut is_turn_over = is_deterministic && count_syscalls(&mut **cx, 1);
-    loop {
+    let has_backlog = loop {
         is_turn_over |= handle_events(&mut **cx);
         K::deliver_signals(cx, core::mem::take(&mut interrupted_syscall));
         run_deferred(cx);
         if cx.scheduler().is_exiting(cx.scheduler().current()) {
             switch::exit(cx);
         }
-        if !(core::mem::take(&mut is_turn_over) && cx.scheduler().has_ready()) {
-            break;
+        let may_stay = cx.scheduler().may_run(cx.scheduler().current());
+        let has_backlog = switch::share_work(cx);
+        if may_stay && !(core::mem::take(&mut is_turn_over) && has_backlog) {
+            break has_backlog;
         }
         switch::preempt(cx);
-    }
+    };
+    cx.scheduler().show_cpu();
     // Under `lockstep` the flag stays set, so that every syscall is counted.
     if !is_deterministic {
         vcpu::clear_attention();
-        arm_timer(&mut **cx);
+        arm_timer(&mut **cx, has_backlog);
     }
 }
 
 /// Has the host interrupt the program at the next deadline, or at the end of the turn.
-fn arm_timer<K: Hooks>(kernel: &mut K) {
-    let end_of_turn = if kernel.scheduler().has_ready() { clock::after(TIME_SLICE) } else { NEVER };
-    let wanted = next_deadline(kernel).min(end_of_turn);
-    let timer = &mut kernel.scheduler_mut().vcpu_mut().timer;
-    if wanted < *timer {
-        *timer = wanted;
+fn arm_timer<K: Hooks>(kernel: &mut K, has_backlog: bool) {
+    let end_of_turn = if has_backlog { clock::after(TIME_SLICE) } else { NEVER };
+    let wanted = unwatched_deadline(kernel).min(end_of_turn);
+    let vcpu = kernel.scheduler_mut().vcpu_mut();
+    vcpu.is_slicing = has_backlog;
+    if wanted < vcpu.timer {
+        vcpu.timer = wanted;
         host::task::set_timer(wanted);
     }
 }
@@ -71,33 +75,54 @@ pub fn yield_now<K: Hooks>(cx: &mut Guard<K>) {
     }
 }
 
-/// Makes a call with the vCPU asleep, until `deadline` or the next one in the guest, and then acts
-/// on whatever has happened.
+/// Waits until a thread may have become ready.
+pub(super) fn wait_for_work<K: Hooks>(cx: &mut Guard<K>) {
+    if !cx.scheduler().has_several_vcpus() {
+        sleep_in_host(cx, &mut host::task::idle(), NEVER);
+        return;
+    }
+    // Some may be ready that only other vCPUs may run.
+    cx.scheduler_mut().offer_ready();
+    sleep(cx, NEVER, |cx, deadline| {
+        cx.scheduler_mut().vcpus.begin_idle(deadline);
+        let reply = cx.idle(deadline);
+        cx.scheduler_mut().vcpus.end_idle();
+        reply
+    });
+}
+
+/// Makes a call with the guest's only vCPU asleep.
 pub(super) fn sleep_in_host<K: Hooks>(
     cx: &mut Guard<K>,
     request: &mut Request<'_>,
     deadline: u64,
 ) -> Reply {
-    cx.before_sleep();
-    let reply = sleep(cx, request, deadline.min(next_deadline(&**cx)));
-    expire(&mut **cx);
-    reply
+    sleep(cx, deadline, |cx, deadline| cx.sleep(request, deadline))
 }
 
-/// Makes a call with the vCPU asleep, which does not count as busy time, and takes the events.
-pub(super) fn sleep<K: Hooks>(
+/// Waits until `deadline` or the next one in the guest, which does not count as busy time, and then
+/// acts on whatever has happened.
+fn sleep<K: Hooks>(
     cx: &mut Guard<K>,
-    request: &mut Request<'_>,
     deadline: u64,
+    wait_until: impl FnOnce(&mut Guard<K>, u64) -> Reply,
 ) -> Reply {
-    let before = clock::now();
-    let reply = cx.sleep(request, deadline);
+    cx.before_sleep();
+    let (deadline, before) = (deadline.min(unwatched_deadline(&**cx)), clock::now());
+    let reply = wait_until(cx, deadline);
     if reply.result() == Err(Error::TIMED_OUT) {
         clock::advance_to(deadline);
     }
     cx.scheduler_mut().vcpu_mut().idle_time += clock::now().saturating_sub(before);
     handle_events(&mut **cx);
+    expire(&mut **cx);
     reply
+}
+
+/// The next deadline, unless another vCPU will see to it.
+fn unwatched_deadline<K: Hooks>(kernel: &K) -> u64 {
+    let deadline = next_deadline(kernel);
+    if kernel.scheduler().vcpus.is_watched(deadline) { NEVER } else { deadline }
 }
 
 fn next_deadline<K: Hooks>(kernel: &K) -> u64 {
@@ -105,7 +130,7 @@ fn next_deadline<K: Hooks>(kernel: &K) -> u64 {
 }
 
 /// Acts on the deadlines that have passed.
-pub(super) fn expire<K: Hooks>(kernel: &mut K) {
+fn expire<K: Hooks>(kernel: &mut K) {
     if next_deadline(kernel) != NEVER {
         let now = clock::now();
         kernel.scheduler_mut().unpark_expired(now);
@@ -122,8 +147,10 @@ fn handle_events<K: Hooks>(kernel: &mut K) -> bool {
     if events & event::SIGNAL != 0 {
         kernel.collect_signals();
     }
-    if events & event::TIMER != 0 {
+    if events & (event::TIMER | event::WOKEN) != 0 {
         vcpu::request_attention();
+    }
+    if events & event::TIMER != 0 {
         let due = core::mem::replace(&mut kernel.scheduler_mut().vcpu_mut().timer, NEVER);
         if due != NEVER {
             clock::advance_to(due);

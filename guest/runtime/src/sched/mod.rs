@@ -1,6 +1,6 @@
 //! Layer 2: threads and waiting.
 //!
-//! Threads take turns. One that does not wait is preempted by the host's timer, or under `lockstep`
+//! Threads take turns on the vCPUs, of which the guest gets more once threads have to queue. One that does not wait is preempted by the host's timer, or under `lockstep`
 //! after a fixed number of syscalls, so that the order never depends on real time.
 //!
 //! This layer knows nothing of signals, timers or processes. It is generic over the state that
@@ -11,21 +11,22 @@ mod events;
 mod lifecycle;
 mod scheduler;
 mod switch;
+mod vcpus;
 mod wait;
 
 pub use deferred::{Deferred, run_deferred};
 pub use events::{TIME_SLICE, before_return, yield_now};
 pub use lifecycle::{CloneKind, Lifecycle, Transition};
 pub use scheduler::{Scheduler, ThreadKey};
-pub use switch::spawn;
+pub use switch::{exclusively, run_idle, spawn};
 pub use wait::{block_until, call_waiting, sleep_until, stop_while, wait_uninterruptibly};
 
 use crate::platform::Guard;
 
 /// What the scheduler needs of the state that holds it.
 ///
-/// A vCPU that has nothing to run stays on the stack of its last thread, which may have exited. So
-/// only the hooks that say so may use the current thread.
+/// A vCPU that has nothing to run is on its idle stack, or if it is the only one on that of its last
+/// thread, which may have exited. So only the hooks that say so may use the current thread.
 pub trait Hooks: Sized + Send + 'static {
     /// What the layers above keep for each thread.
     type Thread: Send;

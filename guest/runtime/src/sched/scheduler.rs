@@ -5,9 +5,9 @@ use alloc::vec::Vec;
 use core::ops::{Index, IndexMut};
 
 use seif_abi::NEVER;
-use slotmap::{SlotMap, new_key_type};
+use slotmap::{Key, SlotMap, new_key_type};
 
-use super::events::LOGICAL_SLICE;
+use super::vcpus::{Backlog, VcpuState, Vcpus};
 use super::{Deferred, Hooks, Lifecycle, Transition};
 use crate::platform::clock;
 use crate::platform::cpu::{SuspendedThread, vcpu};
@@ -41,30 +41,17 @@ pub(super) struct Wakeup {
 
 struct ScheduledThread<T> {
     state: ThreadState,
-    /// `None` while a vCPU is on its stack: running it, or idle since it parked.
+    /// `None` while a vCPU is on its stack. Only a guest's only vCPU stays there when it parks.
     suspended: Option<SuspendedThread>,
     /// It is to leave the runtime's code by failing its waits, and never run the program again.
     exiting: bool,
+    /// It was stopped after it last looked at what it waits for, and must look again.
+    was_stopped: bool,
+    /// The set of CPUs that it asks for.
+    affinity: u64,
     /// How long it ran before its present turn.
     run_time: u64,
     data: T,
-}
-
-/// What the scheduler keeps for one vCPU.
-pub(super) struct VcpuState {
-    /// The thread whose stack it is on.
-    pub current: ThreadKey,
-    /// The thread that it has just left, until that one's stack has been put away.
-    previous: ThreadKey,
-    /// The deadline of its timer in the host. It is only ever moved earlier, since a call costs as
-    /// much as a timer that fires for nothing.
-    pub timer: u64,
-    /// The syscalls left of a turn under `lockstep`.
-    pub syscalls_left: u32,
-    /// How much of the monotonic clock went by before it began or while it slept.
-    pub idle_time: u64,
-    /// Its busy time when the current thread's turn began.
-    turn_start: u64,
 }
 
 pub struct Scheduler<K: Hooks> {
@@ -77,19 +64,15 @@ pub struct Scheduler<K: Hooks> {
     /// No parked thread's deadline is earlier than this.
     earliest_deadline: u64,
     deferred: Deferred<K>,
-    vcpus: [VcpuState; vcpu::MAX_COUNT],
+    pub(super) vcpus: Vcpus,
+    /// The only thread that may run; see [`super::exclusively`].
+    pub(super) exclusive: Option<ThreadKey>,
 }
 
-impl VcpuState {
-    fn new(current: ThreadKey) -> Self {
-        Self {
-            current,
-            previous: current,
-            timer: NEVER,
-            syscalls_left: LOGICAL_SLICE,
-            idle_time: clock::now(),
-            turn_start: 0,
-        }
+impl<T> ScheduledThread<T> {
+    fn new(suspended: Option<SuspendedThread>, affinity: u64, data: T) -> Self {
+        let state = if suspended.is_some() { ThreadState::Ready } else { ThreadState::Running };
+        Self { state, suspended, exiting: false, was_stopped: false, affinity, run_time: 0, data }
     }
 }
 
@@ -97,13 +80,8 @@ impl<K: Hooks> Scheduler<K> {
     /// That of a fresh guest, in which the code that boots is the thread `first`.
     pub fn new(first: K::Thread) -> Self {
         let mut threads = SlotMap::with_capacity_and_key(1);
-        let first = threads.insert(ScheduledThread {
-            state: ThreadState::Running,
-            suspended: None,
-            exiting: false,
-            run_time: 0,
-            data: first,
-        });
+        let first =
+            threads.insert(ScheduledThread::new(None, vcpu::first(vcpu::max_count()), first));
         Self {
             threads,
             by_age: [first].into(),
@@ -111,7 +89,8 @@ impl<K: Hooks> Scheduler<K> {
             pollers: 0,
             earliest_deadline: NEVER,
             deferred: Deferred::new(),
-            vcpus: core::array::from_fn(|_| VcpuState::new(first)),
+            vcpus: Vcpus::new(first),
+            exclusive: None,
         }
     }
 
@@ -141,10 +120,36 @@ impl<K: Hooks> Scheduler<K> {
     /// Has a thread look again at what it waits for, and at its signals.
     pub fn unpark(&mut self, key: ThreadKey) {
         vcpu::request_attention();
-        if let ThreadState::Parked(wakeup) = self.threads[key].state {
-            self.pollers -= usize::from(wakeup.polls);
-            self.make_ready(key);
+        match self.threads[key].state {
+            ThreadState::Parked(wakeup) => {
+                self.pollers -= usize::from(wakeup.polls);
+                self.make_ready(key);
+            }
+            ThreadState::Running => vcpu::wake(self.vcpus.others_running(|it| it == key)),
+            ThreadState::Ready => {}
         }
+    }
+
+    pub fn affinity(&self, key: ThreadKey) -> u64 {
+        self.threads[key].affinity
+    }
+
+    /// The set must have one of the CPUs that programs are told of, and no others.
+    pub fn set_affinity(&mut self, key: ThreadKey, affinity: u64) {
+        self.threads[key].affinity = affinity;
+        self.unpark(key);
+    }
+
+    /// Whether other threads may be running now.
+    pub fn has_several_vcpus(&self) -> bool {
+        self.vcpus.all.len() > 1
+    }
+
+    /// Whether another vCPU has told the current thread to exit while it ran the program. It must
+    /// then start nothing more.
+    #[inline]
+    pub fn is_cancelled(&self) -> bool {
+        self.has_several_vcpus() && self.is_exiting(self.current())
     }
 
     /// Has every thread in [`super::block_until`] try again. Call it when an object inside the
@@ -172,21 +177,46 @@ impl<K: Hooks> Scheduler<K> {
 
     /// For how long a thread has had a vCPU that was awake. It is zero once the thread has exited.
     pub fn run_time(&self, key: ThreadKey) -> u64 {
-        let turn = self.vcpus.iter().find(|vcpu| vcpu.current == key);
+        let turn = self.vcpus.all.iter().find(|vcpu| vcpu.current == key);
         let turn = turn.map_or(0, |it| clock::now().saturating_sub(it.idle_time + it.turn_start));
         self.threads.get(key).map_or(0, |entry| entry.run_time + turn)
     }
 
     pub(super) fn vcpu(&self) -> &VcpuState {
-        &self.vcpus[vcpu::index()]
+        self.vcpus.own()
     }
 
     pub(super) fn vcpu_mut(&mut self) -> &mut VcpuState {
-        &mut self.vcpus[vcpu::index()]
+        self.vcpus.own_mut()
+    }
+
+    /// Whether this vCPU may run a thread.
+    pub(super) fn may_run(&self, key: ThreadKey) -> bool {
+        self.exclusive.is_none_or(|only| only == key)
+            && self.vcpus.allowed(self.threads[key].affinity) >> vcpu::index() & 1 != 0
     }
 
     pub(super) fn has_ready(&self) -> bool {
-        !self.ready.is_empty()
+        self.ready.iter().any(|&key| self.may_run(key))
+    }
+
+    /// Wakes idle vCPUs for the ready threads.
+    pub(super) fn offer_ready(&mut self) -> Backlog {
+        let ready = self.ready.iter().filter(|&&key| self.exclusive.is_none_or(|it| it == key));
+        self.vcpus.offer(ready.map(|&key| self.threads[key].affinity))
+    }
+
+    /// Makes `getcpu` give the current thread one of its CPUs.
+    pub(super) fn show_cpu(&self) {
+        let affinity = self.affinity(self.current());
+        let own = affinity & 1 << vcpu::index();
+        vcpu::set_shown_cpu(if own == 0 { affinity } else { own }.trailing_zeros());
+    }
+
+    /// Sets whether the current thread has been stopped since it last parked, and says if it had.
+    pub(super) fn replace_was_stopped(&mut self, was_stopped: bool) -> bool {
+        let current = self.current();
+        core::mem::replace(&mut self.threads[current].was_stopped, was_stopped)
     }
 
     pub(super) fn has_pollers(&self) -> bool {
@@ -199,14 +229,8 @@ impl<K: Hooks> Scheduler<K> {
 
     /// Adds a thread at the back of the queue.
     pub(super) fn insert(&mut self, suspended: SuspendedThread, data: K::Thread) -> ThreadKey {
-        let (state, suspended) = (ThreadState::Ready, Some(suspended));
-        let key = self.threads.insert(ScheduledThread {
-            state,
-            suspended,
-            exiting: false,
-            run_time: 0,
-            data,
-        });
+        let affinity = self.affinity(self.current());
+        let key = self.threads.insert(ScheduledThread::new(Some(suspended), affinity, data));
         self.by_age.push(key);
         self.make_ready(key);
         key
@@ -259,10 +283,14 @@ impl<K: Hooks> Scheduler<K> {
         }
     }
 
-    /// Takes the first ready thread whose stack no other vCPU is on.
+    /// Takes the first ready thread that this vCPU may run. Without one, it gives the null key if the
+    /// vCPU is to go to its idle stack.
     pub(super) fn pick_next(&mut self) -> Option<ThreadKey> {
-        let is_free = |&key: &_| key == self.current() || self.threads[key].suspended.is_some();
-        let next = self.ready.remove(self.ready.iter().position(is_free)?)?;
+        let found = self.ready.iter().position(|&key| self.may_run(key));
+        let Some(next) = found.and_then(|at| self.ready.remove(at)) else {
+            return self.vcpu().idle_stack.as_ref().map(|_| ThreadKey::null());
+        };
+        self.vcpus.queue_since.take_if(|_| self.ready.is_empty());
         self.threads[next].state = ThreadState::Running;
         Some(next)
     }
@@ -270,7 +298,7 @@ impl<K: Hooks> Scheduler<K> {
     /// Makes `next` the current thread, and returns its stack to switch to. That is `None` if it is
     /// the current thread already.
     pub(super) fn begin_switch(&mut self, next: ThreadKey) -> Option<SuspendedThread> {
-        let suspended = self.threads[next].suspended.take()?;
+        let suspended = self.stack_of(next)?.take()?;
         let (now, vcpu) = (self.busy_time(), self.vcpu_mut());
         let turn = now.saturating_sub(core::mem::replace(&mut vcpu.turn_start, now));
         let previous = core::mem::replace(&mut vcpu.current, next);
@@ -284,8 +312,20 @@ impl<K: Hooks> Scheduler<K> {
     /// Puts away the stack that this vCPU has just left, or frees it if its thread has exited.
     pub(super) fn finish_switch(&mut self, left: SuspendedThread) {
         let previous = self.vcpu().previous;
-        if let Some(entry) = self.threads.get_mut(previous) {
-            entry.suspended = Some(left);
+        if let Some(place) = self.stack_of(previous) {
+            *place = Some(left);
+        }
+        // A thread that wants to be the only one may be waiting for this.
+        if let Some(only) = self.exclusive.filter(|&it| it != previous && !previous.is_null()) {
+            self.unpark(only);
+        }
+    }
+
+    /// Where a thread's stack is kept, or for the null key this vCPU's idle stack.
+    fn stack_of(&mut self, key: ThreadKey) -> Option<&mut Option<SuspendedThread>> {
+        match key.is_null() {
+            true => Some(&mut self.vcpus.own_mut().idle_stack),
+            false => self.threads.get_mut(key).map(|entry| &mut entry.suspended),
         }
     }
 }
@@ -316,13 +356,13 @@ impl<K: Hooks> Lifecycle for Scheduler<K> {
             earliest_deadline: _,
             deferred: _,
             vcpus,
+            exclusive,
         } = self;
         if let Transition::Clone(_) = transition {
-            // The new guest has used no time, and its host has no timer yet.
-            let vcpu = &mut vcpus[vcpu::index()];
-            *vcpu = VcpuState::new(vcpu.current);
-            threads[vcpu.current].run_time = 0;
-            vcpu::request_attention();
+            // The new guest has one vCPU, which has used no time and has no timer yet.
+            let current = exclusive.expect("the thread that clones is the only one that runs");
+            *vcpus = Vcpus::new(current);
+            threads[current].run_time = 0;
             // Nor does that host know what the parked threads wait for.
             self.wake_pollers();
         }

@@ -5,7 +5,7 @@ use seif_abi::{Error, NEVER, Reply};
 
 use super::scheduler::Wakeup;
 use super::{Hooks, events, run_deferred, switch};
-use crate::platform::host::{self, Request};
+use crate::platform::host::Request;
 use crate::platform::{Errno, Guard, Result, clock};
 
 /// Repeats `attempt` for as long as it fails with `EAGAIN`.
@@ -52,7 +52,9 @@ pub fn call_waiting<K: Hooks>(cx: &mut Guard<K>, mut request: Request<'_>, deadl
     loop {
         run_deferred(cx);
         // With no other thread to run or to wake, the host can wait and answer in one exit.
-        let is_alone = !cx.scheduler().has_ready() && !cx.scheduler().has_pollers();
+        let scheduler = cx.scheduler();
+        let is_alone =
+            !(scheduler.has_ready() || scheduler.has_pollers() || scheduler.has_several_vcpus());
         if is_alone && check_may_wait(cx, deadline).is_ok() {
             let reply = events::sleep_in_host(cx, &mut request, deadline);
             if !matches!(reply.result(), Err(Error::INTERRUPTED | Error::TIMED_OUT)) {
@@ -72,19 +74,18 @@ pub fn call_waiting<K: Hooks>(cx: &mut Guard<K>, mut request: Request<'_>, deadl
     }
 }
 
-/// Runs no thread on this vCPU, and lets no deadline act, while `is_stopped`.
+/// Runs no thread while `is_stopped`, whose end must wake the pollers.
 pub fn stop_while<K: Hooks>(cx: &mut Guard<K>, is_stopped: impl Fn(&K) -> bool) {
-    run_deferred(cx);
-    while is_stopped(cx) {
-        events::sleep(cx, &mut host::task::idle(), NEVER);
-    }
-    events::expire(&mut **cx);
+    switch::exclusively(cx, |cx| wait_uninterruptibly(cx, |kernel| !is_stopped(kernel)));
+    cx.scheduler_mut().replace_was_stopped(true);
 }
 
 /// Parks once. A thread that is to exit must not act again: in a clone it is a mere copy.
 fn park_interruptibly<K: Hooks>(cx: &mut Guard<K>, wakeup: Wakeup) -> Result {
     check_may_wait(cx, wakeup.deadline)?;
-    switch::park(cx, wakeup);
+    if !cx.scheduler_mut().replace_was_stopped(false) {
+        switch::park(cx, wakeup);
+    }
     if is_exiting(&**cx) { Err(Errno::RESTART) } else { Ok(()) }
 }
 

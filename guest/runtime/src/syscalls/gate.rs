@@ -19,6 +19,9 @@ pub fn find(version: u64) -> Result<u64> {
 
 /// Takes the call in the running thread's registers one [`step`] further.
 pub fn answer(cx: &mut Context) {
+    if cx.scheduler.is_cancelled() {
+        return before_return(cx, true);
+    }
     let &Registers { rdi: call, rsi: reply_at, rax: step, rdx: mut deadline, .. } = cx.registers();
     let mut next = step::DONE;
     if step == step::START || step == step::AGAIN {

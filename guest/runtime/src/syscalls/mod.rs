@@ -40,6 +40,9 @@ const MAX_REPORTED: usize = 256;
 
 /// Answers the syscall in the running thread's registers.
 pub fn answer(cx: &mut Context) {
+    if cx.scheduler.is_cancelled() {
+        return before_return(cx, true);
+    }
     let &Registers { rax, rdi, rsi, rdx, r10, r8, r9, .. } = cx.registers();
     let result = table::dispatch(cx, rax.u32(), &[rdi, rsi, rdx, r10, r8, r9]);
     match result {

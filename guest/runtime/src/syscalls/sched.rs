@@ -1,5 +1,5 @@
-//! What a thread may ask about its processor and its scheduling. There is one CPU, and priorities
-//! are remembered but change nothing.
+//! What a thread may ask about its processor and its scheduling. Priorities are remembered
+//! but change nothing.
 
 use linux_raw_sys::general::{
     PRIO_PGRP, PRIO_PROCESS, PRIO_USER, SCHED_BATCH, SCHED_DEADLINE, SCHED_FIFO, SCHED_IDLE,
@@ -9,7 +9,8 @@ use seif_abi::file::UID;
 
 use crate::kernel::Context;
 use crate::kernel::process::identity;
-use crate::platform::host::Pid;
+use crate::platform::cpu::vcpu;
+use crate::platform::host::{self, Pid};
 use crate::platform::{Errno, Result, Timespec, UserPtr};
 use crate::sched::{TIME_SLICE, yield_now};
 
@@ -41,17 +42,29 @@ pub fn sched_getaffinity(cx: &mut Context, id: Pid, len: u32, mask: UserPtr<u64>
         return Err(Errno::EINVAL);
     }
     check_exists(cx, id).or(Err(Errno::ESRCH))?;
-    mask.write(1).map(|()| size_of::<u64>())
+    let own = cx.find_thread(id).map(|thread| cx.scheduler.affinity(thread));
+    mask.write(own.unwrap_or(vcpu::first(vcpu::max_count()))).map(|()| size_of::<u64>())
 }
 
 pub fn sched_setaffinity(cx: &mut Context, id: Pid, len: u32, mask: UserPtr) -> Result {
-    let first = if len == 0 { 0 } else { mask.read()? };
+    let mut bytes = [0; size_of::<u64>()];
+    mask.read_slice(&mut bytes[..(len as usize).min(size_of::<u64>())])?;
     check_exists(cx, id).or(Err(Errno::ESRCH))?;
-    if first & 1 == 0 { Err(Errno::EINVAL) } else { Ok(()) }
+    let all = vcpu::first(vcpu::max_count());
+    match (u64::from_le_bytes(bytes) & all, cx.find_thread(id)) {
+        (0, _) => Err(Errno::EINVAL),
+        (affinity, Some(thread)) => {
+            cx.scheduler.set_affinity(thread, affinity);
+            Ok(())
+        }
+        // Another process is out of reach, and is said to have all CPUs.
+        (affinity, None) if affinity == all => Ok(()),
+        (_, None) => Err(Errno::EPERM),
+    }
 }
 
 pub fn getcpu(_: &mut Context, cpu: UserPtr<u32>, node: UserPtr<u32>) -> Result {
-    cpu.write_optional(0)?;
+    cpu.write_optional(vcpu::shown_cpu())?;
     node.write_optional(0)
 }
 
@@ -133,13 +146,17 @@ pub fn setpriority(cx: &mut Context, which: u32, who: i32, nice: i32) -> Result 
     Ok(())
 }
 
-/// With one vCPU, every other thread has passed a barrier since it last ran.
-pub fn membarrier(_: &mut Context, command: u32, flags: u32) -> Result<u32> {
-    const { assert!(crate::platform::cpu::vcpu::MAX_COUNT == 1) };
+/// A thread that is on no vCPU has passed a barrier since it last ran.
+pub fn membarrier(cx: &mut Context, command: u32, flags: u32) -> Result<u32> {
     match command {
         _ if flags != 0 => Err(Errno::EINVAL),
         0 => Ok(BARRIERS),
-        _ if command.is_power_of_two() && command & BARRIERS != 0 => Ok(0),
+        _ if command.is_power_of_two() && command & BARRIERS != 0 => {
+            if cx.scheduler.has_several_vcpus() {
+                host::task::fence();
+            }
+            Ok(0)
+        }
         _ => Err(Errno::EINVAL),
     }
 }

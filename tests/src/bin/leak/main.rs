@@ -11,6 +11,7 @@ mod calls;
 mod endings;
 mod files;
 mod processes;
+mod races;
 mod raw;
 mod spy;
 mod tasks;
@@ -22,6 +23,7 @@ fn main() {
         endings::CHANNELS,
         files::CHANNELS,
         processes::CHANNELS,
+        races::CHANNELS,
         raw::CHANNELS,
         tasks::CHANNELS,
         trees::CHANNELS,

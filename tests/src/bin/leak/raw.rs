@@ -37,7 +37,8 @@ fn raw_while(call: Call, mut meanwhile: impl FnMut(u32)) -> Answer {
     store(&call);
     let sequence = request.sequence.fetch_add(1, SeqCst) + 1;
     let mut turn = 0;
-    while response.sequence.load(SeqCst) != sequence {
+    // The runtime may interrupt this with calls of its own, which take the place of this one.
+    while response.sequence.load(SeqCst) < sequence {
         if turn < 1000 && response.polling.load(SeqCst) != 0 {
             meanwhile(turn);
             turn += 1;
@@ -50,7 +51,7 @@ fn raw_while(call: Call, mut meanwhile: impl FnMut(u32)) -> Answer {
     Reply { error, values }.result()
 }
 
-fn raw(call: Call) -> Answer {
+pub fn raw(call: Call) -> Answer {
     raw_while(call, |_| ())
 }
 

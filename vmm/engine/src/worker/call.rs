@@ -1,4 +1,4 @@
-//! A call on the guest's own thread: waiting for its turn, and sleeping until it can complete.
+//! A call on the vCPU's own thread: waiting for its turn, and sleeping until it can complete.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -9,7 +9,7 @@ use seif_world::Sharing;
 use super::{Stay, Step, Stop, TaskState, Thread, Transition};
 use crate::context::Waits;
 use crate::dispatch::{self, Attempt};
-use crate::slot::NextCall;
+use crate::vcpu::NextCall;
 use crate::{Detail, Platform, barrier};
 
 /// How many nanoseconds a task sleeps before it is asked whether it still waits for the outside.
@@ -33,17 +33,18 @@ pub(super) struct PendingCall {
 
 impl<P: Platform> Thread<P> {
     pub(super) fn take_call(&mut self, stay: &mut Stay) -> Transition {
-        let (run, slot, rung) = (&self.run, &self.slot, self.run.platform.now());
-        let (withheld, request) = Self::with_task(slot, |_, task| {
-            match std::mem::replace(&mut task.next_call, NextCall::Own) {
-                NextCall::Withheld(reply) => (Some((task.sequence, reply)), None),
-                _ => (None, slot.request(task.sequence)),
+        let (run, own, rung) = (&self.run, &self.own, self.run.platform.now());
+        let (withheld, request) = Self::with_task(&self.slot, |_, task| {
+            let state = &mut task.vcpus[own.index];
+            match std::mem::replace(&mut state.next_call, NextCall::Own) {
+                NextCall::Withheld(reply) => (Some((state.sequence, reply)), None),
+                _ => (None, own.request(state.sequence)),
             }
         });
         let Some((sequence, call)) = request else { return Ok(self.resume(stay, withheld, rung)) };
-        let has_given_up = slot.page.response.polling.load(Relaxed) != 0;
+        let has_given_up = own.page.response.polling.load(Relaxed) != 0;
         // Where the run's own guests have taken the poller's core, it will leave by itself.
-        if has_given_up && slot.is_polled.load(Relaxed) && run.has_cores_for(1) {
+        if has_given_up && own.is_polled.load(Relaxed) && run.has_cores_for(1) {
             run.poller.back_off(rung);
         }
         let pending = PendingCall {
@@ -78,7 +79,16 @@ impl<P: Platform> Thread<P> {
         }
     }
 
-    pub(super) fn answer(&self, stay: &mut Stay, mut pending: PendingCall) -> Transition {
+    pub(super) fn doze(&self, stay: &mut Stay, pending: PendingCall) -> (TaskState, Step) {
+        let now = self.run.platform.now();
+        self.check_timer(stay, now);
+        match self.own.has_events() || pending.wake_at <= now {
+            true => (TaskState::Answering(pending), Step::Continue),
+            false => (TaskState::Dozing(pending), Step::Park(pending.wake_at)),
+        }
+    }
+
+    pub(super) fn answer(&self, stay: &mut Stay, pending: PendingCall) -> Transition {
         let (run, id, call) = (&self.run, stay.id, pending.call);
         let mut reply = match self.attempt(stay, &pending)? {
             Attempt::Answered(reply) => reply,
@@ -94,9 +104,8 @@ impl<P: Platform> Thread<P> {
             return Err(Stop::Told);
         }
         if reply.result() == Err(Error::WOULD_BLOCK) && call.flags & flag::WAIT != 0 {
-            match self.block(stay, &mut pending) {
-                Ok(()) => return Ok((TaskState::Waiting(pending), Step::Continue)),
-
+            match self.block(stay, pending) {
+                Ok(state) => return Ok((state, Step::Continue)),
                 Err(error) => reply.error = error.0,
             }
         }
@@ -111,38 +120,46 @@ impl<P: Platform> Thread<P> {
         Ok((TaskState::Returning(pending, reply), Step::Continue))
     }
 
-    /// Puts the task to sleep, or says why its wait is over.
-    fn block(&self, stay: &mut Stay, pending: &mut PendingCall) -> Result<(), Error> {
+    /// Puts the vCPU to sleep, or says why its wait is over. The monitor hears of that only from the
+    /// last of a task's vCPUs that could do anything.
+    fn block(&self, stay: &mut Stay, mut pending: PendingCall) -> Result<TaskState, Error> {
         let (run, id, deadline) = (&self.run, stay.id, pending.call.deadline);
-        let (now, waited) =
-            (run.now(id), Self::with_task(&self.slot, |_, task| task.outside.clone()));
+        let now = run.now(id);
         self.check_timer(stay, now);
+        let mut until = deadline.min(stay.timer);
+        let (is_last, waited) = Self::with_task(&self.slot, |_, task| {
+            let is_last = self.fall_asleep(task, until);
+            pending.is_certain |= is_last && std::mem::take(&mut task.has_asked_again);
+            (is_last, task.outside.clone().filter(|_| is_last))
+        });
         let outside = waited.is_some_and(|sleeper| run.monitor(|it| it.is_waiting(&sleeper)));
-        let doubt_at = self.doubt_outside(stay, pending, outside).saturating_add(now);
-        if self.slot.has_events() {
+        if outside && until == NEVER {
+            until = self.doubt_outside(stay, &pending).saturating_add(now);
+        }
+        if self.own.has_events() {
             return Err(Error::INTERRUPTED);
         } else if deadline <= now {
             return Err(Error::TIMED_OUT);
         }
-        let deadline = deadline.min(stay.timer).min(doubt_at);
-        run.monitor(|monitor| monitor.block(id, Sleep { deadline, outside }));
-        pending.wake_at = match deadline {
+        pending.wake_at = match until {
             NEVER => NEVER,
-            _ => run.platform.now().saturating_add(deadline - now),
+            _ => run.platform.now().saturating_add(until - now),
         };
-        Ok(())
+        if !is_last {
+            return Ok(TaskState::Dozing(pending));
+        }
+        run.monitor(|monitor| monitor.block(id, Sleep { deadline: until, outside }));
+        Ok(TaskState::Waiting(pending))
     }
 
     /// A task that once looked at stdin or a socket may no longer be waiting for it, and would keep
     /// a stuck run alive. So before an endless wait it is made to ask again, once. Says how soon.
-    fn doubt_outside(&self, stay: &mut Stay, pending: &mut PendingCall, outside: bool) -> u64 {
-        let is_endless = pending.call.deadline == NEVER && stay.timer == NEVER;
-        pending.is_certain |= std::mem::take(&mut stay.has_asked_again);
-        if pending.is_certain || !(is_endless && outside) || self.slot.has_events() {
+    fn doubt_outside(&self, stay: &Stay, pending: &PendingCall) -> u64 {
+        if pending.is_certain || self.own.has_events() {
             return NEVER;
         }
         if pending.has_expired || self.run.scheduler == Scheduler::Lockstep {
-            stay.has_asked_again = true;
+            Self::with_task(&self.slot, |_, task| task.has_asked_again = true);
             self.run.monitor(|monitor| monitor.end_round(stay.id));
         }
         DOUBT
@@ -175,6 +192,7 @@ impl<P: Platform> Thread<P> {
         Ok(Attempt::Answered(match call.op {
             task::EXIT => self.exit(stay, call)?,
             task::USAGE => self.report_usage(stay),
+            task::ADD_VCPU => self.add_vcpu()?,
             task::SET_TIMER => {
                 stay.timer = call.args[0];
                 Reply::ok([])
@@ -182,9 +200,9 @@ impl<P: Platform> Thread<P> {
             _ => {
                 let waits =
                     if *sharing == Sharing::Outside { Waits::Unseen } else { Waits::AsTask };
-                return Ok(Self::with_task(slot, |space, task| {
+                return Self::unless_frozen(slot, |space, task| {
                     dispatch::attempt(run, (slot, space, task), &mut stay.meter, call, waits)
-                }));
+                });
             }
         }))
     }
@@ -195,7 +213,8 @@ impl<P: Platform> Thread<P> {
             return Ok(Error::INVALID.into());
         };
         if how != task::exit::STATUS {
-            let text = Self::with_task(&self.slot, |space, _| dispatch::text(space, text, len));
+            let text =
+                Self::unless_frozen(&self.slot, |space, _| dispatch::text(space, text, len))?;
             let text = String::from_utf8_lossy(&text.unwrap_or_default()).into_owned();
             self.run.observer.detail(stay.id, Detail { address, instruction_pointer, text });
         }
@@ -203,7 +222,7 @@ impl<P: Platform> Thread<P> {
     }
 
     fn report_usage(&self, stay: &Stay) -> Reply {
-        let (run, usage) = (&self.run, self.usage(stay));
+        let (run, usage) = (&self.run, self.usage());
         let resident = Self::with_task(&self.slot, |_, task| task.charges.resident);
         let cpu = if run.scheduler == Scheduler::Lockstep { run.now(stay.id) } else { usage.cpu };
         Reply::ok([cpu, resident, usage.peak_memory, run.platform.memory()])

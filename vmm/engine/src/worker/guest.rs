@@ -10,8 +10,9 @@ use seif_monitor::{Outcome, Scheduler};
 use super::{Stay, Step, Stop, TaskState, Thread, Transition};
 use crate::dispatch::charge_for_guest;
 use crate::poller::CallRate;
-use crate::slot::NextCall;
-use crate::{Exit, Platform, Start, Vcpu};
+use crate::slot::Guest;
+use crate::vcpu::NextCall;
+use crate::{Exit, Platform, Space, Start, Vcpu};
 
 /// How soon an interrupt is tried again that found the runtime running, in nanoseconds.
 const RETRY: u64 = 500_000;
@@ -22,21 +23,21 @@ const UNLIMITED: u64 = 1 << 55;
 
 impl<P: Platform> Thread<P> {
     pub(super) fn launch(&mut self, stay: &mut Stay, start: Start) -> Transition {
-        let (run, slot) = (&self.run, &self.slot);
+        let (run, slot, own) = (&self.run, &self.slot, &self.own);
         self.check_cpu(stay, run.platform.now())?;
-        Self::with_task(slot, |space, task| {
-            task.next_call = NextCall::Anyone;
+        Self::unless_frozen(slot, |space, task| {
+            task.vcpus[own.index].next_call = NextCall::Anyone;
             charge_for_guest(run, slot, space, task);
-        });
-        slot.page.info.now.store(run.now(stay.id), Relaxed);
+        })?;
+        own.page.info.now.store(run.now(stay.id), Relaxed);
         if start == Start::Boot && run.scheduler == Scheduler::RoundRobin {
             // A parent that was pushed off this core is about to sleep, which frees one to poll.
-            if !run.has_cores_for(1) && slot.parker.was_unparked_here() {
+            if !run.has_cores_for(1) && own.parker.was_unparked_here() {
                 std::thread::yield_now();
             }
             let now = run.platform.now();
             stay.rate = CallRate::booting(now);
-            run.poller.consider(run, slot, &stay.rate, now);
+            run.poller.consider(run, (slot, own), &stay.rate, now);
         }
         Ok((TaskState::Running(Exit::Doorbell), Step::Continue))
     }
@@ -45,10 +46,10 @@ impl<P: Platform> Thread<P> {
         let exit = self.enter(stay, last)?;
         match exit {
             Exit::Doorbell => return self.take_call(stay),
-            Exit::Trap => Self::with_task(&self.slot, |space, task| {
+            Exit::Trap => Self::unless_frozen(&self.slot, |space, task| {
                 self.vcpu.resolve(space);
                 charge_for_guest(&self.run, &self.slot, space, task);
-            }),
+            })?,
             Exit::Kicked => self.check_alarm(stay)?,
         }
         Ok((TaskState::Running(exit), Step::Continue))
@@ -61,20 +62,21 @@ impl<P: Platform> Thread<P> {
         answer: Option<(u64, Reply)>,
         rung: u64,
     ) -> (TaskState, Step) {
-        let (run, slot) = (&self.run, &self.slot);
+        let (run, slot, own) = (&self.run, &self.slot, &self.own);
         Self::with_task(slot, |_, task| {
+            let state = &mut task.vcpus[own.index];
             if let Some((sequence, reply)) = answer {
-                task.sequence = sequence;
-                slot.respond(sequence, reply);
+                state.sequence = sequence;
+                own.respond(sequence, reply);
             }
-            task.next_call = NextCall::Anyone;
+            (state.next_call, state.is_idle) = (NextCall::Anyone, false);
         });
         let now = run.now(stay.id);
         if run.scheduler == Scheduler::RoundRobin {
             stay.rate.count(rung, now);
-            run.poller.consider(run, slot, &stay.rate, now);
+            run.poller.consider(run, (slot, own), &stay.rate, now);
         }
-        slot.page.info.now.store(now, Relaxed);
+        own.page.info.now.store(now, Relaxed);
         (TaskState::Running(Exit::Doorbell), Step::Continue)
     }
 
@@ -82,16 +84,25 @@ impl<P: Platform> Thread<P> {
     pub(super) fn check_timer(&self, stay: &mut Stay, now: u64) {
         if stay.timer <= now {
             stay.timer = NEVER;
-            self.slot.raise(event::TIMER);
+            self.own.raise(event::TIMER);
         }
     }
 
     fn enter(&mut self, stay: &mut Stay, last: Exit) -> Result<Exit, Stop> {
         let is_logical = self.run.scheduler == Scheduler::Lockstep;
-        self.slot.is_in_guest.store(true, SeqCst);
+        let mut guest = self.slot.guest.lock();
+        let Guest { space, task } = &mut *guest;
+        let task = task.as_ref().filter(|task| !task.is_frozen).ok_or(Stop::Told)?;
+        if task.vcpus.len() > 1 && space.needs_flush() {
+            self.slot.stop_vcpus(space);
+            if self.vcpu.flush(space)? {
+                return Ok(Exit::Kicked);
+            }
+        }
+        self.own.is_in_guest.store(true, SeqCst);
         let mut wake_at = if is_logical { stay.pay_at } else { stay.pay_at.min(stay.timer) };
         // After a doorbell, the runtime looks for events itself.
-        if !is_logical && last != Exit::Doorbell && self.slot.has_events() {
+        if !is_logical && last != Exit::Doorbell && self.own.has_events() {
             self.vcpu.interrupt()?;
             wake_at = wake_at.min(self.run.platform.now() + RETRY);
         }
@@ -104,9 +115,10 @@ impl<P: Platform> Thread<P> {
         if !self.slot.is_live() {
             return Err(Stop::Told);
         }
-        self.vcpu.prepare(&mut self.slot.guest.lock().space)?;
+        self.vcpu.prepare(space)?;
+        drop(guest);
         let exit = self.vcpu.run()?;
-        self.slot.is_in_guest.store(false, Relaxed);
+        self.slot.leave_guest(&self.own);
         Ok(exit)
     }
 

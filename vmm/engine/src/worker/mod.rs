@@ -1,8 +1,10 @@
-//! A guest's thread. It runs one task after another, each through the states of [`TaskState`].
+//! A vCPU's thread. It takes a task through the states of [`TaskState`]. That of a guest's first vCPU
+//! runs one task after another.
 //!
 //! No step waits: one that cannot go on says so, and the caller parks the thread. So a test can
 //! take the steps of many workers in any order that it likes.
 
+mod added;
 mod call;
 mod guest;
 mod park;
@@ -17,11 +19,12 @@ use crate::context::{Context, CpuMeter};
 use crate::poller::CallRate;
 use crate::pool::Counted;
 use crate::run::Run;
-use crate::slot::{Guest, NextCall, Slot, Status, Task};
-use crate::{Exit, Fault, Platform, Start, Vcpu, dispatch};
+use crate::slot::{Guest, Slot, Status, Task};
+use crate::vcpu::{NextCall, VcpuSlot};
+use crate::{Exit, Fault, Job, Platform, Start, Vcpu, dispatch};
 use call::PendingCall;
 
-/// Where a task is. Each state leads to the next, or as noted. Any of them leads to `Ending` when
+/// Where a task is on one vCPU. Each state leads to the next, or as noted. Any of them leads to `Ending` when
 /// the task exits or is stopped.
 enum TaskState {
     /// It has a guest, and waits to be launched.
@@ -30,7 +33,9 @@ enum TaskState {
     Running(Exit),
     /// The call waits for its turn, or is blocked. Under `rr` only a blocked call comes here.
     Waiting(PendingCall),
-    /// The call has its turn. If it would block, it goes back to `Waiting`.
+    /// In place of `Waiting`: the call is blocked while another of the task's vCPUs can go on.
+    Dozing(PendingCall),
+    /// The call has its turn. If it would block, it goes back to `Waiting` or `Dozing`.
     Answering(PendingCall),
     /// The call has been answered. Once the scheduler lets it, the task goes back to `Running`.
     Returning(PendingCall, Reply),
@@ -51,7 +56,7 @@ pub enum Step {
 
 /// Why a task's guest stops running.
 enum Stop {
-    /// The monitor has been told.
+    /// The monitor has been told, or the task has frozen.
     Told,
     Over(Outcome),
     Failed(Fault),
@@ -60,18 +65,25 @@ enum Stop {
 /// The next state, and what the thread does before it.
 type Transition = Result<(TaskState, Step), Stop>;
 
-/// Runs a guest.
+/// Runs a vCPU.
 pub struct Worker<P: Platform> {
     /// The task, if there is one.
     stay: Option<(Stay, TaskState)>,
     thread: Thread<P>,
-    /// Dropped last, when the guest is gone.
-    _counted: Counted<P>,
+    /// Dropped last, when the vCPU is gone.
+    _role: Role<P>,
+}
+
+#[expect(dead_code, reason = "both are kept for what their drop does")]
+enum Role<P: Platform> {
+    First(Counted<P>),
+    Added(added::Added<P>),
 }
 
 /// What lasts from one task to the next.
 struct Thread<P: Platform> {
     vcpu: P::Vcpu,
+    own: Arc<VcpuSlot<P>>,
     slot: Arc<Slot<P>>,
     run: Arc<Run<P>>,
     sleeps: park::Sleeps,
@@ -85,12 +97,8 @@ struct Stay {
     alarm_at: u64,
     timer: u64,
     pay_at: u64,
-    /// The thread's CPU time when the task came.
-    cpu_at_start: u64,
     meter: CpuMeter,
     rate: CallRate,
-    /// Whether it has just been woken only to say again what it waits for.
-    has_asked_again: bool,
     /// Whether the guest can serve another task.
     is_sound: bool,
 }
@@ -102,14 +110,30 @@ impl From<Fault> for Stop {
 }
 
 impl<P: Platform> Worker<P> {
-    pub(crate) fn new(
-        run: Arc<Run<P>>,
-        slot: Arc<Slot<P>>,
+    /// That of a new guest's first vCPU.
+    pub(crate) fn first(
+        run: &Arc<Run<P>>,
+        slot: &Arc<Slot<P>>,
         vcpu: P::Vcpu,
         counted: Counted<P>,
     ) -> Self {
-        let thread = Thread { vcpu, slot, run, sleeps: park::Sleeps::default() };
-        Self { stay: None, thread, _counted: counted }
+        Self::new(run, (slot, slot.first.clone()), vcpu, Role::First(counted))
+    }
+
+    fn new(
+        run: &Arc<Run<P>>,
+        (slot, own): (&Arc<Slot<P>>, Arc<VcpuSlot<P>>),
+        vcpu: P::Vcpu,
+        role: Role<P>,
+    ) -> Self {
+        let (slot, run, sleeps) = (slot.clone(), run.clone(), park::Sleeps::default());
+        Self { stay: None, thread: Thread { vcpu, own, slot, run, sleeps }, _role: role }
+    }
+
+    pub(crate) fn spawn(self) -> Result<(), Fault> {
+        let run = self.thread.run.clone();
+        let started = run.platform.spawn(Job::Worker(Box::new(self)));
+        started.map_err(|error| Fault::Host(format!("cannot start a thread: {error}").into()))
     }
 
     /// The task that it has been given, if any.
@@ -120,14 +144,14 @@ impl<P: Platform> Worker<P> {
 
     /// Whether a thread that was told to park would wake.
     pub fn is_unparked(&self) -> bool {
-        self.thread.slot.parker.is_unparked()
+        self.thread.own.parker.is_unparked()
     }
 
     pub(crate) fn run(mut self) {
         loop {
             match self.step() {
                 Step::Continue => {}
-                Step::Park(_) if self.stay.is_none() => _ = self.thread.slot.parker.park(None),
+                Step::Park(_) if self.stay.is_none() => _ = self.thread.own.parker.park(None),
                 Step::Park(deadline) => self.thread.park(deadline),
                 Step::Exit => return,
             }
@@ -137,7 +161,7 @@ impl<P: Platform> Worker<P> {
     /// Takes the task from one state to the next, or its guest to its next exit.
     pub fn step(&mut self) -> Step {
         let thread = &mut self.thread;
-        thread.slot.parker.take();
+        thread.own.parker.take();
         let Some((mut stay, state)) = self.stay.take() else {
             self.stay = thread.next_task();
             return match thread.slot.status() {
@@ -147,7 +171,13 @@ impl<P: Platform> Worker<P> {
             };
         };
         if thread.slot.status() == Status::Ended {
-            return thread.move_out(stay);
+            if thread.own.index != 0 {
+                return thread.retire(stay);
+            } else if !thread.slot.has_several_vcpus() {
+                return thread.move_out(stay);
+            }
+            self.stay = Some((stay, TaskState::Ending));
+            return Step::Park(NEVER);
         }
         let run = thread.run.clone();
         let (state, step) = match run.survive(|| thread.advance(&mut stay, state)) {
@@ -179,6 +209,7 @@ impl<P: Platform> Thread<P> {
             TaskState::Starting(_) => Ok((state, Step::Park(NEVER))),
             TaskState::Running(last) => self.run_guest(stay, last),
             TaskState::Waiting(call) => self.await_turn(stay, call),
+            TaskState::Dozing(call) => Ok(self.doze(stay, call)),
             TaskState::Answering(call) => self.answer(stay, call),
             TaskState::Returning(call, reply) if self.has_turn(stay, Monitor::may_run)? => {
                 Ok(self.resume(stay, Some((call.sequence, reply)), call.rung))
@@ -188,26 +219,26 @@ impl<P: Platform> Thread<P> {
     }
 
     fn next_task(&mut self) -> Option<(Stay, TaskState)> {
-        self.slot.kicker.get_or_init(|| self.vcpu.kicker());
+        self.own.thread.get_or_init(|| self.vcpu.thread());
         let Guest { space, task } = &mut *self.slot.guest.lock();
-        let Task { id, start, account, .. } = task.as_ref()?;
+        let Task { id, start, account, cpu_before, .. } = task.as_mut()?;
         self.run.awake.fetch_add(1, Relaxed);
         self.sleeps = park::Sleeps::default();
-        let cpu = self.run.platform.thread_cpu();
+        let start = if self.own.index == 0 { *start } else { Start::Added };
+        let cpu = if start == Start::Added { 0 } else { self.run.platform.thread_cpu() };
+        *cpu_before += cpu;
         let mut stay = Stay {
             id: *id,
             account: account.clone(),
             alarm_at: NEVER,
             timer: NEVER,
             pay_at: 0,
-            cpu_at_start: cpu,
             meter: CpuMeter { paid: cpu, is_shared: false },
             rate: CallRate::default(),
-            has_asked_again: false,
             is_sound: true,
         };
-        let Err(fault) = self.vcpu.start(space, *start) else {
-            return Some((stay, TaskState::Starting(*start)));
+        let Err(fault) = self.vcpu.start(space, start) else {
+            return Some((stay, TaskState::Starting(start)));
         };
         fail(&self.run, &mut stay, fault, 0);
         Some((stay, TaskState::Ending))
@@ -229,18 +260,34 @@ impl<P: Platform> Thread<P> {
     /// Lends the task's memory and the rest of its state.
     fn with_task<T>(slot: &Slot<P>, f: impl FnOnce(&mut P::Space, &mut Task) -> T) -> T {
         let Guest { space, task } = &mut *slot.guest.lock();
-        f(space, task.as_mut().expect("only its own thread takes a task out of its slot"))
+        f(space, task.as_mut().expect("a task leaves its slot with its last vCPU"))
     }
 
-    fn usage(&self, stay: &Stay) -> Usage {
-        let peak_memory = Self::with_task(&self.slot, |_, task| task.charges.peak);
-        Usage { cpu: self.run.platform.thread_cpu() - stay.cpu_at_start, peak_memory }
+    /// The same for whatever may change the task's memory.
+    fn unless_frozen<T>(
+        slot: &Slot<P>,
+        f: impl FnOnce(&mut P::Space, &mut Task) -> T,
+    ) -> Result<T, Stop> {
+        Self::with_task(slot, |space, task| (!task.is_frozen).then(|| f(space, task)))
+            .ok_or(Stop::Told)
+    }
+
+    fn usage(&self) -> Usage {
+        let mut cpu = self.run.platform.thread_cpu();
+        self.slot.for_each_vcpu(|vcpu| {
+            let other = vcpu.thread.get().filter(|_| vcpu.index != self.own.index);
+            cpu += other.map_or(0, |thread| thread.cpu());
+        });
+        Self::with_task(&self.slot, |_, task| Usage {
+            cpu: (cpu + task.added_cpu).saturating_sub(task.cpu_before),
+            peak_memory: task.charges.peak,
+        })
     }
 
     /// Has the monitor end the task. With no reason, a step has panicked and the run has failed.
     fn stop(&mut self, stay: &mut Stay, why: Option<Stop>) {
-        self.slot.is_in_guest.store(false, Relaxed);
-        Self::with_task(&self.slot, |_, task| task.next_call = NextCall::Own);
+        self.slot.leave_guest(&self.own);
+        Self::with_task(&self.slot, |_, task| task.vcpus[self.own.index].next_call = NextCall::Own);
         match why {
             None => stay.is_sound = false,
             Some(Stop::Told) => {}
@@ -257,7 +304,7 @@ impl<P: Platform> Thread<P> {
         let (run, slot, id) = (&self.run, &self.slot, stay.id);
         // This is brief, and no reason to stop polling.
         run.awake.fetch_sub(1, Relaxed);
-        let usage = self.usage(&stay);
+        let usage = self.usage();
         let roster = run.with(|state| state.tasks.roster(id));
         let leaving = roster.as_ref().map(|roster| roster.read());
         let task = slot.guest.lock().task.take();

@@ -1,4 +1,4 @@
-//! How a guest's thread sleeps. Waking a thread on another core can cost as much as several exits,
+//! How a vCPU's thread sleeps. Waking a thread on another core can cost as much as several exits,
 //! so one whose waits are brief spins instead.
 
 use std::hint::spin_loop;
@@ -30,7 +30,7 @@ impl<P: Platform> Thread<P> {
     pub(super) fn park(&mut self, deadline: u64) {
         self.spin_then_sleep(deadline);
         let is_crowded = self.run.scheduler == Scheduler::RoundRobin
-            && self.slot.parker.was_unparked_here()
+            && self.own.parker.was_unparked_here()
             && self.sleeps.was_brief
             && self.run.has_cores_for(0);
         self.sleeps.crowded = if is_crowded { self.sleeps.crowded.wrapping_add(1) } else { 0 };
@@ -40,7 +40,7 @@ impl<P: Platform> Thread<P> {
     }
 
     fn spin_then_sleep(&mut self, deadline: u64) {
-        let (run, parker, start) = (&self.run, &self.slot.parker, self.run.platform.now());
+        let (run, parker, start) = (&self.run, &self.own.parker, self.run.platform.now());
         let has_core = || run.has_cores_for(run.poller.is_spinning.load(Relaxed).into());
         while self.sleeps.was_brief && has_core() && run.platform.now() < deadline.min(start + SPIN)
         {

@@ -20,8 +20,8 @@ use crate::ram::Ram;
 use crate::regions::Regions;
 use crate::supervisor::Flush;
 use crate::tables::{Entry, Tables};
-use crate::vm::{HostPage, Vm};
-use crate::{Error, PAGE, Result, SharedPage};
+use crate::vm::{HostPage, VcpuPages, Vm};
+use crate::{Error, PAGE, Result, SharedPage, Vcpu};
 
 /// How many mappings the host describes in a page of its own memory.
 const REGIONS_IN_A_PAGE: u64 = 32;
@@ -40,6 +40,9 @@ pub struct Space {
     /// Held while the guest keeps much of the host's memory from an earlier task.
     permit: Option<Arc<()>>,
     failure: Option<Error>,
+    /// How many vCPUs it has been asked for, and how many flushes it has begun.
+    vcpus: u64,
+    pub(crate) flushes: u64,
 }
 
 impl Space {
@@ -53,14 +56,27 @@ impl Space {
             history: reuse::History::default(),
             permit: None,
             failure: None,
+            vcpus: 1,
+            flushes: 0,
             common,
             vm,
         })
     }
 
-    /// The page that the guest shares with the host.
+    /// The page that the guest's first vCPU shares with the host.
     pub fn shared_page(&self) -> SharedPage {
-        SharedPage(self.vm.clone())
+        SharedPage(self.vm.clone(), VcpuPages::FIRST)
+    }
+
+    /// Gives the guest a further vCPU. Whether or not that works, it serves no other task.
+    pub fn add_vcpu(&mut self) -> Result<Vcpu> {
+        self.vcpus += 1;
+        Vcpu::new(self.common.clone(), self.vm.clone(), self.vcpus - 1, self.tables.add_vcpu()?)
+    }
+
+    /// Whether a flush needs [`Vcpu::flush`].
+    pub fn has_several_vcpus(&self) -> bool {
+        self.vcpus > 1
     }
 
     /// The bytes that the task should be charged for. They depend on nothing but what it and its
@@ -102,6 +118,7 @@ impl Space {
         let is_due = self.needs_flush();
         if is_due {
             self.tables.begin_flush(self.common.has_nested_paging())?;
+            self.flushes += 1;
         }
         Ok(is_due)
     }

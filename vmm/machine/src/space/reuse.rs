@@ -69,9 +69,9 @@ impl Space {
         }
     }
 
-    /// Whether it is lean enough to be worth wiping.
+    /// Whether it is lean enough to be worth wiping. KVM cannot take a vCPU away again.
     pub fn is_reusable(&self) -> bool {
-        self.tables.made() <= KEPT_TABLES
+        self.tables.made() <= KEPT_TABLES && !self.has_several_vcpus()
     }
 
     /// Fills a new or wiped space with the runtime alone.

@@ -20,13 +20,15 @@ pub enum Resource {
     Descriptors,
     /// Room among the read-only files whose pages guests share.
     SharedFiles,
+    /// The vCPUs that guests have beyond their first.
+    Vcpus,
 }
 
 impl Resource {
     /// Every resource.
-    pub const ALL: [Self; 8] = {
+    pub const ALL: [Self; 9] = {
         use Resource::*;
-        [Memory, Tasks, Handles, Queued, Cpu, Tmp, Descriptors, SharedFiles]
+        [Memory, Tasks, Handles, Queued, Cpu, Tmp, Descriptors, SharedFiles, Vcpus]
     };
 }
 
@@ -41,6 +43,7 @@ impl fmt::Display for Resource {
             Self::Tmp => "disk space",
             Self::Descriptors => "host descriptors",
             Self::SharedFiles => "shared files",
+            Self::Vcpus => "vCPUs",
         })
     }
 }

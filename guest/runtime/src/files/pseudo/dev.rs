@@ -19,7 +19,7 @@ pub(super) const ROOT: Entry = Folder(&[
     ("full", Device(1, 7, |_, flags| MemoryDevice::Full.open(flags))),
     ("null", Device(1, 3, |_, flags| MemoryDevice::Null.open(flags))),
     ("ptmx", Device(5, 2, |_, flags| Master::open(flags))),
-    ("pts", Numbered(&[], |_| pty::numbers(), Pty)),
+    ("pts", Numbered(&[], "", |_| pty::numbers(), Pty)),
     ("random", Device(1, 8, |_, flags| MemoryDevice::Random.open(flags))),
     ("seif", Device(10, 240, |cx, flags| Ok(Description::new(DevSeif::open(cx, flags), flags)))),
     ("shm", Host),

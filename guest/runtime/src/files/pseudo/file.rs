@@ -31,6 +31,7 @@ impl File for PseudoFile {
             (Some(text), _) if offset > 0 => text,
             (_, Entry::Fixed(text)) => text.into(),
             (_, Entry::Text(make)) => make(cx)?,
+            (_, Entry::OfCpu(make)) => (make(super::sys::cpu_of(&self.node.path)) + "\n").into(),
             _ => return Err(Errno::EISDIR),
         };
         let count = into.fill(text.get(offset.usize()..).unwrap_or_default())?;

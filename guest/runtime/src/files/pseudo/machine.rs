@@ -10,6 +10,7 @@ use super::Entry::{self, Fixed, Folder, Link, Text};
 use super::Table;
 use crate::kernel::time::usage::TICK;
 use crate::kernel::{Context, HOST_NAME, RELEASE, VERSION};
+use crate::platform::cpu::vcpu;
 use crate::platform::{Result, SECOND, clock, host};
 
 pub(super) const FILES: Table = &[
@@ -53,11 +54,14 @@ fn meminfo(_: &mut Context) -> Result<Vec<u8>> {
     Ok(lines.collect::<String>().into())
 }
 
+/// The task's time is shown as spread evenly over its CPUs.
 fn stat(_: &mut Context) -> Result<Vec<u8>> {
-    let busy = host::task::usage()?.cpu / TICK;
-    let times = format!("{busy} 0 0 {} 0 0 0 0 0 0", (clock::now() / TICK).saturating_sub(busy));
-    let start = clock::epoch() / SECOND;
-    Ok(format!("cpu  {times}\ncpu0 {times}\nintr 0\nctxt 0\nbtime {start}\nprocesses 1\n").into())
+    let (busy, count) = (host::task::usage()?.cpu / TICK, vcpu::max_count() as u64);
+    let idle = (clock::now() / TICK * count).saturating_sub(busy);
+    let times = |part: u64| format!("{} 0 0 {} 0 0 0 0 0 0\n", busy / part, idle / part);
+    let each: String = (0..count).map(|cpu| format!("cpu{cpu} {}", times(count))).collect();
+    let (all, start) = (times(1), clock::epoch() / SECOND);
+    Ok(format!("cpu  {all}{each}intr 0\nctxt 0\nbtime {start}\nprocesses 1\n").into())
 }
 
 fn uptime(_: &mut Context) -> Result<Vec<u8>> {
@@ -98,13 +102,15 @@ fn cpuinfo(_: &mut Context) -> Result<Vec<u8>> {
             let _ = write!(flags, " {name}");
         }
     }
-    let khz = host::tsc_khz();
-    Ok(format!(
-        "processor\t: 0\nvendor_id\t: {vendor}\nmodel name\t: {}\ncpu MHz\t\t: {}.{:03}\n\
-         physical id\t: 0\nsiblings\t: 1\ncore id\t\t: 0\ncpu cores\t: 1\nflags\t\t: {flags}\n\n",
-        brand.trim(),
-        khz / 1000,
-        khz % 1000,
-    )
-    .into())
+    let (khz, count, brand) = (host::tsc_khz(), vcpu::max_count(), brand.trim());
+    let describe = |cpu| {
+        format!(
+            "processor\t: {cpu}\nvendor_id\t: {vendor}\nmodel name\t: {brand}\n\
+             cpu MHz\t\t: {}.{:03}\nphysical id\t: 0\nsiblings\t: {count}\ncore id\t\t: {cpu}\n\
+             cpu cores\t: {count}\nflags\t\t: {flags}\n\n",
+            khz / 1000,
+            khz % 1000,
+        )
+    };
+    Ok((0..count).map(describe).collect::<String>().into())
 }

@@ -8,7 +8,7 @@ mod proc;
 mod sys;
 
 use alloc::format;
-use alloc::string::{String, ToString};
+use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
@@ -34,11 +34,13 @@ const TOP: Table = &[("dev", dev::ROOT), ("proc", proc::ROOT), ("sys", sys::ROOT
 #[derive(Clone, Copy)]
 enum Entry {
     Folder(Table),
-    /// A folder that also has an entry for each of some numbers.
-    Numbered(Table, fn(&Context) -> Vec<i32>, fn(i32) -> Entry),
+    /// A folder that also has an entry for each of some numbers, which follow a prefix.
+    Numbered(Table, &'static str, fn(&Context) -> Vec<i32>, fn(i32) -> Entry),
     /// A text that never changes.
     Fixed(&'static str),
     Text(fn(&mut Context) -> Result<Vec<u8>>),
+    /// A line about the CPU in whose folder it is.
+    OfCpu(fn(u32) -> String),
     Link(fn(&Context) -> Vec<u8>),
     /// A link to an open file: a descriptor, or with [`Fd::CWD`] the working directory.
     Open(Fd),
@@ -61,8 +63,8 @@ impl Entry {
 
     fn child(self, cx: &Context, name: &[u8]) -> Result<Self> {
         let numbered = || {
-            let Self::Numbered(_, numbers, entry) = self else { return None };
-            let number = str::from_utf8(name).ok()?.parse().ok()?;
+            let Self::Numbered(_, prefix, numbers, entry) = self else { return None };
+            let number = str::from_utf8(name).ok()?.strip_prefix(prefix)?.parse().ok()?;
             numbers(cx).contains(&number).then(|| entry(number))
         };
         self.fixed_child(name).or_else(|errno| numbered().ok_or(errno))
@@ -73,11 +75,11 @@ impl Entry {
         let named = |table: Table| (0..).zip(table).map(|(at, &(name, it))| (at, name.into(), it));
         match self {
             Self::Folder(table) => Ok(named(table).collect()),
-            Self::Numbered(table, numbers, entry) => {
+            Self::Numbered(table, prefix, numbers, entry) => {
                 let mut numbers = numbers(cx);
                 numbers.sort_unstable();
                 let position = |it: i32| table.len() as u64 + u64::from(it.unsigned_abs());
-                let row = |it| (position(it), it.to_string(), entry(it));
+                let row = |it| (position(it), format!("{prefix}{it}"), entry(it));
                 Ok(named(table).chain(numbers.into_iter().map(row)).collect())
             }
             _ => Err(Errno::ENOTDIR),
@@ -110,7 +112,7 @@ impl Node {
     pub fn stat(&self) -> Stat {
         let (mode, special) = match self.entry {
             Entry::Folder(_) | Entry::Numbered(..) | Entry::Host => (S_IFDIR | 0o555, 0),
-            Entry::Fixed(_) | Entry::Text(_) => (S_IFREG | 0o444, 0),
+            Entry::Fixed(_) | Entry::Text(_) | Entry::OfCpu(_) => (S_IFREG | 0o444, 0),
             Entry::Link(_) | Entry::Open(_) => (S_IFLNK | 0o777, 0),
             Entry::Device(major, minor, _) => (S_IFCHR | 0o666, major << 8 | minor),
             Entry::Pty(it) => (S_IFCHR | 0o620, PTS_MAJOR << 8 | u64::from(it.unsigned_abs())),

@@ -21,11 +21,11 @@ use crate::platform::host::{self, Pid};
 use crate::platform::{Narrow, Result, UserPtr};
 
 pub(super) const ROOT: Entry =
-    Numbered(machine::FILES, |cx| vec![cx.process().pid().0], |_| Folder(FILES));
+    Numbered(machine::FILES, "", |cx| vec![cx.process().pid().0], |_| Folder(FILES));
 
 /// A thread's folder has all of these but the first.
 const FILES: Table = &[
-    ("task", Numbered(&[], |cx| cx.tids().map(|tid| tid.0).collect(), thread_folder)),
+    ("task", Numbered(&[], "", |cx| cx.tids().map(|tid| tid.0).collect(), thread_folder)),
     ("auxv", Text(|cx| program_memory(&cx.process().program.auxv))),
     ("cgroup", Fixed("0::/\n")),
     ("cmdline", Text(|cx| program_memory(&cx.process().program.arguments))),
@@ -33,7 +33,10 @@ const FILES: Table = &[
     ("cwd", Open(Fd::CWD)),
     ("environ", Text(|cx| program_memory(&cx.process().program.environment))),
     ("exe", Link(|cx| cx.process().program.path.clone())),
-    ("fd", Numbered(&[], |cx| cx.files().iter().map(|(fd, _)| fd.0).collect(), |fd| Open(Fd(fd)))),
+    (
+        "fd",
+        Numbered(&[], "", |cx| cx.files().iter().map(|(fd, _)| fd.0).collect(), |fd| Open(Fd(fd))),
+    ),
     ("maps", Text(|cx| Ok(cx.memory.describe()))),
     ("mountinfo", Text(mountinfo)),
     ("mounts", Text(mounts)),
@@ -84,13 +87,15 @@ fn status(cx: &mut Context) -> Result<Vec<u8>> {
     let (name, umask) = (String::from_utf8_lossy(cx.thread().name()), cx.files().umask);
     let (blocked, signals) = (cx.thread().signals.mask().0, &cx.process().signals);
     let (ignored, caught) = (signals.ignored().0, signals.caught().0);
+    let affinity = cx.scheduler.affinity(cx.scheduler.current());
+    let (mask, list) = (super::sys::cpu_mask(affinity), super::sys::cpu_list(affinity));
     Ok(format!(
         "Name:\t{name}\nUmask:\t{umask:04o}\nState:\tR (running)\nTgid:\t{pid}\nPid:\t{pid}\n\
          PPid:\t{parent}\nTracerPid:\t0\nUid:\t{UID}\t{UID}\t{UID}\t{UID}\n\
          Gid:\t{GID}\t{GID}\t{GID}\t{GID}\nGroups:\t\nVmPeak:\t{peak:8} kB\nVmSize:\t{used:8} kB\n\
          VmHWM:\t{peak:8} kB\nVmRSS:\t{used:8} kB\nThreads:\t{threads}\n\
-         SigBlk:\t{blocked:016x}\nSigIgn:\t{ignored:016x}\nSigCgt:\t{caught:016x}\nCpus_allowed:\t1\n\
-         Cpus_allowed_list:\t0\n"
+         SigBlk:\t{blocked:016x}\nSigIgn:\t{ignored:016x}\nSigCgt:\t{caught:016x}\n\
+         Cpus_allowed:\t{mask}\nCpus_allowed_list:\t{list}\n"
     )
     .into())
 }

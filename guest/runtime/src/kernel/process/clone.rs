@@ -157,13 +157,19 @@ pub(in crate::kernel) fn clone_guest(
     kind: CloneKind,
     kept: KeptThreads,
 ) -> Reply {
-    cx.memory.write_back();
-    if let Err(errno) = file::share_with_clone(cx, kind) {
-        return Error::from(errno).into();
-    }
-    let (reply, is_clone) = cx.clone_guest(request);
+    let cloned = sched::exclusively(cx, |cx| {
+        cx.memory.write_back();
+        if let Err(errno) = file::share_with_clone(cx, kind) {
+            return (Error::from(errno).into(), false);
+        }
+        let (reply, is_clone) = cx.clone_guest(request);
+        if is_clone {
+            cx.after(Transition::Clone(kind));
+        }
+        (reply, is_clone)
+    });
+    let (reply, is_clone) = cloned.unwrap_or((Error::INTERRUPTED.into(), false));
     if is_clone {
-        cx.after(Transition::Clone(kind));
         end_copied_threads(cx, kept);
     }
     reply

@@ -53,6 +53,7 @@ fn export_process(kernel: &Kernel, out: &mut Export) {
         children_usage: _,
     } = kernel.process();
     out.word(kernel.thread().signals.mask().0);
+    out.word(kernel.scheduler.affinity(kernel.scheduler.current()));
     out.word(signals.ignored().0);
     out.word(kernel.host_reaps_children);
     out.bytes(settings.as_bytes());
@@ -62,6 +63,7 @@ fn export_process(kernel: &Kernel, out: &mut Export) {
 
 fn import_process(kernel: &mut Kernel, input: &mut Reader<'_>) -> Option<()> {
     signal::set_mask(kernel, SignalSet(input.word()?));
+    kernel.scheduler.set_affinity(kernel.scheduler.current(), input.word()?);
     kernel.process_mut().signals.ignore_only(SignalSet(input.word()?));
     kernel.host_reaps_children = input.word()? != 0;
     kernel.process_mut().settings = ProcessSettings::read_from_bytes(input.bytes()?).ok()?;

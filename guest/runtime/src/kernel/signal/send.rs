@@ -26,6 +26,7 @@ pub(in crate::kernel) fn post(
     if info.signal == SIGCONT {
         discard(kernel, process, SignalSet::STOPPING);
         kernel.processes[process].signals.is_stopped = false;
+        kernel.scheduler.wake_pollers();
     } else if SignalSet::STOPPING.contains(info.signal) {
         discard(kernel, process, SignalSet::only(SIGCONT));
     }

@@ -2,17 +2,18 @@
 //!
 //! Each saves the program's registers in the running thread's frame, moves to that thread's stack
 //! in the runtime, and calls one of the [`EntryHandlers`] under the kernel lock. None touches the
-//! program's stack, whose red zone may be in use.
+//! program's stack, whose red zone may be in use. They reach the vCPU's block from `seif_vdso`, which
+//! is the first byte of the runtime.
 
 use core::arch::global_asm;
 use core::mem::offset_of;
 use core::sync::atomic::Ordering::Relaxed;
 
 use seif_abi::layout;
-use seif_abi::page::{Page, Upcall};
+use seif_abi::page::{Info, Page, Upcall};
 
-use super::stack::XMM_OFFSET;
-use super::vcpu::{Block, VCPU};
+use super::stack::{AREA_SIZE, FIRST_FRAME, FIRST_IDLE_FRAME, XMM_OFFSET};
+use super::vcpu::{self, BLOCK_OFFSET, Block};
 use super::{INITIAL_FLAGS, Registers, gate};
 use crate::platform::{Guard, clock, host};
 
@@ -32,6 +33,9 @@ pub trait EntryHandlers {
 
     /// Starts the first program of a fresh guest.
     fn boot(cx: &mut Guard<Self::State>);
+
+    /// Runs threads on a further vCPU, which starts on its idle stack.
+    fn added_vcpu(cx: &mut Guard<Self::State>) -> !;
 
     /// Answers a `syscall` instruction.
     fn syscall(cx: &mut Guard<Self::State>);
@@ -78,6 +82,12 @@ macro_rules! entry_points {
             }
 
             #[unsafe(no_mangle)]
+            extern "C" fn seif_on_added_vcpu() {
+                // SAFETY: as above.
+                unsafe { STATE.enter(|cx| <$handlers>::added_vcpu(cx)) }
+            }
+
+            #[unsafe(no_mangle)]
             extern "C" fn seif_on_gate() {
                 // SAFETY: as above.
                 unsafe { STATE.enter(<$handlers>::gate) }
@@ -96,6 +106,7 @@ pub(crate) use entry_points;
 /// The part of the boot entry that `entry_points!` leaves to this module.
 pub fn on_boot<H: EntryHandlers>() -> H::State {
     clock::start();
+    vcpu::request_attention();
     H::new_state()
 }
 
@@ -122,9 +133,14 @@ const fn in_shared_page(offset: usize) -> u64 {
 global_asm!(
     r#"
     .macro seif_switch_stack
-        mov [rip + {vcpu} + {scratch}], rsp
-        mov rsp, [rip + {vcpu} + {frame}]
-        mov byte ptr [rip + {vcpu} + {in_runtime}], 1
+        mov [rip + seif_vdso + {block} + {scratch}], rsp
+        mov rsp, [rip + seif_vdso + {block} + {frame}]
+        mov byte ptr [rip + seif_vdso + {block} + {in_runtime}], 1
+    .endm
+
+    .macro seif_first_stack
+        mov [rip + seif_vdso + {block} + {frame}], rsp
+        mov byte ptr [rip + seif_vdso + {block} + {in_runtime}], 1
     .endm
 
     .macro seif_each_register move
@@ -151,7 +167,7 @@ global_asm!(
     .macro seif_save_program
         seif_switch_stack
         seif_each_register seif_to_frame
-        mov rax, [rip + {vcpu} + {scratch}]
+        mov rax, [rip + seif_vdso + {block} + {scratch}]
         mov [rsp + {saved_rsp}], rax
     .endm
 
@@ -168,9 +184,18 @@ global_asm!(
         jmp .Lupcall
     .org seif_entries + {cloned_entry}
         jmp seif_cloned
+    .org seif_entries + {added_entry}
+        movabs rax, [{vcpu_index}]
+        imul rax, rax, -{area_size}
+        movabs rsp, {first_idle_frame}
+        add rsp, rax
+        seif_first_stack
+        call seif_on_added_vcpu
+        ud2
 
     .Lboot:
-        mov rsp, [rip + {vcpu} + {frame}]
+        movabs rsp, {first_frame}
+        seif_first_stack
         call seif_on_boot
         jmp seif_return
 
@@ -189,7 +214,7 @@ global_asm!(
     // the flags. Otherwise only iretq restores everything at once.
     seif_return:
         seif_each_register seif_from_frame
-        mov byte ptr [rip + {vcpu} + {in_runtime}], 0
+        mov byte ptr [rip + seif_vdso + {block} + {in_runtime}], 0
         cmp rcx, [rsp + {saved_rip}]
         jne .Lexact
         cmp r11, [rsp + {saved_rflags}]
@@ -214,7 +239,7 @@ global_asm!(
         iretq
 
     .Lupcall:
-        mov [rip + {vcpu} + {scratch}], rax
+        mov [rip + seif_vdso + {block} + {scratch}], rax
         movabs rax, {upcall_rip}
         mov rax, [rax]
         cmp rax, [rip + .Lfaultable]
@@ -222,14 +247,14 @@ global_asm!(
         cmp rax, [rip + .Lfaultable + 8]
         jb seif_faulted
     .Lnot_faultable:
-        mov rax, [rip + {vcpu} + {scratch}]
-        cmp byte ptr [rip + {vcpu} + {in_runtime}], 0
+        mov rax, [rip + seif_vdso + {block} + {scratch}]
+        cmp byte ptr [rip + seif_vdso + {block} + {in_runtime}], 0
         jne .Lruntime_fault
         seif_save_program
         call seif_on_upcall
         jmp seif_return
     .Lruntime_fault:
-        mov rsp, [rip + {vcpu} + {frame}]
+        mov rsp, [rip + seif_vdso + {block} + {frame}]
         call {on_runtime_fault}
 
     // The gate is a C function, so its fast path saves nothing: it changes stacks and calls
@@ -237,7 +262,7 @@ global_asm!(
     // interrupt it, with its progress in rax and rdx.
     seif_gate:
         seif_switch_stack
-        push qword ptr [rip + {vcpu} + {scratch}]
+        push qword ptr [rip + seif_vdso + {block} + {scratch}]
         push rdi
         push rsi
         push rsi
@@ -246,7 +271,7 @@ global_asm!(
         pop rsi
         pop rdi
         pop rsp
-        mov byte ptr [rip + {vcpu} + {in_runtime}], 0
+        mov byte ptr [rip + seif_vdso + {block} + {in_runtime}], 0
     .Lgate_again:
         test eax, eax
         jnz .Lgate_slow
@@ -278,7 +303,12 @@ global_asm!(
     saved_rip = const offset_of!(Registers, rip),
     saved_rflags = const offset_of!(Registers, rflags),
     saved_xmm = const XMM_OFFSET,
-    vcpu = sym VCPU,
+    added_entry = const layout::entry::ADDED_VCPU,
+    vcpu_index = const in_shared_page(offset_of!(Page, info) + offset_of!(Info, vcpu)),
+    area_size = const AREA_SIZE,
+    first_frame = const FIRST_FRAME,
+    first_idle_frame = const FIRST_IDLE_FRAME,
+    block = const BLOCK_OFFSET,
     frame = const offset_of!(Block, frame),
     scratch = const offset_of!(Block, scratch),
     in_runtime = const offset_of!(Block, in_runtime),

@@ -6,7 +6,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::stack::current_area;
-use super::vcpu::VCPU;
+use super::vcpu::block;
 use crate::platform::{Errno, Guard, Narrow, Result, UserPtr};
 
 /// x87, SSE, AVX, AVX-512 and APX. AMX is left out, as Linux leaves it until a program asks.
@@ -25,13 +25,13 @@ const MAGIC: [u32; 2] = [0x4650_5853, 0x4650_5845];
 
 /// The components that are saved, as a mask for `xsave`.
 fn components() -> u64 {
-    if VCPU.fpu_components.load(Relaxed) == 0 {
+    if block().fpu_components.load(Relaxed) == 0 {
         let low: u32;
         // SAFETY: the host enables XSAVE.
         unsafe { asm!("xgetbv", in("ecx") 0, out("eax") low, out("edx") _, options(nostack)) }
-        VCPU.fpu_components.store(u64::from(low) & KNOWN, Relaxed);
+        block().fpu_components.store(u64::from(low) & KNOWN, Relaxed);
     }
-    VCPU.fpu_components.load(Relaxed)
+    block().fpu_components.load(Relaxed)
 }
 
 /// How many bytes of an [`XsaveArea`] those components use.

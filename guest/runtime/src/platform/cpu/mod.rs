@@ -12,5 +12,5 @@ pub(crate) use entry::entry_points;
 pub use entry::{EntryHandlers, Trap, on_boot, on_trap};
 pub use fpu::FpuState;
 pub use registers::{INITIAL_FLAGS, Registers, SegmentBases, is_canonical};
-pub(super) use stack::FIRST_THREAD_END;
 pub use stack::SuspendedThread;
+pub(super) use stack::{FIRST_THREAD_END, IDLE_STACKS};

@@ -5,7 +5,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::vcpu::VCPU;
+use super::vcpu::block;
 use crate::platform::Guard;
 
 /// The flags that a program starts with.
@@ -47,12 +47,12 @@ impl<K> Guard<K> {
     /// The registers that the running thread's program will get back.
     pub fn registers(&self) -> &Registers {
         // SAFETY: the frame lives as long as its thread, and only that thread's guard reaches it.
-        unsafe { &*VCPU.frame.load(Relaxed) }
+        unsafe { &*block().frame.load(Relaxed) }
     }
 
     pub fn registers_mut(&mut self) -> &mut Registers {
         // SAFETY: as in `registers`.
-        unsafe { &mut *VCPU.frame.load(Relaxed) }
+        unsafe { &mut *block().frame.load(Relaxed) }
     }
 }
 

@@ -8,11 +8,13 @@ use core::arch::global_asm;
 use core::marker::PhantomData;
 use core::mem::{ManuallyDrop, MaybeUninit, offset_of};
 use core::ptr::NonNull;
+use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 
+use seif_abi::task::MAX_VCPUS;
 use seif_abi::{Reply, layout};
 
-use super::vcpu::{Block, VCPU};
+use super::vcpu::{self, block};
 use super::{FpuState, Registers, SegmentBases};
 use crate::platform::host::{self, CloneRequest};
 use crate::platform::{Guard, KernelLock, clock, lock};
@@ -36,15 +38,26 @@ pub(super) struct ThreadArea {
 /// The first thread's area is the start of the heap's pages, which are zeros.
 const FIRST_AREA: u64 = layout::HEAP;
 pub(super) const FIRST_FRAME: u64 = FIRST_AREA + FRAME_OFFSET as u64;
-pub const FIRST_THREAD_END: u64 = FIRST_AREA + size_of::<ThreadArea>() as u64;
+pub const FIRST_THREAD_END: u64 = FIRST_AREA + AREA_SIZE;
+
+/// In a guest with several vCPUs, one that has no thread to run waits on an idle stack of its own.
+/// Those are at the end of the heap's pages, from the first vCPU's downwards.
+const FIRST_IDLE_AREA: u64 = layout::HEAP_END - AREA_SIZE;
+pub(super) const FIRST_IDLE_FRAME: u64 = FIRST_IDLE_AREA + FRAME_OFFSET as u64;
+pub const IDLE_STACKS: u64 = layout::HEAP_END - MAX_VCPUS as u64 * AREA_SIZE;
+
+pub(super) const AREA_SIZE: u64 = size_of::<ThreadArea>() as u64;
 
 const FRAME_OFFSET: usize = offset_of!(ThreadArea, registers);
 /// Where the SSE registers are saved, from the frame.
 pub(super) const XMM_OFFSET: usize = offset_of!(ThreadArea, xmm) - FRAME_OFFSET;
 
+/// The stack pointer that a clone starts from. It is set under the kernel lock.
+static CLONE_STACK: AtomicU64 = AtomicU64::new(0);
+
 /// The running thread's area.
 pub(super) fn current_area() -> *mut ThreadArea {
-    VCPU.frame.load(Relaxed).wrapping_byte_sub(FRAME_OFFSET).cast()
+    block().frame.load(Relaxed).wrapping_byte_sub(FRAME_OFFSET).cast()
 }
 
 global_asm!(
@@ -72,7 +85,7 @@ global_asm!(
 
     seif_clone:
         seif_push_callee_saved
-        mov [rip + {vcpu} + {clone_stack}], rsp
+        mov [rip + {clone_stack}], rsp
         push rax
         call {send_clone}
         pop rax
@@ -80,7 +93,7 @@ global_asm!(
         jmp .Lpop_callee_saved
 
     seif_cloned:
-        mov rsp, [rip + {vcpu} + {clone_stack}]
+        mov rsp, [rip + {clone_stack}]
         mov eax, 1
     .Lpop_callee_saved:
         .irp register, r15, r14, r13, r12, rbp, rbx
@@ -88,8 +101,7 @@ global_asm!(
         .endr
         ret
     "#,
-    vcpu = sym VCPU,
-    clone_stack = const offset_of!(Block, clone_stack),
+    clone_stack = sym CLONE_STACK,
     send_clone = sym send_clone,
 );
 
@@ -122,6 +134,32 @@ impl SuspendedThread {
         bases: SegmentBases,
         start: ThreadStart<K>,
     ) -> Option<Self> {
+        // SAFETY: the layout is not empty, and the new allocation is nobody else's.
+        unsafe {
+            let area = NonNull::new(alloc(Layout::new::<ThreadArea>()).cast())?;
+            Some(Self::at(area, cx, (registers, bases), start))
+        }
+    }
+
+    /// Gives the guest a second vCPU, and returns the idle stack of the first, which will call `start`.
+    /// `None` if the host has no vCPU to give.
+    pub fn with_second_vcpu<K>(cx: &Guard<K>, start: ThreadStart<K>) -> Option<Self> {
+        let area = NonNull::new(FIRST_IDLE_AREA as *mut ThreadArea)?;
+        assert!(host::task::add_vcpu()? == 1, "the guest had several vCPUs already");
+        // SAFETY: a guest gets its second vCPU once. Its parent may have used this area, but a clone
+        // is on a thread's stack, and must drop any idle stack that it finds.
+        Some(unsafe { Self::at(area, cx, (*cx.registers(), SegmentBases::read()), start) })
+    }
+
+    /// # Safety
+    ///
+    /// The area must be writable, and nothing else may use it.
+    unsafe fn at<K>(
+        area: NonNull<ThreadArea>,
+        cx: &Guard<K>,
+        (registers, bases): (Registers, SegmentBases),
+        start: ThreadStart<K>,
+    ) -> Self {
         let fpu = cx.fpu_state();
         // As `seif_switch` pops them: r15, r14, r13, three unused, and where to return.
         let switch_frame = [
@@ -133,9 +171,8 @@ impl SuspendedThread {
             0,
             seif_thread_start as *const () as u64,
         ];
-        // SAFETY: the layout is not empty, and all writes are inside the new allocation.
+        // SAFETY: all writes are inside the area.
         unsafe {
-            let area = NonNull::new(alloc(Layout::new::<ThreadArea>()).cast::<ThreadArea>())?;
             let new = area.as_ptr();
             let top_of_stack = new.byte_add(FRAME_OFFSET).cast::<[u64; 7]>().sub(1);
             top_of_stack.write(switch_frame);
@@ -144,14 +181,14 @@ impl SuspendedThread {
             (&raw mut (*new).stack_pointer).write(top_of_stack.cast());
             (&raw mut (*new).bases).write(bases);
             (&raw mut (*new).fpu).write(fpu);
-            Some(Self(area))
+            Self(area)
         }
     }
 }
 
 impl Drop for SuspendedThread {
     fn drop(&mut self) {
-        if self.0.as_ptr() as u64 != FIRST_AREA {
+        if (FIRST_THREAD_END..IDLE_STACKS).contains(&(self.0.as_ptr() as u64)) {
             // SAFETY: `new` allocated it, and no vCPU is on it.
             unsafe { dealloc(self.0.as_ptr().cast(), Layout::new::<ThreadArea>()) }
         }
@@ -185,7 +222,7 @@ impl<K> Guard<K> {
             (*from).fpu.save();
             (*to).fpu.restore();
             (*to).bases.write();
-            VCPU.frame.store(&raw mut (*to).registers, Relaxed);
+            block().frame.store(&raw mut (*to).registers, Relaxed);
             let (old, new) = (&raw mut (*from).stack_pointer, (*to).stack_pointer);
             SuspendedThread(NonNull::new_unchecked(seif_switch(old, new, from.cast()).cast()))
         }
@@ -202,6 +239,10 @@ impl<K> Guard<K> {
             (*area).fpu.save();
             let is_clone = seif_clone(core::ptr::from_ref(request).cast());
             if is_clone {
+                block().frame.store(&raw mut (*area).registers, Relaxed);
+                block().in_runtime.store(true, Relaxed);
+                vcpu::request_attention();
+                lock::after_clone();
                 (*area).fpu.restore();
                 bases.write();
                 clock::start();

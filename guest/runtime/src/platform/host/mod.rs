@@ -25,6 +25,7 @@ use seif_abi::layout;
 use seif_abi::page::{Info, Page};
 
 use super::Narrow;
+use super::cpu::vcpu::block;
 
 /// A handle of either kind.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -98,10 +99,19 @@ pub fn calls_made() -> u64 {
 }
 
 pub(super) fn has_events() -> bool {
-    info().events.load(Relaxed) != 0
+    info().events.load(Relaxed) | block().events_put_aside.load(Relaxed) != 0
+}
+
+/// Keeps the events for later, so that they do not end a sleep.
+pub(super) fn put_events_aside() {
+    block().events_put_aside.fetch_or(info().events.swap(0, AcqRel), Relaxed);
 }
 
 /// Takes the [`seif_abi::page::event`]s that the host has raised.
 pub fn take_events() -> u32 {
-    if has_events() { info().events.swap(0, AcqRel) } else { 0 }
+    if !has_events() {
+        return 0;
+    }
+    put_events_aside();
+    block().events_put_aside.swap(0, Relaxed)
 }

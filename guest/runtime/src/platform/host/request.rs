@@ -99,7 +99,7 @@ impl<'a> Request<'a> {
         self.call().map(drop)
     }
 
-    /// Makes the call, and lets the host wait. Only `Guard::sleep` may, without the kernel lock.
+    /// Makes the call, and lets the host wait. Only the lock's module may, with the lock released.
     pub(in crate::platform) fn send_and_wait(&mut self, deadline: u64) -> Reply {
         exchange(&Call { deadline, ..self.call.with(flag::WAIT) })
     }

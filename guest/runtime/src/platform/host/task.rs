@@ -38,6 +38,21 @@ pub fn set_timer(deadline: u64) {
     Request::new(task::SET_TIMER).word(deadline).send();
 }
 
+/// Gives the guest a further vCPU, and says which it is.
+pub fn add_vcpu() -> Option<u64> {
+    Request::new(task::ADD_VCPU).call().ok().map(|[index, ..]| index)
+}
+
+/// Raises the woken event on a set of vCPUs.
+pub(in crate::platform) fn wake(vcpus: u64) {
+    Request::new(task::WAKE).word(vcpus).send();
+}
+
+/// Has every other vCPU pass a barrier for memory and for instructions.
+pub fn fence() {
+    Request::new(task::FENCE).send();
+}
+
 /// Tells the operator which program the task now runs.
 pub fn note_program(name: &[u8]) {
     Request::new(task::NOTE).word(note::PROGRAM).word(0_u64).input(clipped(name)).send();

@@ -36,6 +36,7 @@ const RUN_KEYS: &[&str] = &[
     "shared-memory",
     "polling",
     "confine",
+    "cpus",
     "report",
     "trace",
 ];
@@ -132,6 +133,7 @@ impl Reader<'_> {
             "shared-memory" => run.shared_memory = Some(entry.choice()?),
             "polling" => run.polling = Some(switch(entry)?),
             "confine" => run.confine = Some(switch(entry)?),
+            "cpus" => run.cpus = Some(entry.parse_with(units::count)?),
             "report" => run.report = Some(self.record(entry)?),
             "trace" => run.trace = Some(self.record(entry)?),
             key if TASK_KEYS.contains(&key) => {
