@@ -107,11 +107,15 @@ pub fn play(stage: &Stage, round: u64, secret: u64) -> Vec<Sight> {
     };
     let (platform, journal) = (Simulated::default(), Arc::new(Journal::default()));
     let (engine, ids) = Engine::start(platform.clone(), plan, journal.clone()).unwrap();
+    let may_spin = stage.case.scheduler != Scheduler::Sequential;
     for (index, &task) in ids.tasks.iter().enumerate() {
-        let guest = Guest::first(task.0, ids.tasks[usize::from(index == 0)], index == 3);
+        let mut guest = Guest::first(task.0, ids.tasks[usize::from(index == 0)], index == 3);
+        if stage.case.seed % 16 == 14 && index < 3 {
+            guest.stall(index, may_spin && stage.secret_at(&label("alice"), secret) == 1);
+        }
         platform.board().first.insert(task, guest);
     }
-    platform.board().may_spin = stage.case.scheduler != Scheduler::Sequential;
+    platform.board().may_spin = may_spin;
     let (cues, rng) = (cues(stage, seed), Rng::with_seed(seed ^ secret << 32));
     let (threads, reactor, seen, calls) = Default::default();
     let mut driver = Driver {

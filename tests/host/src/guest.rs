@@ -30,6 +30,8 @@ pub struct Guest {
     rng: Rng,
     /// The call that it waits for, and the step of `program` that this is.
     asked: Option<(Call, Option<Op>)>,
+    /// A call to make before any other.
+    opening: Option<Call>,
 }
 
 impl Guest {
@@ -53,7 +55,19 @@ impl Guest {
             Repertoire { processes: true, everything: true, ..Repertoire::default() },
         );
         let (memory, rng) = (vec![0; wire::MEMORY], Rng::with_seed(!seed));
-        Self { memory, is_spinning: false, program, calls, rng, asked: None }
+        Self { memory, is_spinning: false, program, calls, rng, asked: None, opening: None }
+    }
+
+    /// Has the first tasks stall at once, unless the secret keeps Alice's busy. The second waits for
+    /// a pipe that only the first one's time limit will close. Random programs seldom get there.
+    pub fn stall(&mut self, index: usize, is_kept_busy: bool) {
+        let call = if index == 1 {
+            Call::new(process::READ, [1, 0, 8])
+        } else {
+            Call::new(task::IDLE, [])
+        };
+        self.opening = Some(call.with(flag::WAIT));
+        self.is_spinning = index == 2 && is_kept_busy;
     }
 
     /// Makes all that it does from now on depend on the secret.
@@ -99,6 +113,9 @@ impl Guest {
     }
 
     fn next(&mut self, now: u64) -> (Call, Option<Op>) {
+        if let Some(call) = self.opening.take() {
+            return (call, None);
+        }
         let op = self.rng.bool().then(|| self.program.next_op());
         let (mut call, op) =
             match (op.as_ref().and_then(|op| wire::encode(op, &mut self.memory, 0)), op) {
