@@ -118,7 +118,8 @@ pub const CURRENT: u64 = u64::MAX;
 /// The [`LOCK`] command for `flock`.
 pub const FLOCK: u64 = 0x1000;
 /// The [`LOCK`] command by which runtimes learn that another task maps a file shared. Such a lock
-/// meets only its own kind, and is the task's until it unlocks, rises or ends.
+/// meets only its own kind, and is the task's until it unlocks, rises or closes its last handle on
+/// the file.
 pub const MAPPING: u64 = 0x1001;
 
 /// The user that every task runs as, and who owns what it creates.

@@ -15,7 +15,7 @@ use crate::host::Identity;
 use crate::layout::tree::NodeId;
 
 /// What a lock costs in memory, with its file's entry in the table.
-const LOCK_PRICE: u64 = 384;
+const LOCK_PRICE: u64 = 512;
 
 /// The most locks at one label.
 const MAX_LOCKS: usize = 16_384;
@@ -31,7 +31,7 @@ pub(crate) enum File {
     Stream(u64),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum Owner {
     /// `F_SETLK`, by a task's id and pid.
     Task(TaskId, i32),
@@ -44,6 +44,8 @@ pub(crate) enum Owner {
 }
 
 impl Owner {
+    const FIRST: Self = Self::Task(TaskId(0), i32::MIN);
+
     fn meets(self, other: Self) -> bool {
         let kind = |owner| (matches!(owner, Self::Flock(_)), matches!(owner, Self::Mapping(_)));
         self != other && kind(self) == kind(other)
@@ -74,15 +76,19 @@ pub(crate) struct Locks(PerLabel<Table>);
 
 #[derive(Debug, Default)]
 struct Table {
-    files: BTreeMap<File, Held>,
+    /// By owner too, since a task that ends may have as many owners on one file as it has handles.
+    locks: BTreeMap<(File, Owner), Vec<Lock>>,
+    /// For each file that has locks, those who wait for them to change.
+    waiters: BTreeMap<File, WaitQueue>,
     count: usize,
     paid: Charges,
 }
 
-#[derive(Debug, Default)]
-struct Held {
-    locks: Vec<Lock>,
-    waiters: WaitQueue,
+impl Table {
+    fn on(&self, file: File) -> impl Iterator<Item = &Lock> {
+        let owners = self.locks.range((file, Owner::FIRST)..);
+        owners.take_while(move |((other, _), _)| *other == file).flat_map(|(_, locks)| locks)
+    }
 }
 
 impl Locks {
@@ -93,18 +99,19 @@ impl Locks {
         file: File,
         wanted: &Lock,
     ) -> Option<(Lock, &WaitQueue)> {
-        let held = self.0.read(at)?.files.get(&file)?;
-        let lock = held.locks.iter().find(|lock| lock.excludes(wanted))?;
-        Some((lock.clone(), &held.waiters))
+        let table = self.0.read(at)?;
+        let in_the_way = table.on(file).filter(|lock| lock.excludes(wanted));
+        let lock = in_the_way.min_by_key(|lock| (lock.bytes.start(), lock.bytes.end()))?;
+        Some((lock.clone(), table.waiters.get(&file)?))
     }
 
     pub fn holds(&self, at: &Permit<impl Reads>, file: File, owner: Owner) -> bool {
-        self.on(at, file).iter().any(|lock| lock.owner == owner)
+        !self.of(at, file, owner).is_empty()
     }
 
-    /// All locks on a file.
-    pub fn on(&self, at: &Permit<impl Reads>, file: File) -> &[Lock] {
-        self.0.read(at).and_then(|table| table.files.get(&file)).map_or(&[], |held| &held.locks)
+    /// An owner's locks on a file.
+    pub fn of(&self, at: &Permit<impl Reads>, file: File, owner: Owner) -> &[Lock] {
+        self.0.read(at).and_then(|table| table.locks.get(&(file, owner))).map_or(&[], Vec::as_slice)
     }
 
     /// Replaces what `owner` has in `bytes` with a lock, exclusive or shared, or with nothing.
@@ -116,7 +123,8 @@ impl Locks {
         guard: &mut Guard<'_>,
     ) -> Result<()> {
         let change = |locks: &[Lock]| replaced(locks, owner, bytes, exclusive);
-        require(self.0.modify(at, |table| update(table, (at, file), change, guard)), Errno::NOLCK)
+        let fits = self.0.modify(at, |table| update(table, at, (file, owner), change, guard));
+        require(fits, Errno::NOLCK)
     }
 
     /// Drops all that `owner` has on a file. Nothing is split, so that cannot fail.
@@ -127,36 +135,41 @@ impl Locks {
         owner: Owner,
         guard: &mut Guard<'_>,
     ) {
-        let change = |locks: &[Lock]| replaced(locks, owner, 0..=u64::MAX, None);
-        self.0.write(at, |table| _ = update(table, (at, file), change, guard));
+        self.0.write(at, |table| _ = update(table, at, (file, owner), |_| Vec::new(), guard));
     }
 }
 
-/// Changes a file's locks, unless there would be too many.
+/// Changes an owner's locks on a file, unless there would be too many.
 fn update(
     slot: &mut Option<Table>,
-    (at, file): (&Permit<impl Writes>, File),
+    at: &Permit<impl Writes>,
+    (file, owner): (File, Owner),
     change: impl FnOnce(&[Lock]) -> Vec<Lock>,
     guard: &mut Guard<'_>,
 ) -> bool {
     let table = slot.get_or_insert_default();
-    let held = table.files.entry(file).or_default();
-    let locks = change(&held.locks);
-    let count = table.count - held.locks.len() + locks.len();
+    let old = table.locks.get(&(file, owner)).map_or(&[][..], Vec::as_slice);
+    let locks = change(old);
+    let count = table.count - old.len() + locks.len();
     let price =
         count as u64 * LOCK_PRICE + if count > 0 { at.label().footprint() as u64 } else { 0 };
     let fits = count <= MAX_LOCKS && guard.pay(at, &mut table.paid, Resource::Memory, price);
-    if fits && locks != held.locks {
-        (table.count, held.locks) = (count, locks);
-        held.waiters.wake(at, guard);
-    }
-    if held.locks.is_empty() {
-        table.files.remove(&file);
+    if fits && locks != old {
+        table.count = count;
+        match locks.is_empty() {
+            true => table.locks.remove(&(file, owner)),
+            false => table.locks.insert((file, owner), locks),
+        };
+        table.waiters.entry(file).or_default().wake(at, guard);
+        if table.on(file).next().is_none() {
+            table.waiters.remove(&file);
+        }
     }
     slot.take_if(|table| table.count == 0);
     fits
 }
 
+/// The `locks` of one owner, with what they had in `bytes` replaced.
 fn replaced(
     locks: &[Lock],
     owner: Owner,
@@ -168,9 +181,9 @@ fn replaced(
     let mut result = Vec::with_capacity(locks.len() + 2);
     for lock in locks {
         let (from, to) = (*lock.bytes.start(), *lock.bytes.end());
-        if lock.owner == owner && Some(lock.exclusive) == exclusive && lock.overlaps(&touching) {
+        if Some(lock.exclusive) == exclusive && lock.overlaps(&touching) {
             (start, end) = (start.min(from), end.max(to));
-        } else if lock.owner == owner && lock.overlaps(&bytes) {
+        } else if lock.overlaps(&bytes) {
             if from < *bytes.start() {
                 result.push(Lock { bytes: from..=bytes.start() - 1, ..*lock });
             }

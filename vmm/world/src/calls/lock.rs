@@ -180,7 +180,9 @@ impl Caller<'_> {
         [self.as_owner(), Owner::Mapping(self.guard.who.task())]
     }
 
-    /// Closing any handle on a file drops the task's `F_SETLK` locks on it.
+    /// Closing any handle on a file drops the task's `F_SETLK` locks on it, and closing the last drops
+    /// its mapping lock. A lock that outlasted the file would fall on the next one to get its inode,
+    /// which is up to the host, and so to tasks at any label.
     pub(super) fn unlock_on_close(&mut self, description: &Description) {
         if self.own.locked.is_empty() {
             return;
@@ -192,7 +194,10 @@ impl Caller<'_> {
         {
             let Some(reader) = self.guard.who.read(&place.0) else { continue };
             self.unlock(&place, &[task]);
-            if !locked(&self.world.locks).holds(&reader, file, mapping) {
+            let is_mapped = locked(&self.world.locks).holds(&reader, file, mapping);
+            let is_open = || self.own.handles.values().any(|it| self.lock_file(it).0 == file);
+            if !(is_mapped && is_open()) {
+                self.unlock(&place, &[mapping]);
                 self.own.locked.remove(&place);
             }
         }
@@ -225,7 +230,7 @@ impl Caller<'_> {
             let owners: Vec<_> = owners.filter(|&owner| seen.insert((file, owner))).collect();
             for reader in labels.iter().filter_map(|label| self.guard.who.read(label)) {
                 let locks = locked(&self.world.locks);
-                let own = locks.on(&reader, file).iter().filter(|it| owners.contains(&it.owner));
+                let own = owners.iter().flat_map(|&owner| locks.of(&reader, file, owner));
                 held.extend(own.map(|lock| (handle, lock.clone())));
             }
         }

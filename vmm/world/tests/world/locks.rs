@@ -1,6 +1,6 @@
 //! Advisory locks.
 
-use seif_abi::file::{self, FLOCK, Flock};
+use seif_abi::file::{self, FLOCK, Flock, MAPPING};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::rig::*;
@@ -91,4 +91,39 @@ fn the_worlds_of_a_run_share_locks_and_inode_numbers() {
         assert!(two.was_woken());
         two.flock(second, LOCK_EX).unwrap();
     }
+}
+
+/// A lock that outlasted the file would fall on the next one to get its inode. Which one that is
+/// depends on who else holds the file, and on what other labels create.
+#[test]
+fn a_mapping_lock_goes_with_the_last_handle_on_its_file() {
+    for is_held_above in [false, true] {
+        let (_host, mut one, mut two, file) = pair("/out/old");
+        let claim =
+            |task: &mut Task, handle| task.ask(file::LOCK, [handle, MAPPING, word(LOCK_EX)]);
+        claim(&mut one, file).unwrap();
+        one.cat("/out/old").unwrap();
+        assert_eq!(claim(&mut two, file), Err(Error::WOULD_BLOCK));
+        let mut high = two.fork_at("alice");
+        if !is_held_above {
+            high.close(file);
+        }
+        one.close(file);
+        assert!(two.was_woken());
+        two.close(file);
+        two.remove("/out/old", 0).unwrap();
+        let new = two.open("/out/new", O_CREAT | O_RDWR).unwrap();
+        claim(&mut two, new).unwrap();
+    }
+}
+
+#[test]
+fn a_task_ends_with_as_many_locks_on_one_file_as_it_has_handles() {
+    let (_host, mut one, mut two, file) = pair("/tmp/db");
+    while let Ok(handle) = one.open("/tmp/db", O_RDONLY) {
+        one.flock(handle, LOCK_SH).unwrap();
+    }
+    assert_eq!(two.flock(file, LOCK_EX), Err(Error::WOULD_BLOCK));
+    one.end();
+    two.flock(file, LOCK_EX).unwrap();
 }
