@@ -14,6 +14,8 @@ use crate::layout::tree::{Backing, NodeId};
 use crate::tmp::{self, CAPACITY};
 use crate::{BLOCK, MAX_NAME, device};
 
+/// In seconds.
+const YEAR: i64 = 365 * 24 * 3600;
 const NOBODY: u32 = 65_534;
 const TMPFS_MAGIC: u64 = 0x0102_1994;
 const EXT4_MAGIC: u64 = 0xef53;
@@ -135,16 +137,19 @@ impl Caller<'_> {
         Ok((stat, if volume.stable { traits::STABLE } else { 0 }))
     }
 
-    /// Under `lockstep`, what the host's clock stamped during the run shows as the run's start.
+    /// Under `lockstep`, what the host's clock stamped during the run shows as the run's start. So
+    /// do the times of the year ahead, or a task could find the present by setting one after another.
     fn times(&self, host: &fs::Stat) -> [Time; 3] {
         let times = [
             (host.st_atime, host.st_atime_nsec.cast_signed()),
             (host.st_mtime, host.st_mtime_nsec.cast_signed()),
             (host.st_ctime, host.st_ctime_nsec.cast_signed()),
         ];
-        let during = (self.world.started.seconds, self.world.started.nanoseconds)..=times[2];
+        let started = (self.world.started.seconds, self.world.started.nanoseconds);
+        let is_changed = times[2] >= started;
+        let during = started..=times[2].max((started.0 + YEAR, 0));
         times.map(|(seconds, nanoseconds)| match self.world.logical_start {
-            Some(start) if during.contains(&(seconds, nanoseconds)) => start,
+            Some(start) if is_changed && during.contains(&(seconds, nanoseconds)) => start,
             _ => Time { seconds, nanoseconds },
         })
     }

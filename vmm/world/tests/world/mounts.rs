@@ -204,6 +204,22 @@ fn under_lockstep_new_files_have_the_same_numbers_and_times_in_every_run() {
     assert_eq!(run().modified.seconds, 77);
 }
 
+/// If only the times up to the present were hidden, a task could search for the present.
+#[test]
+fn under_lockstep_setting_a_files_time_does_not_tell_the_real_one() {
+    let (host, logical_start) = (Folder::with(&["open/file"]), Some(Duration::from_secs(77)));
+    let mut task = Task::new(Config { logical_start, ..host.config(&["open:/out:rw"]) });
+    let mut shown = |time: Duration| {
+        let (seconds, nanoseconds) = (time.as_secs(), time.subsec_nanos().into());
+        task.set("/out/file", set::TIMES, &[0, 0, seconds, nanoseconds]).unwrap();
+        task.stat("/out/file").unwrap().modified.seconds
+    };
+    let now = UNIX_EPOCH.elapsed().unwrap();
+    let later = [0, 1, 86_400].map(|seconds| now + Duration::from_secs(seconds));
+    assert_eq!(later.map(&mut shown), [77; 3]);
+    assert_eq!([5, 1 << 33].map(Duration::from_secs).map(shown), [5, 1 << 33]);
+}
+
 #[test]
 fn a_listing_survives_removals() {
     let (_host, mut task) = labeled();
