@@ -15,6 +15,8 @@ use crate::layout::Filter;
 
 /// The bit that lets every user look names up in a folder.
 const SEARCH: u32 = 0o1;
+/// No task pays for [`Volume::open_ways`], so it is emptied at this size.
+const MAX_OPEN_WAYS: usize = 4096;
 
 /// A mount, a system folder or a program.
 #[derive(Debug)]
@@ -54,7 +56,11 @@ impl Volume {
                 break;
             }
             require(mode & SEARCH != 0, Errno::ACCESS)?;
-            locked(&self.open_ways).insert(way);
+            let mut open_ways = locked(&self.open_ways);
+            if open_ways.len() == MAX_OPEN_WAYS {
+                open_ways.clear();
+            }
+            open_ways.insert(way);
         }
         Ok(())
     }

@@ -110,8 +110,8 @@ impl Tmp {
         let exchange = flags.contains(RenameFlags::EXCHANGE);
         require(replaced.is_none() || !flags.contains(RenameFlags::NOREPLACE), Errno::EXIST)?;
         require(replaced.is_some() || !exchange, Errno::NOENT)?;
-        require(!self.contains(moved, to.0), Errno::INVAL)?;
-        if replaced.is_some_and(|replaced| self.contains(replaced, from.0)) {
+        require(!self.contains(moved, to.0, guard)?, Errno::INVAL)?;
+        if replaced.map_or(Ok(false), |replaced| self.contains(replaced, from.0, guard))? {
             return fail(if exchange { Errno::INVAL } else { Errno::NOTEMPTY });
         }
         if replaced == Some(moved) {
@@ -137,14 +137,15 @@ impl Tmp {
     }
 
     /// Whether `folder` is `outer` or lies below it.
-    fn contains(&self, outer: u64, mut folder: u64) -> bool {
+    fn contains(&self, outer: u64, mut folder: u64, guard: &mut Guard<'_>) -> Result<bool> {
         while folder != outer {
+            guard.checkpoint()?;
             match self.parent(folder) {
                 Ok(parent) if parent != folder => folder = parent,
-                _ => return false,
+                _ => return Ok(false),
             }
         }
-        true
+        Ok(true)
     }
 
     fn unlink(&mut self, place: Place<'_>, number: u64, now: Time) -> Result<()> {

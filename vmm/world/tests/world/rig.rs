@@ -49,6 +49,8 @@ pub struct Engine {
     id: TaskId,
     run: Rc<RefCell<Run>>,
     watched: Option<(OwnedFd, u16)>,
+    /// How often a call could have been stopped.
+    pub checkpoints: usize,
 }
 
 impl Engine {
@@ -70,6 +72,7 @@ impl seif_world::Engine for Engine {
     }
 
     fn checkpoint(&mut self) -> Result<(), Refusal> {
+        self.checkpoints += 1;
         Ok(())
     }
 
@@ -126,7 +129,7 @@ impl Task {
     }
 
     fn start(id: TaskId, mut files: Files, run: &Rc<RefCell<Run>>) -> Self {
-        let mut engine = Engine { id, run: run.clone(), watched: None };
+        let mut engine = Engine { id, run: run.clone(), watched: None, checkpoints: 0 };
         files.relabel(&mut engine);
         engine.with(Monitor::launch);
         Self { files, engine, memory: vec![0; (2 << 20) + MAX_TRANSFER] }

@@ -140,3 +140,19 @@ fn a_fifo_joins_two_tasks_until_one_rises() {
     assert_eq!(reader.read(from, 70_000).unwrap().len(), 65_536);
     assert_eq!(reader.read(from, 9).unwrap(), "");
 }
+
+#[test]
+fn a_rename_deep_in_a_chain_of_folders_can_be_stopped_at_each() {
+    let mut task = task();
+    task.mkdir("/tmp/chain").unwrap();
+    let deepest = task.open("/tmp/chain", O_DIRECTORY).unwrap();
+    for _ in 0..1000 {
+        task.mkdir("/tmp/top").unwrap();
+        task.rename("/tmp/chain", "/tmp/top/chain", 0).unwrap();
+        task.rename("/tmp/top", "/tmp/chain", 0).unwrap();
+    }
+    task.mkdir("/tmp/moved").unwrap();
+    let (before, to) = (task.engine.checkpoints, [Word(deepest), Bytes(b"moved"), Word(0)]);
+    task.at(file::RENAME, 0, (ROOT, "/tmp/moved"), &to).unwrap();
+    assert!(task.engine.checkpoints - before > 1000);
+}
