@@ -42,7 +42,9 @@ const WITH_AN_ENDPOINT: &[c_long] = &[SYS_connect, SYS_getsockopt, SYS_shutdown]
 
 /// The second byte of every KVM request.
 const KVM_REQUESTS: u64 = 0xae00;
-const OTHER_REQUESTS: [u64; 6] = [FIONREAD, TCGETS, TCGETS2, TCSETS, TCFLSH, TIOCGWINSZ];
+const FS_IOC_FIEMAP: u64 = 0xc020_660b;
+const OTHER_REQUESTS: [u64; 7] =
+    [FIONREAD, FS_IOC_FIEMAP, TCGETS, TCGETS2, TCSETS, TCFLSH, TIOCGWINSZ];
 
 /// The low half of an argument, under a mask, must have a value.
 #[derive(Clone, Copy)]

@@ -215,7 +215,7 @@ impl<'a> Caller<'a> {
         require(volume.writable, Errno::ROFS)?;
         let subject = Subject::Volume(volume);
         let permit = self.send(subject)?.and(&self.look(subject)?);
-        Ok((volume, volume.quota.spender(permit, &self.guard)))
+        Ok((volume, volume.quota.spender(permit, &self.world.proc, &self.guard)))
     }
 
     pub fn in_tmp<T>(

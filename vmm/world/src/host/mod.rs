@@ -4,6 +4,7 @@
 //! never sees `..`. It never follows a symlink. And a file is first held with `O_PATH`, which opens
 //! nothing, then examined, and only then opened through that same descriptor.
 
+mod extents;
 mod numbers;
 mod quota;
 mod volume;

@@ -11,7 +11,8 @@ use rustix::io::{Errno, Result};
 use seif_label::Label;
 use seif_monitor::{Charges, Credentials, Modify, Permit, Read, Resource, Write};
 
-use super::{HostFile, Identity};
+use super::extents::data_bytes;
+use super::{HostFile, Identity, Proc};
 use crate::shared::Shared;
 use crate::{BLOCK, Guard};
 
@@ -35,7 +36,8 @@ struct Books {
     paid: Charges,
 }
 
-#[derive(Clone, Copy, Debug)]
+/// The price and the reach are known once the file has been changed or removed.
+#[derive(Clone, Copy, Debug, Default)]
 struct Usage {
     /// At least what its data takes, and at most its reach in whole blocks.
     price: u64,
@@ -58,6 +60,7 @@ pub(crate) struct Claim {
 /// A quota, as a task that may modify its mount uses it.
 pub(crate) struct Spender<'a> {
     quota: &'a Quota,
+    proc: &'a Proc,
     pub permit: Permit<Modify>,
     who: Credentials,
 }
@@ -88,7 +91,10 @@ impl Quota {
     pub fn claim(&self, file: &HostFile, permit: Permit<Write>) -> Option<Claim> {
         let books = self.0.clone().filter(|_| file.kind() == FileType::RegularFile)?;
         books.write(&permit, |books| {
-            let usage = books.usage(file);
+            // One with no name and no record has been given back already.
+            let is_removed = fstat(&file.fd).unwrap_or(file.stat).st_nlink == 0;
+            let usage = books.files.get(&file.identity()).copied();
+            let usage = usage.unwrap_or(Usage { is_removed, ..Usage::default() });
             books.record(file.identity(), Usage { claims: usage.claims + 1, ..usage });
         });
         Some(Claim { books, file: file.identity(), permit })
@@ -112,8 +118,13 @@ impl Quota {
         result
     }
 
-    pub fn spender(&self, permit: Permit<Modify>, guard: &Guard<'_>) -> Spender<'_> {
-        Spender { quota: self, permit, who: guard.who.clone() }
+    pub fn spender<'a>(
+        &'a self,
+        permit: Permit<Modify>,
+        proc: &'a Proc,
+        guard: &Guard<'_>,
+    ) -> Spender<'a> {
+        Spender { quota: self, proc, permit, who: guard.who.clone() }
     }
 }
 
@@ -127,7 +138,7 @@ impl Spender<'_> {
         act: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
         self.with_books(Some(file), act, |books, act| {
-            let old = books.usage(file);
+            let old = self.usage(books, file);
             let start = start.unwrap_or(old.reach);
             let end = start.saturating_add(len);
             let (touched, reach) = (whole(end) - start / BLOCK * BLOCK, old.reach.max(end));
@@ -149,7 +160,7 @@ impl Spender<'_> {
     ) -> Result<T> {
         self.with_books(Some(file), act, |books, act| {
             let (old, shrinks) =
-                (books.usage(file), size < fstat(&file.fd)?.st_size.cast_unsigned());
+                (self.usage(books, file), size < fstat(&file.fd)?.st_size.cast_unsigned());
             let result = act()?;
             let reach = if shrinks { size } else { old.reach.max(size) };
             let price = old.price.min(whole(reach));
@@ -193,12 +204,29 @@ impl Spender<'_> {
                 books.names += 1;
             }
             if links == 0 && file.kind() == FileType::RegularFile {
-                let usage =
-                    books.files.get(&file.identity()).copied().unwrap_or(Usage::of(&file.stat));
+                let usage = self.usage_as_of(books, &file, &file.stat);
                 books.record(file.identity(), Usage { is_removed: true, ..usage });
             }
             Ok(())
         })
+    }
+
+    fn usage(&self, books: &Books, file: &HostFile) -> Usage {
+        let known = books.files.get(&file.identity()).copied().filter(|it| it.is_changed);
+        known
+            .unwrap_or_else(|| self.usage_as_of(books, file, &fstat(&file.fd).unwrap_or(file.stat)))
+    }
+
+    /// A file that no task has changed is measured. One with no name has been given back already,
+    /// unless it has a record.
+    fn usage_as_of(&self, books: &Books, file: &HostFile, stat: &Stat) -> Usage {
+        let known = books.files.get(&file.identity()).copied().unwrap_or_default();
+        let reach = stat.st_size.cast_unsigned();
+        match stat.st_nlink {
+            _ if known.is_changed => known,
+            0 => Usage { reach, is_removed: true, ..known },
+            _ => Usage { price: whole(data_bytes(&file.fd, stat, self.proc)), reach, ..known },
+        }
     }
 
     /// Runs `act` through `account` if there is a limit. A file that is to change is paid for first.
@@ -226,22 +254,7 @@ impl Spender<'_> {
     }
 }
 
-impl Usage {
-    /// Of a file that no task has changed. One with no name has been given back already.
-    fn of(stat: &Stat) -> Self {
-        let (reach, is_removed) = (stat.st_size.cast_unsigned(), stat.st_nlink == 0);
-        let taken = stat.st_blocks.cast_unsigned().saturating_mul(512);
-        let price = if is_removed { 0 } else { whole(taken.min(reach)) };
-        Self { price, reach, claims: 0, is_changed: false, is_removed }
-    }
-}
-
 impl Books {
-    fn usage(&self, file: &HostFile) -> Usage {
-        let known = self.files.get(&file.identity()).copied();
-        known.unwrap_or_else(|| Usage::of(&fstat(&file.fd).unwrap_or(file.stat)))
-    }
-
     fn record(&mut self, file: Identity, usage: Usage) {
         let is_gone = usage.claims == 0 && usage.is_removed;
         if is_gone {

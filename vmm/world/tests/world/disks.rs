@@ -1,5 +1,7 @@
 //! The quotas of writable mounts.
 
+use std::os::unix::fs::FileExt;
+
 use seif_abi::file::{self, ROOT, StatFs, set};
 use seif_world::Config;
 use zerocopy::FromBytes;
@@ -22,6 +24,12 @@ impl Task {
         self.set("/out/probe", set::SIZE, &[0]).unwrap();
         self.close(handle);
         room
+    }
+
+    /// What `statfs` says of `/out`: its size, and twice what is free.
+    fn blocks(&mut self) -> [u64; 3] {
+        self.at(file::STAT_FS, 0, (ROOT, "/out"), &[Word(OUT)]).unwrap();
+        StatFs::read_from_bytes(self.out(size_of::<StatFs>() as u64)).unwrap().blocks
     }
 }
 
@@ -92,7 +100,20 @@ fn statfs_shows_the_quota() {
     let host = host();
     let mut task = limited(&host);
     task.save("/out/a", "text").unwrap();
-    task.at(file::STAT_FS, 0, (ROOT, "/out"), &[Word(OUT)]).unwrap();
-    let facts = StatFs::read_from_bytes(task.out(size_of::<StatFs>() as u64)).unwrap();
-    assert_eq!(facts.blocks, [10, 8, 8]);
+    assert_eq!(task.blocks(), [10, 8, 8]);
+}
+
+/// The host's count of a file's blocks includes the index of its pieces. How many pieces there are
+/// depends on what was written beside it, at any label.
+#[test]
+fn an_older_file_gives_back_its_data_however_the_host_laid_it_out() {
+    for stride in [1, 2] {
+        let host = host();
+        let file = std::fs::File::create(host.path("open/old")).unwrap();
+        (0..300).for_each(|block| file.write_all_at(b"x", block * stride * BLOCK).unwrap());
+        file.set_len(1000 * BLOCK).and_then(|()| file.sync_all()).unwrap();
+        let mut task = limited(&host);
+        task.remove("/out/old", 0).unwrap();
+        assert_eq!(task.blocks()[1], 10 + 1 + 300);
+    }
 }
