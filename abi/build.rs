@@ -1,7 +1,7 @@
 //! Tells the runtime's build script where this package's source is.
 
 fn main() {
-    let source = std::env::var("CARGO_MANIFEST_DIR").expect("cargo sets CARGO_MANIFEST_DIR");
-    println!("cargo::metadata=source={source}");
+    // Read at compile time, so that Cargo notices when a checkout has been moved with its build.
+    println!("cargo::metadata=source={}", env!("CARGO_MANIFEST_DIR"));
     println!("cargo::rerun-if-changed=build.rs");
 }
