@@ -5,6 +5,7 @@ use std::io::{ErrorKind, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Child, Command, Stdio};
+use std::sync::Once;
 use std::time::{Duration, Instant};
 use std::{env, fs, panic};
 
@@ -32,7 +33,25 @@ pub fn host(argv: impl IntoIterator<Item: AsRef<OsStr>>) -> Cmd {
     command.args(argv).env_clear().env("PATH", "/usr/local/bin:/usr/bin:/bin:/usr/sbin:/sbin");
     command.env("LANG", "C.UTF-8");
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0);
+    heed_interrupts();
     Cmd { command, input: Vec::new(), patience: Duration::from_secs(120) }
+}
+
+/// A shell starts its background jobs with `SIGINT` and `SIGQUIT` ignored, `nohup` adds `SIGHUP`, and
+/// every child would inherit that. One with a handler is back at its default after `exec`.
+fn heed_interrupts() {
+    extern "C" fn ignore(_: libc::c_int) {}
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        for signal in [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT] {
+            // SAFETY: the handler does nothing, and the tests have no other for these signals.
+            unsafe {
+                if libc::signal(signal, libc::SIG_DFL) == libc::SIG_IGN {
+                    libc::signal(signal, ignore as *const () as libc::sighandler_t);
+                }
+            }
+        }
+    });
 }
 
 /// Checks that a command gives the same stdout, stderr and status in Seif as on the host.

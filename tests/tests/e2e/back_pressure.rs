@@ -45,11 +45,16 @@ const WRITER: &str =
 fn a_task_below_stdout_waits_for_a_slow_reader_without_knowing() {
     let (dir, (reader, writer)) = (Scratch::new(), full_pipe());
     let held = rustix::io::ioctl_fionread(&reader).unwrap();
+    // This is how an epoll descriptor lists a file.
+    let pipe = format!(" ino:{:x} ", rustix::fs::fstat(&reader).unwrap().st_ino);
     let command = run(["--stdio-label", "alice", "--mount", &dir.mount("out", "/out:rw")]);
-    let command = command.args(["sh", "-c", &format!(": >/out/began; {WRITER}")]);
+    let command = command.args(["sh", "-c", WRITER]);
     let mut running = command.configure(|seif| seif.stdout(writer)).spawn();
-    running.wait_for_state("the task to begin", || Path::new(&dir.path("out/began")).exists());
-    std::thread::sleep(std::time::Duration::from_millis(500));
+    let descriptors = format!("/proc/{}/fdinfo", running.pid());
+    running.wait_for_state("seif to watch the full pipe", || {
+        let all = std::fs::read_dir(&descriptors).unwrap().flatten();
+        all.flat_map(|it| std::fs::read_to_string(it.path())).any(|it| it.contains(&pipe))
+    });
     assert_eq!(read_to_string(reader).unwrap().len() as u64, held + 409_600);
     running.finish().exits(0);
     assert_eq!(dir.read("out/status"), "0\n");

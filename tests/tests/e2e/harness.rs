@@ -26,6 +26,21 @@ fn a_running_command_can_be_fed_and_signalled() {
 }
 
 #[test]
+fn a_command_can_be_interrupted() {
+    let mut cat = host(["cat"]).stdin("ping\n").spawn();
+    cat.wait_for("ping");
+    cat.signal(Signal::INT);
+    cat.finish().exits(130);
+}
+
+#[test]
+fn it_can_be_even_if_the_tests_run_as_a_background_job() {
+    let tests = std::env::current_exe().unwrap().display().to_string();
+    let job = ["env", "--ignore-signal=INT", &tests, "--exact"];
+    host(job).args(["harness::a_command_can_be_interrupted"]).exits(0).shows("1 passed");
+}
+
+#[test]
 fn other_flags_give_another_program() {
     let program = Program::source("status.c", "int main(void) { return STATUS; }").musl();
     let [three, four] = ["-DSTATUS=3", "-DSTATUS=4"].map(|f| program.clone().flags([f]).build());

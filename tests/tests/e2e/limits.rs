@@ -25,10 +25,8 @@ fn the_time_limit_ends_a_task_whose_reader_has_stalled() {
 
 #[test]
 fn output_from_before_the_time_limit_is_delivered() {
-    // On a loaded machine the limit may come before the first instruction does.
-    let attempt = |limit| run(["--timeout", limit, "--", "sh", "-c", SPIN]).with_report();
-    let mut attempts = ["1s", "4s", "16s"].into_iter().map(attempt);
-    let (output, report) = attempts.find(|(output, _)| !output.stdout.is_empty()).unwrap();
+    let limit = if seif_tests::emulated() { "10" } else { "3" };
+    let (output, report) = run(["--timeout", limit, "--", "sh", "-c", SPIN]).with_report();
     output.exits(124).prints("started\n");
     assert_eq!(report["outcome"], "time_limit");
 }
