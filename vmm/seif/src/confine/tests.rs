@@ -57,7 +57,8 @@ fn landlock_version() -> i64 {
 #[test]
 fn only_the_mounts_and_the_system_can_be_opened() {
     let Some(folder) = apart() else { return };
-    let has_landlock = landlock_version() >= 1;
+    // The first is left out of a run with a writable mount.
+    let has_landlock = landlock_version() >= 2;
     confine(Config { mounts: mounts(&folder), ..Config::default() });
     let check = move || {
         assert_eq!(fs::read(folder.join("ro/file")).unwrap(), b"ro");
