@@ -93,11 +93,53 @@ static void no_bomb(void) {
     beside(park);
 }
 
+// Fills `text` with a label of many short names, which takes far more room parsed than printed.
+static void write_label(char *text, const char *between, int count) {
+    for (int i = 0; i < count; i++) text += sprintf(text, "%sp%x", i ? between : "", i);
+}
+
+static int send_labeled(void) {
+    seif_task self;
+    MUST(seif_task_id(&self, 0) == 0);
+    return seif_send(self, block, "", 0);
+}
+
+static int make_labeled(void) {
+    seif_handle value;
+    return seif_label(block, "", 0, 0, &value);
+}
+
+static void labels(void) {
+    write_label(block, "|", 2000);
+    attempt = send_labeled, exhaust();
+    attempt = make_labeled, exhaust();
+    // The test looks at the host while all of it is held.
+    read(0, block, 1);
+}
+
+// One call that has many seconds of work for the host.
+static void long_batch(void) {
+    static struct seif_call calls[1024];
+    static struct seif_reply replies[1024];
+    static char clauses[8192], met[1 << 16];
+    write_label(clauses, "&", 1000);
+    for (int i = 0; i < 12; i++) sprintf(block + strlen(block), "%s(%s)", i ? "&" : "", clauses);
+    uintptr_t text = (uintptr_t)block, len = strlen(block), out = (uintptr_t)met;
+    for (int i = 0; i < 1024; i++) {
+        struct seif_call meet = {SEIF_OP_LABEL_MEET, 0, SEIF_FOREVER, {text, len, text, len, out, sizeof met}};
+        calls[i] = meet;
+    }
+    size_t done;
+    SAY("%d\n", seif_batch(calls, replies, 1024, 0, &done));
+}
+
 int main(int argc, char **argv) {
     MODE(children);
     MODE(flood);
     MODE(bomb);
     MODE(secret_bomb);
     MODE(no_bomb);
+    MODE(labels);
+    MODE(long_batch);
     return 2;
 }

@@ -36,3 +36,24 @@ fn a_secret_fork_bomb_costs_public_tasks_nothing() {
     let output = budgets(&options, "secret_bomb").exits(0).shows(line);
     assert_eq!(output.text().matches("refused").count(), 4, "{output}");
 }
+
+#[test]
+fn heavy_labels_are_charged_at_what_they_take_in_the_host() {
+    let mut seif = budgets(&["--memory", "64M"], "labels").spawn();
+    seif.wait_for("the budget of memory is used up");
+    let status = std::fs::read_to_string(format!("/proc/{}/status", seif.pid())).unwrap();
+    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    let mib = peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() >> 10;
+    // The labels have filled 64 MiB of memory and 32 of queues.
+    assert!((32..96 + 48).contains(&mib), "{status}");
+    seif.finish().exits(0).shows("the budget of queued bytes is used up");
+}
+
+#[test]
+fn heavy_either_time_limit_strikes_in_the_middle_of_a_batch() {
+    for limit in ["--timeout", "--cpu-time"] {
+        let (output, report) = budgets(&[limit, "300ms"], "long_batch").with_report();
+        output.exits(124).prints("");
+        assert!(report["cpu_seconds"].as_f64().unwrap() < 1.0, "{report}");
+    }
+}

@@ -223,6 +223,13 @@ fn harmless_streams_in_mounts_work() {
 }
 
 #[test]
+fn a_secret_task_that_reads_stdin_leaves_no_access_time_in_a_mount() {
+    let dir = scratch();
+    let read = "seif run --label alice --stdin-label public --mount pub:/p:rw head -c1 <pub/in";
+    dir.shell(&format!("touch -d @1 pub/in; {read}; stat -c %X pub/in")).prints("i1\n");
+}
+
+#[test]
 fn a_task_cannot_forge_keep_or_read_its_records() {
     let dir = scratch();
     dir.folder("work/logs");
