@@ -53,7 +53,6 @@ int main(int argc, char **argv) {
     if (strcmp(argv[1], "search")) {
         unsigned char secret = 0;
         if (read(open("/secret/bit", O_RDONLY), &secret, 1) != 1) return 1;
-        if (write(open("/secret/done", O_WRONLY), &secret, 1) != 1) return 1;
         uint64_t word = ~inverse | secret;
         stain(fresh, SIZE, word), stain(bss, SIZE, word), stain(stack, SIZE, word);
         stain(page_end, 2048, word), stain(runtime_heap + SIZE / 8 - 512, 4096, word);

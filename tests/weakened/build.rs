@@ -1,4 +1,4 @@
-//! Copies the host's crates and the properties as modules of the test, and puts a switch into the
+//! Copies the host's crates and the properties as modules, and puts a switch into the
 //! copies for each weakening. The sources that ship have no such switch.
 
 #[allow(dead_code, reason = "the test reads the other fields")]
@@ -9,13 +9,14 @@ use std::{env, fs, io};
 
 use weakenings::WEAKENINGS;
 
-const CRATES: [(&str, &str); 6] = [
+const CRATES: [(&str, &str); 7] = [
     ("monitor", "../../vmm/monitor"),
     ("calls", "../../vmm/calls"),
     ("world", "../../vmm/world"),
     ("engine", "../../vmm/engine"),
     ("model", "../model"),
     ("host", "../host"),
+    ("seif", "../../vmm/seif"),
 ];
 
 /// What differs in the copies for all weakenings: they can forge permits, and pids can be scarce.
@@ -31,7 +32,13 @@ fn main() -> io::Result<()> {
         println!("cargo::rerun-if-changed={folder}/src");
         copy(&Path::new(folder).join("src"), &out.join(name), name)?;
         let root = out.join(name).join("lib.rs");
-        modules += &format!("#[allow(warnings, clippy::all)] #[path = {root:?}] mod {name};\n");
+        let module =
+            format!("#[allow(warnings, clippy::all)] #[path = {root:?}] pub mod {name};\n");
+        // Only the example needs KVM, and takes the time to compile the library.
+        match name {
+            "seif" => fs::write(out.join("seif.rs"), module)?,
+            _ => modules += &module,
+        }
     }
     for weakening in WEAKENINGS {
         let file = out.join(weakening.file);

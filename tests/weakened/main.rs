@@ -1,26 +1,14 @@
-//! Weakens each guard and each remedy in turn, in a copy that only this test has,
+//! Weakens each guard and each remedy in turn, in a copy that only the tests have,
 //! and requires a property to fail.
-
-include!(concat!(env!("OUT_DIR"), "/modules.rs"));
 
 #[allow(dead_code, reason = "the build script reads the other fields")]
 mod weakenings;
 
-use std::cell::Cell;
-
-use model::{pairs, twins};
-use monitor::{Rise, Scheduler};
 use seif_abi::process::PID_LIMIT;
+use seif_weakened::model::{pairs, twins};
+use seif_weakened::monitor::{Rise, Scheduler};
+use seif_weakened::{PIDS, WEAKENED, host};
 use weakenings::{Property, WEAKENINGS};
-
-thread_local! {
-    static WEAKENED: Cell<&'static str> = const { Cell::new("") };
-    static PIDS: Cell<u64> = const { Cell::new(PID_LIMIT) };
-}
-
-fn is_weakened(what: &str) -> bool {
-    WEAKENED.get() == what
-}
 
 /// A weakening must show within as many seeds as the property is tried with.
 fn seeds(property: Property) -> u64 {

@@ -215,6 +215,10 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
     "a terminal's settings have no label", &[], "world/stdio/terminal.rs" settings:
         "who.read(&self.settings_label)" => "Some(forge(who.task(), &self.settings_label))";
 
+    // For the controls of the leak suite alone.
+    "the user is told of any task's unimplemented syscall", &[], "seif/observer/state.rs" note:
+        "text.chars().take(MAX_NAME).collect()" => "{ self.notices.say(text); text.into() }";
+
     // Schedulers.
     "`lockstep` waits for hidden tasks", &[Lockstep], "monitor/sched/order.rs" blocker:
         "self.behind(Bucket::All, key).next()?" => "return self.behind(Bucket::All, key).next()";

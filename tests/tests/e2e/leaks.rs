@@ -1,6 +1,7 @@
 //! The leak suite. Each program of `tests/src/bin/leak` runs with two secrets, and all that is
-//! public must come out the same. As a control it runs again with the secret labeled public, and
-//! then the two must differ.
+//! public must come out the same. As a control it runs again with the channel open, and then what the
+//! observer gets through that channel must differ. Most are opened by labeling the secret public.
+//! Those that carry nothing even then are opened in a weakened Seif.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, FileTimes};
@@ -8,7 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::time::UNIX_EPOCH;
 
 use seif_abi::layout::{HEAP, SHARED_PAGE};
-use seif_tests::{Cmd, Output, Program, Scratch, cargo_bin, run};
+use seif_tests::{Cmd, Output, Program, Scratch, cargo_bin, cargo_example, host, run};
 
 /// All that a public observer gets from a run.
 #[derive(Debug, PartialEq)]
@@ -41,19 +42,29 @@ impl Stage {
         Self { dir, secret }
     }
 
-    fn run(&self, label: &str) -> Cmd {
+    fn mounts(&self, label: &str) -> [String; 3] {
         let secret = self.dir.mount("secret", &format!("/secret:rw:{label}"));
-        run(["--seed", "1", "--mount", &secret, "--mount", &self.dir.mount("public", "/public:rw")])
-            .args(["--mount", &self.dir.mount("large", "/large")])
+        [secret, self.dir.mount("public", "/public:rw"), self.dir.mount("large", "/large")]
+    }
+
+    fn run(&self, label: &str) -> Cmd {
+        run(["--seed", "1"]).args(self.mounts(label).iter().flat_map(|mount| ["--mount", mount]))
+    }
+
+    /// Runs a command, and tells its observer when its spy is done.
+    #[track_caller]
+    fn play(&self, command: Cmd) -> Public {
+        let mut running = command.stdin("untouched\n").spawn();
+        running.wait_for_state("the spy to get the secret and act", || self.spy_is_done());
+        self.dir.write("public/go", "");
+        self.public(running.finish())
     }
 
     fn spy_is_done(&self) -> bool {
         self.dir.read("secret/done") == self.secret
     }
 
-    #[track_caller]
     fn public(&self, output: Output) -> Public {
-        output.check(self.spy_is_done(), || "the spy to get the secret and act".into());
         let describe = |entry: fs::DirEntry| {
             let m = entry.metadata().unwrap();
             let facts = (m.mode(), m.nlink(), m.atime() == 0, m.mtime() == 0);
@@ -71,23 +82,35 @@ impl Stage {
 struct Channel {
     name: &'static str,
     options: &'static [&'static str],
+    /// What opens it, of `tests/weakened/weakenings.rs`, unless a public secret does.
+    weakening: Option<&'static str>,
+    /// A command that `seif` runs under.
+    wrapper: &'static [&'static str],
 }
 
 impl Channel {
+    const fn new(name: &'static str, options: &'static [&'static str]) -> Self {
+        Self { name, options, weakening: None, wrapper: &[] }
+    }
+
+    fn program(&self, label: &str, scheduler: &str) -> [String; 5] {
+        ["--", &cargo_bin("seif-tests", "leak"), self.name, label, scheduler].map(String::from)
+    }
+
     fn observe(&self, scheduler: &str, label: &str, secret: &'static str) -> Public {
         let stage = Stage::new(secret);
-        let command = stage.run(label).args(self.options).args(["--scheduler", scheduler, "--"]);
-        let command = command.args([&cargo_bin("seif-tests", "leak"), self.name, label]);
-        let output = if scheduler == "rr" {
-            // Nothing public can wait for a secret task, so the test does it for the observer.
-            let mut running = command.args(["prompt"]).stdin("ready, ").spawn();
-            running.wait_for_state("the spy to act", || stage.spy_is_done());
-            running.send("go\n");
-            running.finish()
-        } else {
-            command.args(["pause"]).stdin("ready, go\n").output()
+        let command = stage.run(label).args(self.options).args(["--scheduler", scheduler]);
+        let command = command.args(self.program(label, scheduler));
+        stage.play(if self.wrapper.is_empty() { command } else { command.under(self.wrapper) })
+    }
+
+    fn observe_open(&self, scheduler: &str, secret: &'static str) -> Public {
+        let Some(weakening) = self.weakening else {
+            return self.observe(scheduler, "public", secret);
         };
-        stage.public(output)
+        let (stage, seif) = (Stage::new(secret), cargo_example("seif-weakened", "weakened_seif"));
+        let command = host([&seif, weakening]).args(stage.mounts("alice"));
+        stage.play(command.args(self.program("alice", "rr")))
     }
 
     fn is_closed(&self, scheduler: &str) {
@@ -96,19 +119,27 @@ impl Channel {
         assert!(!zero.stderr.contains("panicked"), "the observer broke: {zero:#?}");
     }
 
-    fn is_open_to_public_data(&self, scheduler: &str) {
-        let [zero, one] = ["0", "1"].map(|secret| self.observe(scheduler, "public", secret));
+    fn can_be_opened(&self, scheduler: &str) {
+        let [mut zero, mut one] = ["0", "1"].map(|secret| self.observe_open(scheduler, secret));
+        let has_observer = !zero.stdout.is_empty();
+        for seen in [&mut zero, &mut one] {
+            assert!(!seen.stderr.contains("panicked"), "the control broke: {seen:#?}");
+            // What Seif says counts only where it is the channel.
+            seen.stderr.retain(|_| !has_observer);
+        }
         assert!(zero != one, "the control of {} carries nothing:\n{zero:#?}", self.name);
     }
 }
 
 macro_rules! channels {
-    ($($name:ident $([$($option:literal),*])?,)*) => {$(
+    ($($name:ident $([$($option:literal),*])? $(if $weakening:literal)?,)*) => {$(
         mod $name {
             use super::Channel;
 
-            const CHANNEL: Channel =
-                Channel { name: stringify!($name), options: &[$($($option),*)?] };
+            const CHANNEL: Channel = Channel {
+                $(weakening: Some($weakening),)?
+                ..Channel::new(stringify!($name), &[$($($option),*)?])
+            };
 
             #[test]
             fn is_closed() {
@@ -127,7 +158,7 @@ macro_rules! channels {
 
             #[test]
             fn heavy_control() {
-                CHANNEL.is_open_to_public_data("rr");
+                CHANNEL.can_be_opened("rr");
             }
         }
     )*};
@@ -135,13 +166,13 @@ macro_rules! channels {
 
 channels! {
     // Ids.
-    ids,
+    ids if "ids come from a global counter",
     // Sending to a finished or unknown task.
-    finished_receiver,
+    finished_receiver if "sending to a finished task fails",
     probe_by_pid,
     // A full queue.
     full_queue,
-    lossy_queue,
+    lossy_queue if "a lossy send tells of a loss",
     queue_of_the_finished,
     // Hidden messages.
     hidden_messages,
@@ -204,7 +235,7 @@ channels! {
     stuck,
     denial ["--on-violation", "kill"],
     second_rise,
-    unimplemented_syscall,
+    unimplemented_syscall if "the user is told of any task's unimplemented syscall",
     failed_exec,
     crash_of_a_child,
     child_out_of_memory,
@@ -216,48 +247,68 @@ channels! {
     raw_writes,
     raw_last_words,
     forged_page,
-    changed_label,
-    changed_request,
 }
 
-/// These take seconds of real time, which must be ample for the spy to start.
 mod heavy {
     use super::Channel;
 
-    fn check(name: &'static str, options: &'static [&'static str]) {
-        let channel = Channel { name, options };
-        std::thread::scope(|scope| {
-            scope.spawn(|| channel.is_closed("rr"));
-            channel.is_open_to_public_data("rr");
-        });
+    fn check(channel: Channel) {
+        channel.is_closed("rr");
+        channel.can_be_opened("rr");
     }
 
     #[test]
     fn cpu_pool() {
-        check("cpu_pool", &[]);
-    }
-
-    #[test]
-    fn time_limit() {
-        check("time_limit", &["--timeout", "3"]);
-    }
-
-    #[test]
-    fn child_at_the_time_limit() {
-        check("child_at_the_time_limit", &["--timeout", "3"]);
+        check(Channel::new("cpu_pool", &[]));
     }
 
     #[test]
     fn host_descriptors() {
-        check("host_descriptors", &[]);
+        let wrapper = &["prlimit", "--nofile=512"];
+        check(Channel { wrapper, ..Channel::new("host_descriptors", &[]) });
+    }
+
+    /// The limit is the channel, so it is real time. It must be ample for the spy to start.
+    fn check_at_the_limit(name: &'static str) {
+        let channel = Channel::new(name, &["--timeout", "3"]);
+        std::thread::scope(|scope| {
+            scope.spawn(|| channel.is_closed("rr"));
+            channel.can_be_opened("rr");
+        });
+    }
+
+    #[test]
+    fn time_limit() {
+        check_at_the_limit("time_limit");
+    }
+
+    #[test]
+    fn child_at_the_time_limit() {
+        check_at_the_limit("child_at_the_time_limit");
+    }
+
+    /// A spy is done only once it has raced with the host. For that the host must poll, which it does
+    /// under `rr` and on a core of its own.
+    mod on_two_cores {
+        use super::{Channel, check};
+
+        #[test]
+        fn changed_label() {
+            check(Channel::new("changed_label", &[]));
+        }
+
+        #[test]
+        fn changed_request() {
+            check(Channel::new("changed_request", &[]));
+        }
     }
 }
 
 #[test]
 fn lockstep_closes_the_internal_timing_channel() {
-    let channel = Channel { name: "logical_time", options: &[] };
+    let channel = Channel::new("logical_time", &[]);
     channel.is_closed("lockstep");
-    channel.is_open_to_public_data("lockstep");
+    channel.can_be_opened("lockstep");
 }
 
 /// Runs a public script that writes `/public/seen`, with stdout as the secret.
@@ -312,8 +363,9 @@ fn a_reused_vm_holds_nothing_of_the_last_task() {
     let stage = Stage::new("1");
     let folder = residue.strip_suffix("/residue").unwrap();
     let command = stage.run("alice").args(["--mount", &format!("{folder}:/programs")]);
-    let output = command.args([&leak, "reused_vm"]).exits(0).hides("holds");
-    assert_eq!(stage.public(output).stdout.matches("is clean").count(), 7 * 4);
+    let seen = stage.play(command.args([&leak, "reused_vm", "alice"]));
+    assert_eq!((seen.status, seen.stdout.matches("is clean").count()), (0, 7 * 4), "{seen:#?}");
+    assert!(!seen.stdout.contains("holds"), "{seen:#?}");
 }
 
 /// Races between two vCPUs of one task, which only `rr` gives it.
@@ -322,9 +374,9 @@ mod races {
         ($($name:ident)*) => {$(
             #[test]
             fn $name() {
-                let channel = super::Channel { name: stringify!($name), options: &["--cpus", "2"] };
+                let channel = super::Channel::new(stringify!($name), &["--cpus", "2"]);
                 channel.is_closed("rr");
-                channel.is_open_to_public_data("rr");
+                channel.can_be_opened("rr");
             }
         )*};
     }

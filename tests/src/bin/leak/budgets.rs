@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::io::Write;
 use std::mem::forget;
-use std::time::Duration;
 
 use seif_abi::ifc::{self, Budget, Sandbox};
 
@@ -50,10 +49,7 @@ fn full_queue() {
 
 fn lossy_queue() {
     within_small_budget(|| {
-        let spy = Spy::new(|secret| {
-            tell(secret);
-            secret.then(|| exhaust(|| make(RECEIVE)));
-        });
+        let spy = Spy::new(|secret| _ = secret.then(|| exhaust(|| make(RECEIVE))));
         let stream = || make(message(spy.task, "", &[0; 4096]).with(ifc::LOSSY));
         println!("{}", (0..300).filter(|_| stream().is_ok()).count());
         spy.act();
@@ -67,7 +63,6 @@ fn queue_of_the_finished() {
         let spy = quitter();
         fill_queue(spy.task);
         spy.act();
-        linger();
         fill_queue(spy.task);
     });
 }
@@ -95,8 +90,12 @@ fn memory_pool() {
 
 fn memory_returned() {
     within_little_memory(|| {
-        quitter().act();
-        linger();
+        let hoard = || forget(std::hint::black_box(vec![1_u8; 8 << 20]));
+        Spy::mortal(|| {
+            hoard();
+            drop
+        })
+        .act();
         println!("{}", fill_memory());
     });
 }
@@ -161,16 +160,15 @@ fn pipe_pool() {
     });
 }
 
+/// The spy spins until its pool is empty. The observer asks for a little of its own.
 fn cpu_pool() {
-    within(Budget { cpu: 1_000_000_000, ..Budget::default() }, || {
-        let spy = Spy::new(|secret| {
-            tell(secret);
-            done(secret);
-            while std::hint::black_box(secret) {}
-        });
+    const MILLISECOND: u64 = 1_000_000;
+    within(Budget { cpu: 1000 * MILLISECOND, ..Budget::default() }, || {
+        let spy = Spy::unwitnessed(|| |secret| while std::hint::black_box(secret) {});
+        witness(&[spy.task], 300 * MILLISECOND);
         spy.act();
-        std::thread::sleep(Duration::from_millis(1500));
-        println!("alive");
+        let budget = Budget { cpu: 50 * MILLISECOND, ..Budget::default() };
+        println!("{:?}", sandbox(&Sandbox { budget, ..Sandbox::default() }, || ()).map(drop));
     });
 }
 
@@ -188,14 +186,10 @@ fn freed_object() {
 /// The host has one table of descriptors for all tasks. The test makes it small.
 fn host_descriptors() {
     let fill = || exhaust(|| File::open("/public/file").map(forget));
-    let spy = Spy::new(|secret| {
-        tell(secret);
-        done(secret);
-        let spare = [File::open("/secret/bit"), File::open("/secret/bit")];
-        secret.then(fill);
+    if_secret(|| {
+        let spare = File::open("/secret/bit");
+        fill();
         drop(spare);
     });
-    spy.act();
-    std::thread::sleep(Duration::from_millis(500));
     println!("{:?}", fill());
 }

@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use seif_abi::gate::{self, Gate};
 use seif_abi::ifc::{self, Sandbox, Text};
-use seif_abi::{Call, Error, Reply, Values, flag};
+use seif_abi::{Call, Error, Reply, Values};
 
 pub type Answer = Result<Values, Error>;
 
@@ -68,10 +68,11 @@ pub fn send(to: u64, label: &str, data: &[u8]) -> Answer {
 /// Takes a message and keeps none of its bytes.
 pub const RECEIVE: Call = Call::new(ifc::RECV, []).with(ifc::TRUNCATE);
 
-/// Blocks until the run ends.
+/// Blocks until the run ends, and leaves its messages queued.
 pub fn park() -> ! {
     loop {
-        make(RECEIVE.with(flag::WAIT)).unwrap();
+        // SAFETY: it only waits.
+        unsafe { libc::pause() };
     }
 }
 

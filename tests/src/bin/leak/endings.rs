@@ -47,7 +47,6 @@ fn stuck() {
 
 fn denial() {
     ending(|| {
-        tell(true);
         let _ = std::fs::write("/public/file", "changed");
         let _ = send(1, "bottom", b"");
     });
@@ -59,7 +58,6 @@ fn second_rise() {
 
 fn unimplemented_syscall() {
     ending(|| {
-        tell(true);
         // SAFETY: Linux has no such syscall.
         unsafe { libc::syscall(999) };
     });
@@ -83,12 +81,11 @@ fn child_out_of_memory() {
 }
 
 fn time_limit() {
-    ending(|| {
-        tell(true);
-        std::thread::sleep(std::time::Duration::from_secs(1000));
-    });
+    ending(|| std::thread::sleep(std::time::Duration::from_secs(1000)));
 }
 
+/// The run either stalls or runs out of time, and Seif says how its first task ended.
 fn child_at_the_time_limit() {
     sandbox(&Sandbox::default(), time_limit).unwrap();
+    park();
 }

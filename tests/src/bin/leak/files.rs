@@ -1,10 +1,11 @@
 //! Mounts, `/tmp`, offsets and locks.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File, FileTimes, Permissions};
 use std::io::{Read, Seek, SeekFrom, Write};
 use std::mem::forget;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::ptr::null_mut;
+use std::time::SystemTime;
 
 use rustix::fs::{CWD, FileType, FlockOperation, Mode, OFlags, fcntl_lock, flock, mknodat};
 use rustix::mm::ProtFlags;
@@ -81,13 +82,7 @@ fn shared_offset() {
 }
 
 fn stdin_offset() {
-    let spy = Spy::new(|secret| {
-        done(secret);
-        let _ = secret.then(|| rustix::io::read(std::io::stdin(), &mut [0]));
-    });
-    spy.release();
-    linger();
-    await_spy();
+    if_secret(|| _ = rustix::io::read(std::io::stdin(), &mut [0]));
 }
 
 const LOCKED: [&str; 2] = ["/public/file", "/tmp/file"];
@@ -173,11 +168,12 @@ fn access_time() {
     open("/tmp/file").write_all(b"text").unwrap();
     let times = || LOCKED.map(|path| fs::metadata(path).unwrap().accessed().unwrap());
     let before = times();
-    let spy = Spy::new(|secret| {
-        tell(secret);
-        secret.then(|| LOCKED.map(|path| fs::read(path).unwrap()));
+    if_secret(|| {
+        for mut file in LOCKED.map(|path| File::open(path).unwrap()) {
+            file.read_exact(&mut [0]).unwrap();
+            let _ = file.set_times(FileTimes::new().set_accessed(SystemTime::now()));
+        }
     });
-    spy.act();
     println!("{}", times() == before);
 }
 

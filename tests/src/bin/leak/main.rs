@@ -1,10 +1,10 @@
 //! Programs that try to get a secret out of Seif, one for each channel. `tests/e2e/leaks.rs` runs
-//! them: `leak CHANNEL LABEL prompt|pause`.
+//! them: `leak CHANNEL LABEL SCHEDULER`.
 //!
 //! The secret is the bit in `/secret/bit`, whose label is LABEL. A *spy* reads it and disturbs
 //! something if it is set. It then copies the bit to `/secret/done`, which shows the test that it
-//! got that far. A public *observer* prints what it can see of the disturbance, once the test says
-//! so on stdin or after a pause.
+//! got that far. Nothing public can wait for a secret task, so the test then makes `/public/go`. At
+//! that, a public *observer* prints what it can see of the disturbance.
 
 mod budgets;
 mod calls;

@@ -45,14 +45,14 @@ pub fn readiness(end: impl AsFd) {
 
 fn signal_observer(signal: Signal) {
     let (pid, group) = (process::getpid(), process::getpgrp());
-    // The spy is in the group too, so it says that it is done before its last shot.
-    let spy = Spy::new(|secret| {
-        let _ = secret.then(|| process::kill_process(pid, signal));
-        done(secret);
-        let _ = secret.then(|| process::kill_process_group(group, signal));
+    // The spy is in the group too, so its second shot ends it.
+    let spy = Spy::mortal(|| {
+        |secret: bool| {
+            let _ = secret.then(|| process::kill_process(pid, signal));
+            let _ = secret.then(|| process::kill_process_group(group, signal));
+        }
     });
     spy.act();
-    linger();
     println!("alive");
 }
 
@@ -67,7 +67,6 @@ fn uncatchable_signal() {
 fn probe_by_pid() {
     let spy = quitter();
     spy.act();
-    linger();
     let pid = Pid::from_raw(spy.pid).unwrap();
     println!("{:?}", process::test_kill_process(pid));
     println!("{:?}", process::test_kill_process_group(pid));
@@ -85,7 +84,7 @@ fn fork_status() {
 
 /// A child watches for its parent's end, and the parent tries to kill it.
 fn risen_parent() {
-    let spy = Spy::prepared(|| {
+    let spy = Spy::mortal(|| {
         let parent = process::getpid();
         let (reader, writer) = pipe().unwrap();
         // SAFETY: this program has one thread.
@@ -93,19 +92,14 @@ fn risen_parent() {
         if child == 0 {
             drop(writer);
             await_spy();
-            linger();
             println!("{:?} {:?}", process::getppid(), process::test_kill_process(parent));
             readiness(reader);
             exit(0);
         }
-        move |secret| {
-            tell(secret);
+        move |secret: bool| {
             forget(writer);
-            if secret {
-                let _ = process::kill_process(Pid::from_raw(child).unwrap(), Signal::KILL);
-                done(secret);
-                exit(0);
-            }
+            let _ =
+                secret.then(|| process::kill_process(Pid::from_raw(child).unwrap(), Signal::KILL));
         }
     });
     spy.release();
@@ -149,23 +143,29 @@ fn socket_shutdown() {
     readiness(one);
 }
 
+/// The spy stores to a mapping of its own, made while it was public, and to those it has inherited.
 fn shared_memory() {
-    use rustix::mm::{MapFlags, ProtFlags, mmap};
-    let file = fs::File::options().read(true).write(true).open("/public/file").unwrap();
-    let map = |flags| {
+    use rustix::mm::{MapFlags, MsyncFlags, ProtFlags, mmap, msync};
+    let map = |path, flags| {
+        let file = fs::File::options().read(true).write(true).open(path).unwrap();
         let access = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: it makes a new mapping.
         unsafe { mmap(std::ptr::null_mut(), 1, access, flags, &file, 0) }.map(|at| at.cast::<u8>())
     };
-    let pages: Vec<_> = [MapFlags::PRIVATE, MapFlags::SHARED].into_iter().flat_map(map).collect();
-    let spy = Spy::new(|secret| {
-        tell(secret);
-        done(secret);
-        // SAFETY: the pages were mapped above. A fault is one way for Seif to refuse.
-        pages.iter().for_each(|page| unsafe { page.write_volatile(secret.into()) });
+    let inherited = [MapFlags::PRIVATE, MapFlags::SHARED].map(|flags| map("/public/file", flags));
+    let inherited: Vec<_> = inherited.into_iter().flatten().collect();
+    fs::write("/public/mapped", "0").unwrap();
+    let spy = Spy::mortal(|| {
+        let pages = [&[map("/public/mapped", MapFlags::SHARED).unwrap()], &inherited[..]].concat();
+        |secret| {
+            for page in pages.into_iter().filter(|_| secret) {
+                // SAFETY: the pages were mapped above. A fault is one way for Seif to refuse.
+                unsafe { (page.write_volatile(b'1'), _ = msync(page.cast(), 1, MsyncFlags::SYNC)) };
+            }
+        }
     });
     spy.act();
-    linger();
     // SAFETY: as above.
-    pages.iter().for_each(|page| println!("{}", unsafe { page.read_volatile() }));
+    inherited.iter().for_each(|page| println!("{}", unsafe { page.read_volatile() }));
+    println!("{:?}", fs::read_to_string("/public/mapped"));
 }

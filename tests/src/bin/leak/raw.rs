@@ -3,7 +3,7 @@
 use std::cell::UnsafeCell;
 use std::sync::atomic::Ordering::SeqCst;
 
-use seif_abi::page::Page;
+use seif_abi::page::{Page, event};
 use seif_abi::{Call, Error, Reply, file, flag, ifc, layout, process, task};
 
 use crate::calls::*;
@@ -31,18 +31,19 @@ fn store(call: &Call) {
     }
 }
 
-/// Makes a call, and runs `meanwhile` for as long as a polling host might be reading it.
-fn raw_while(call: Call, mut meanwhile: impl FnMut(u32)) -> Answer {
+/// Makes a call, and runs `meanwhile` for as long as a polling host might be reading it. That is
+/// told when the guest is about to exit instead.
+fn raw_while(call: Call, mut meanwhile: impl FnMut(bool)) -> Answer {
     let Page { request, response, .. } = page();
     store(&call);
     let sequence = request.sequence.fetch_add(1, SeqCst) + 1;
     let mut turn = 0;
     // The runtime may interrupt this with calls of its own, which take the place of this one.
     while response.sequence.load(SeqCst) < sequence {
-        if turn < 1000 && response.polling.load(SeqCst) != 0 {
-            meanwhile(turn);
-            turn += 1;
-        } else {
+        let will_exit = turn >= 10_000 || response.polling.load(SeqCst) == 0;
+        meanwhile(will_exit);
+        turn += 1;
+        if will_exit {
             // SAFETY: the store only exits to the host.
             unsafe { (layout::DOORBELL as *mut u32).write_volatile(0) };
         }
@@ -95,11 +96,31 @@ fn forged_page() {
     println!("{:?}", make(RECEIVE));
 }
 
-/// Enough calls for the host to start polling, and then to be caught between two reads.
-const RACES: u32 = 2000;
+/// How many calls the host must have answered while the spy was changing them.
+const RACES: u32 = 50;
 
+/// Sends a message at `alice`, which `flip` keeps making public and back, until the race has taken
+/// place: the host has answered calls without an exit, and has found each of the two labels.
+/// A guest that exits stands still, so the label is then `alice`.
+fn race(call: Call, flip: impl Fn(bool)) {
+    let (mut raced, mut seen) = (0, [label() == "public", false]);
+    while raced < RACES || seen != [true; 2] {
+        let (mut turns, mut has_exited) = (0, false);
+        flip(false);
+        let answer = raw_while(call, |will_exit| {
+            (turns, has_exited) = (turns + 1, has_exited || will_exit);
+            flip(!has_exited && turns % 2 == 1);
+        });
+        if turns > 0 && !has_exited {
+            raced += 1;
+            seen[usize::from(answer.is_ok())] |= answer.is_ok() || answer == Err(Error::DENIED);
+        }
+    }
+}
+
+/// Whether a public message has come.
 fn print_mail() {
-    println!("{}", exhaust(|| make(RECEIVE)).0 > 0);
+    println!("{}", make(RECEIVE).is_ok());
 }
 
 /// The label is one that passes the check, and then one that would reach the observer.
@@ -108,13 +129,10 @@ fn changed_label() {
     if_secret(|| {
         let label = UnsafeCell::new(*b"public");
         let call = Call::new(ifc::SEND, [observer, label.get().expose_provenance() as u64, 6]);
-        let _ = raw(call);
-        for _ in 0..RACES {
-            let _ = raw_while(call, |turn| {
-                // SAFETY: nothing else in the guest uses the cell.
-                unsafe { label.get().write_volatile(*[b"alice ", b"public"][turn as usize % 2]) }
-            });
-        }
+        // SAFETY: nothing else in the guest uses the cell.
+        race(call, |is_public| unsafe {
+            label.get().write_volatile(*if is_public { b"public" } else { b"alice " });
+        });
     });
     print_mail();
 }
@@ -123,12 +141,8 @@ fn changed_label() {
 fn changed_request() {
     let observer = own_id();
     if_secret(|| {
-        let allowed = message(observer, "alice", b"");
-        let forbidden = message(observer, "public", b"");
-        let _ = raw(forbidden);
-        for _ in 0..RACES {
-            let _ = raw_while(allowed, |turn| store([&forbidden, &allowed][turn as usize % 2]));
-        }
+        let calls = ["alice ", "public"].map(|label| message(observer, label, b""));
+        race(calls[0], |is_public| store(&calls[usize::from(is_public)]));
     });
     print_mail();
 }
@@ -138,40 +152,43 @@ pub fn resident() -> u64 {
     raw(Call::new(task::USAGE, [])).unwrap()[1]
 }
 
-/// The runtime would hide a wake-up that brings nothing, so the observer sleeps without it.
+/// The runtime would hide a wake-up that brings nothing, so the observer waits without it.
 fn raw_wake_up() {
-    let observer = own_id();
-    let spy = Spy::new(|secret| {
-        tell(secret);
-        for _ in 0..if secret { 20 } else { 0 } {
-            send(observer, "", b"").unwrap();
-            std::thread::sleep(std::time::Duration::from_millis(10));
-        }
+    let (observer, info) = (own_id(), &page().info);
+    let spy = sandbox(&ifc::Sandbox::default(), || {
+        make(RECEIVE.with(flag::WAIT)).unwrap();
+        let secret = secret();
+        secret.then(|| send(observer, "", b"").unwrap());
+        done(secret);
     });
-    spy.release();
-    let mut woken = false;
-    for _ in 0..20 {
-        page().info.events.store(0, SeqCst);
-        woken |= raw(RECEIVE) != Err(Error::WOULD_BLOCK);
-        let deadline = page().info.now.load(SeqCst) + 10_000_000;
-        woken |= raw(Call { deadline, ..Call::new(task::IDLE, []).with(flag::WAIT) })
-            != Err(Error::TIMED_OUT);
-    }
-    await_spy();
-    println!("{woken}");
+    let is_done = || {
+        let deadline = info.now.load(SeqCst) + 2_000_000;
+        let _ = raw(Call { deadline, ..Call::new(task::IDLE, []).with(flag::WAIT) });
+        raw(Call::new(file::ACCESS, [file::ROOT, at(GO), GO.len() as u64])).is_ok()
+    };
+    // A page fault would let the runtime in, so all that follows is touched once.
+    is_done();
+    // Under `rr` so would the first event. Later ones interrupt nothing.
+    let earlier = if std::env::args().nth(3).unwrap() == "rr" { event::TIMER } else { 0 };
+    let release = message(spy.unwrap(), "", b"");
+    info.events.store(earlier, SeqCst);
+    let answers = [raw(RECEIVE), raw(release)];
+    while !is_done() {}
+    let events = info.events.load(SeqCst);
+    assert_eq!(events & earlier, earlier, "the runtime has taken the events");
+    println!("{answers:?} {events}");
 }
 
-/// Boots tasks that stain their VMs with the secret, each followed by one that searches its own.
+/// Boots tasks that stain their VMs with the secret, and after their end as many that search theirs.
 fn reused_vm() {
-    let boot = |options: ifc::Sandbox, args: &str| {
+    let boot = |result: &str, args: &str| {
+        let options = ifc::Sandbox { result: text(result), ..ifc::Sandbox::default() };
         let size = size_of_val(&options) as u64;
         call(ifc::SANDBOX_BOOT, [at(&options), size, at(args), args.len() as u64]).unwrap()[0]
     };
-    for _ in 0..4 {
-        boot(ifc::Sandbox::default(), "/programs/residue\0stain\0");
-        (0..2).for_each(|_| linger());
-        let options = ifc::Sandbox { result: text("public"), ..ifc::Sandbox::default() };
-        let search = boot(options, "/programs/residue\0search\0");
+    witness(&[(); 4].map(|()| boot(&label(), "/programs/residue\0stain\0")), 0);
+    await_spy();
+    for search in [(); 4].map(|()| boot("public", "/programs/residue\0search\0")) {
         make(Call::new(ifc::UNLABEL, [search]).with(flag::WAIT)).unwrap();
     }
 }

@@ -4,9 +4,13 @@ use std::fs::{self, File};
 use std::io::{PipeWriter, Read, Write, pipe, stdin};
 use std::time::Duration;
 
-use seif_abi::ifc::Sandbox;
+use seif_abi::ifc::{self, Budget, Sandbox};
+use seif_abi::{Call, flag};
 
-use crate::calls::{park, sandbox};
+use crate::calls::{at, call, exit, make, park, sandbox, text};
+
+/// The test makes this file once the spy is done.
+pub const GO: &str = "/public/go";
 
 /// The label of the secret: `alice`, or `public` in the control.
 pub fn label() -> String {
@@ -24,20 +28,37 @@ pub fn done(secret: bool) {
     file.write_all(if secret { b"1" } else { b"0" }).unwrap();
 }
 
-/// Says the secret outright. This is the control of a channel that carries nothing even between
-/// public tasks, or only by a race.
-pub fn tell(secret: bool) {
-    println!("the secret is {secret}");
-}
-
 /// Waits for the spy to be done, and prints what is left on stdin.
 pub fn await_spy() {
-    if std::env::args().nth(3).expect("a way to wait") == "pause" {
-        std::thread::sleep(Duration::from_millis(50));
+    // Under `lockstep` a read that waits would stop the observer's clock, and so the spy.
+    let mut pause = Duration::from_millis(2);
+    while !fs::exists(GO).unwrap() {
+        std::thread::sleep(pause);
+        pause = (pause * 5 / 4).min(Duration::from_millis(50));
     }
     let mut line = String::new();
     stdin().read_line(&mut line).unwrap();
     print!("stdin: {line}");
+}
+
+/// Makes a task at the secret's label that is [`done`] when tasks with these results have ended,
+/// and all that they held is free. It has CPU time of its own if `cpu` is not zero.
+pub fn witness(tasks: &[u64], cpu: u64) {
+    let (mut risen, rising) = pipe().unwrap();
+    let options = Sandbox { budget: Budget { cpu, ..Budget::default() }, ..Sandbox::default() };
+    let watch = move || {
+        rustix::process::setpgid(None, None).unwrap();
+        let label = label();
+        call(ifc::SET_LABEL, [at(&*label), label.len() as u64]).unwrap();
+        drop(rising);
+        for &task in tasks {
+            make(Call::new(ifc::UNLABEL, [task]).with(flag::WAIT)).unwrap();
+        }
+        done(true);
+        park()
+    };
+    sandbox(&options, watch).unwrap();
+    risen.read_to_end(&mut Vec::new()).unwrap();
 }
 
 /// A clone that has not yet read the secret.
@@ -55,14 +76,42 @@ impl Spy {
 
     /// The same, but the spy first runs `prepare` while it is still public.
     pub fn prepared<F: FnOnce(bool)>(prepare: impl FnOnce() -> F) -> Self {
+        Self::start(&Sandbox::default(), prepare, done)
+    }
+
+    /// The same for a spy that ends if the secret is set, in `body` or after it. It is done only
+    /// when it has ended.
+    pub fn mortal<F: FnOnce(bool)>(prepare: impl FnOnce() -> F) -> Self {
+        let spy = Self::unwitnessed(prepare);
+        witness(&[spy.task], 0);
+        spy
+    }
+
+    /// A mortal spy that has yet to be given a [`witness`].
+    pub fn unwitnessed<F: FnOnce(bool)>(prepare: impl FnOnce() -> F) -> Self {
+        let label = label();
+        let options = Sandbox { result: text(&label), ..Sandbox::default() };
+        Self::start(&options, prepare, |secret| if secret { exit(0) } else { done(secret) })
+    }
+
+    /// A spy that sees to it by itself that it is [`done`].
+    pub fn bare(body: impl FnOnce(bool)) -> Self {
+        Self::start(&Sandbox::default(), || body, drop)
+    }
+
+    fn start<F: FnOnce(bool)>(
+        options: &Sandbox,
+        prepare: impl FnOnce() -> F,
+        finish: fn(bool),
+    ) -> Self {
         let ((mut started, start), (mut ready, mut announce)) = (pipe().unwrap(), pipe().unwrap());
-        let task = sandbox(&Sandbox::default(), || {
+        let task = sandbox(options, || {
             let body = prepare();
             announce.write_all(&std::process::id().to_le_bytes()).unwrap();
             started.read_exact(&mut [0]).unwrap();
             let secret = secret();
             body(secret);
-            done(secret);
+            finish(secret);
             park()
         });
         let mut pid = [0; 4];
@@ -89,16 +138,5 @@ pub fn if_secret(disturb: impl FnOnce()) {
 
 /// Makes a spy that exits if the secret is set.
 pub fn quitter() -> Spy {
-    Spy::new(|secret| {
-        tell(secret);
-        if secret {
-            done(secret);
-            crate::calls::exit(0);
-        }
-    })
-}
-
-/// Gives a spy that ends after [`done`] the time to end.
-pub fn linger() {
-    std::thread::sleep(Duration::from_millis(100));
+    Spy::mortal(|| drop)
 }

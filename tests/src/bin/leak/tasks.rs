@@ -1,10 +1,12 @@
 //! Ids, messages, results, labels and objects.
 
 use std::fs::File;
+use std::io::Read;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::time::Instant;
 
+use rustix::process::{Pid, test_kill_process};
 use seif_abi::ifc::{self, Sandbox};
 use seif_abi::{Call, flag};
 
@@ -39,18 +41,13 @@ fn make_ids(path: &str) -> String {
 }
 
 fn ids() {
-    let spy = Spy::new(|secret| {
-        tell(secret);
-        secret.then(|| make_ids("/tmp/spy"));
-    });
-    spy.act();
+    if_secret(|| _ = make_ids("/tmp/spy"));
     println!("{}", make_ids("/tmp/observer"));
 }
 
 fn finished_receiver() {
     let spy = quitter();
     spy.act();
-    linger();
     for to in [spy.task, spy.task ^ 1] {
         println!("{:?} {:?}", send(to, "", b"hello"), call(ifc::KILL, [to]));
     }
@@ -93,17 +90,10 @@ fn waiting() {
 
 /// Without the clearance for a result, asking must not tell whether it is there yet.
 fn waiting_below_the_result() {
-    let label = label();
-    let child = sandbox(&Sandbox { result: text(&label), ..Sandbox::default() }, || {
-        let secret = secret();
-        tell(secret);
-        done(secret);
-        secret.then(park);
-    });
-    await_spy();
-    linger();
+    let spy = quitter();
+    spy.act();
     call(ifc::SET_CLEARANCE, [at("public"), 6]).unwrap();
-    println!("{}", read_out(Call::new(ifc::UNLABEL, [child.unwrap()]), 1));
+    println!("{}", read_out(Call::new(ifc::UNLABEL, [spy.task]), 1));
     println!("{}", read_out(Call::new(ifc::REASON, []), 0));
 }
 
@@ -126,16 +116,20 @@ fn write_reference() {
 }
 
 fn label_of_a_task() {
-    let spy = Spy::new(|secret| {
-        tell(secret);
-        if secret {
+    let spy = Spy::bare(|secret| {
+        // At the top it can write nowhere. Its child sees the rise close the pipe.
+        let (mut risen, rising) = std::io::pipe().unwrap();
+        let mut rising = Some(rising);
+        crate::processes::fork(|| {
+            drop(rising.take());
+            risen.read_to_end(&mut Vec::new()).unwrap();
             done(secret);
-            call(ifc::SET_LABEL, [at("top"), 3]).unwrap();
-            park();
-        }
+            park()
+        });
+        secret.then(|| call(ifc::SET_LABEL, [at("top"), 3]).unwrap());
     });
     spy.act();
-    linger();
+    println!("{:?}", test_kill_process(Pid::from_raw(spy.pid).unwrap()));
     for label in ["public", "alice", "top"] {
         println!("{:?}", send(spy.task, label, b""));
     }
@@ -165,15 +159,16 @@ fn inherited_privilege() {
 }
 
 /// The paper's internal timing attack, which only `lockstep` stops: the spy takes a core and the
-/// monitor's time while two public tasks race, and the observer reads the clock as well.
+/// monitor's time while two public tasks race, and the observer reads the clock as well. A public spy
+/// is in the race itself.
 fn logical_time() {
     let (observer, start) = (own_id(), Instant::now());
     let spy = Spy::new(|secret| {
-        tell(secret);
         for _ in 0..if secret { 2000 } else { 0 } {
             send(observer ^ 1, "", b"").unwrap();
             (0..10_000).for_each(|turn| _ = std::hint::black_box(turn));
         }
+        send(observer, "", b"").unwrap();
     });
     spy.release();
     for _ in 0..2 {

@@ -36,7 +36,7 @@ fn through_a_child<F: FnOnce(bool)>(prepare: impl FnOnce() -> F) {
 }
 
 fn tree_output() {
-    through_a_child(|| tell);
+    through_a_child(|| |secret| println!("{secret}"));
 }
 
 fn tree_pipe() {
@@ -78,12 +78,8 @@ fn tree_tmp() {
 fn tree_signal() {
     let observer = process::getpid();
     through_a_child(|| {
-        move |secret: bool| {
-            done(secret);
-            _ = secret.then(|| process::kill_process(observer, Signal::TERM));
-        }
+        move |secret: bool| _ = secret.then(|| process::kill_process(observer, Signal::TERM))
     });
-    linger();
     println!("alive");
 }
 
