@@ -276,8 +276,8 @@ impl seif_engine::Vcpu<Self> for Machine {
 
     fn resolve(&mut self, _: &mut Self) {}
 
-    fn interrupt(&mut self) -> Result<(), Fault> {
-        Ok(())
+    fn interrupt(&mut self) -> Result<bool, Fault> {
+        Ok(false)
     }
 
     fn instruction_pointer(&mut self) -> u64 {

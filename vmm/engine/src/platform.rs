@@ -143,8 +143,8 @@ pub trait Vcpu<S>: Send + 'static {
     /// After [`Exit::Trap`]: pages in what the guest touched, or passes the exception to its runtime.
     fn resolve(&mut self, space: &mut S);
 
-    /// Has the runtime look at its events, if the program's own code is running.
-    fn interrupt(&mut self) -> Result<(), Fault>;
+    /// Has the runtime look at its events, if the program's own code is running, and says whether it is.
+    fn interrupt(&mut self) -> Result<bool, Fault>;
 
     /// Where the guest last stopped.
     fn instruction_pointer(&mut self) -> u64;

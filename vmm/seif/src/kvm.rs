@@ -246,8 +246,8 @@ impl seif_engine::Vcpu<Space> for Vcpu {
         }
     }
 
-    fn interrupt(&mut self) -> Result<(), Fault> {
-        self.vcpu.interrupt().map(drop).map_err(fault)
+    fn interrupt(&mut self) -> Result<bool, Fault> {
+        self.vcpu.interrupt().map_err(fault)
     }
 
     fn instruction_pointer(&mut self) -> u64 {

@@ -11,7 +11,10 @@ use crate::platform::{Guard, clock};
 
 /// The longest turn while other threads are ready, in nanoseconds.
 pub const TIME_SLICE: u64 = 4_000_000;
-/// The same under `lockstep`, in syscalls.
+/// A thread whose sleep is over interrupts a running one at most this often. Each time costs two exits,
+/// and Go's runtime, for one, sleeps for 20 µs again and again.
+const WAKE_INTERVAL: u64 = 2_000_000;
+/// A turn under `lockstep`, in syscalls.
 pub(super) const LOGICAL_SLICE: u32 = 512;
 /// How many of those a `sched_yield` counts for.
 const LOGICAL_YIELD: u32 = 32;
@@ -55,7 +58,9 @@ fn attend<K: Hooks>(cx: &mut Guard<K>, mut interrupted_syscall: bool) {
 /// Has the host interrupt the program at the next deadline, or at the end of the turn.
 fn arm_timer<K: Hooks>(kernel: &mut K, has_backlog: bool) {
     let end_of_turn = if has_backlog { clock::after(TIME_SLICE) } else { NEVER };
-    let wanted = unwatched_deadline(kernel).min(end_of_turn);
+    let scheduler = kernel.scheduler();
+    let wake_up = scheduler.earliest_deadline().max(scheduler.vcpus.last_timer + WAKE_INTERVAL);
+    let wanted = unless_watched(kernel, wake_up.min(kernel.next_deadline())).min(end_of_turn);
     let vcpu = kernel.scheduler_mut().vcpu_mut();
     vcpu.is_slicing = has_backlog;
     if wanted < vcpu.timer {
@@ -108,7 +113,8 @@ fn sleep<K: Hooks>(
     wait_until: impl FnOnce(&mut Guard<K>, u64) -> Reply,
 ) -> Reply {
     cx.before_sleep();
-    let (deadline, before) = (deadline.min(unwatched_deadline(&**cx)), clock::now());
+    let (deadline, before) =
+        (deadline.min(unless_watched(&**cx, next_deadline(&**cx))), clock::now());
     let reply = wait_until(cx, deadline);
     if reply.result() == Err(Error::TIMED_OUT) {
         clock::advance_to(deadline);
@@ -119,9 +125,8 @@ fn sleep<K: Hooks>(
     reply
 }
 
-/// The next deadline, unless another vCPU will see to it.
-fn unwatched_deadline<K: Hooks>(kernel: &K) -> u64 {
-    let deadline = next_deadline(kernel);
+/// A deadline, unless another vCPU will see to it.
+fn unless_watched<K: Hooks>(kernel: &K, deadline: u64) -> u64 {
     if kernel.scheduler().vcpus.is_watched(deadline) { NEVER } else { deadline }
 }
 
@@ -154,6 +159,7 @@ fn handle_events<K: Hooks>(kernel: &mut K) -> bool {
         let due = core::mem::replace(&mut kernel.scheduler_mut().vcpu_mut().timer, NEVER);
         if due != NEVER {
             clock::advance_to(due);
+            kernel.scheduler_mut().vcpus.last_timer = due;
         }
         expire(kernel);
     }

@@ -12,6 +12,9 @@ use super::{Deferred, Hooks, Lifecycle, Transition};
 use crate::platform::clock;
 use crate::platform::cpu::{SuspendedThread, vcpu};
 
+/// A thread that parks within this many nanoseconds hands on its vCPU sooner than another wakes.
+const BRIEF: u64 = 200_000;
+
 new_key_type! {
     /// Names a thread inside the runtime. Unlike a tid it never changes, and is never reused.
     pub struct ThreadKey;
@@ -51,6 +54,9 @@ struct ScheduledThread<T> {
     affinity: u64,
     /// How long it ran before its present turn.
     run_time: u64,
+    /// Its run time when it last parked, and how much that had grown since the time before.
+    parked_at: u64,
+    last_burst: u64,
     data: T,
 }
 
@@ -72,7 +78,17 @@ pub struct Scheduler<K: Hooks> {
 impl<T> ScheduledThread<T> {
     fn new(suspended: Option<SuspendedThread>, affinity: u64, data: T) -> Self {
         let state = if suspended.is_some() { ThreadState::Ready } else { ThreadState::Running };
-        Self { state, suspended, exiting: false, was_stopped: false, affinity, run_time: 0, data }
+        Self {
+            state,
+            suspended,
+            exiting: false,
+            was_stopped: false,
+            affinity,
+            run_time: 0,
+            parked_at: 0,
+            last_burst: BRIEF,
+            data,
+        }
     }
 }
 
@@ -200,10 +216,18 @@ impl<K: Hooks> Scheduler<K> {
         self.ready.iter().any(|&key| self.may_run(key))
     }
 
-    /// Wakes idle vCPUs for the ready threads.
+    /// Wakes idle vCPUs for the ready threads, but for those that will soon get this one.
     pub(super) fn offer_ready(&mut self) -> Backlog {
+        let is_brief = self.has_several_vcpus() && !self.ready.is_empty() && self.is_brief();
         let ready = self.ready.iter().filter(|&&key| self.exclusive.is_none_or(|it| it == key));
-        self.vcpus.offer(ready.map(|&key| self.threads[key].affinity))
+        self.vcpus.offer(ready.map(|&key| self.threads[key].affinity), is_brief)
+    }
+
+    /// Whether the current thread is likely to park soon.
+    fn is_brief(&self) -> bool {
+        self.threads.get(self.current()).is_some_and(|thread| {
+            thread.last_burst < BRIEF && self.run_time(self.current()) < thread.parked_at + BRIEF
+        })
     }
 
     /// Makes `getcpu` give the current thread one of its CPUs.
@@ -251,6 +275,10 @@ impl<K: Hooks> Scheduler<K> {
 
     pub(super) fn park_current(&mut self, wakeup: Wakeup) {
         let current = self.current();
+        if self.has_several_vcpus() {
+            let (now, thread) = (self.run_time(current), &mut self.threads[current]);
+            thread.last_burst = now.saturating_sub(core::mem::replace(&mut thread.parked_at, now));
+        }
         self.threads[current].state = ThreadState::Parked(wakeup);
         self.pollers += usize::from(wakeup.polls);
         self.earliest_deadline = self.earliest_deadline.min(wakeup.deadline);

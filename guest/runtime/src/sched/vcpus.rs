@@ -43,6 +43,8 @@ pub(super) struct Vcpus {
     pub max_count: usize,
     /// Since when there have always been threads waiting for a vCPU.
     pub queue_since: Option<u64>,
+    /// When a timer last interrupted one of them.
+    pub last_timer: u64,
 }
 
 /// What is left of the ready threads when all idle vCPUs have been given one.
@@ -72,7 +74,7 @@ impl VcpuState {
 impl Vcpus {
     pub fn new(current: ThreadKey) -> Self {
         let (all, max_count) = ([VcpuState::new(current)].into(), vcpu::max_count());
-        Self { all, idle: 0, woken: 0, max_count, queue_since: None }
+        Self { all, idle: 0, woken: 0, max_count, queue_since: None, last_timer: 0 }
     }
 
     pub fn own(&self) -> &VcpuState {
@@ -121,13 +123,16 @@ impl Vcpus {
         self.own_mut().idle_until = NEVER;
     }
 
-    /// Wakes an idle vCPU for each of the ready threads, which have these affinities.
-    pub fn offer(&mut self, affinities: impl Iterator<Item = u64>) -> Backlog {
+    /// Wakes an idle vCPU for each of the ready threads, which have these affinities. If this vCPU
+    /// `is_soon_free`, it keeps those that it may run.
+    pub fn offer(&mut self, affinities: impl Iterator<Item = u64>, is_soon_free: bool) -> Backlog {
         let (mut coming, mut backlog) = (self.woken, Backlog::default());
         let unmade = vcpu::first(self.max_count) & !vcpu::first(self.all.len());
         for affinity in affinities {
             let allowed = self.allowed(affinity);
-            if coming & allowed != 0 {
+            if is_soon_free && allowed >> vcpu::index() & 1 != 0 {
+                backlog.is_here = true;
+            } else if coming & allowed != 0 {
                 coming &= !lowest(coming & allowed);
             } else if self.idle & allowed != 0 {
                 let chosen = lowest(self.idle & allowed);

@@ -102,8 +102,11 @@ impl<P: Platform> Thread<P> {
         self.own.is_in_guest.store(true, SeqCst);
         let mut wake_at = if is_logical { stay.pay_at } else { stay.pay_at.min(stay.timer) };
         // After a doorbell, the runtime looks for events itself.
-        if !is_logical && last != Exit::Doorbell && self.own.has_events() {
-            self.vcpu.interrupt()?;
+        if !is_logical
+            && last != Exit::Doorbell
+            && self.own.has_events()
+            && !self.vcpu.interrupt()?
+        {
             wake_at = wake_at.min(self.run.platform.now() + RETRY);
         }
         // An alarm is never put off: one that comes early costs less than setting it again.
