@@ -198,6 +198,7 @@ impl Stage {
                 ..Limits::default()
             },
             is_template: index == 3,
+            is_session: false,
         };
         Ok(Plan {
             tasks: labels.into_iter().zip(worlds).enumerate().map(task).collect(),

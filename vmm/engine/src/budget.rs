@@ -56,7 +56,14 @@ impl Descriptors {
         let reserved = held + OWN_DESCRIPTORS + shared_files(limit) + walks * WALK_DESCRIPTORS;
         let free = limit.saturating_sub(reserved + idle_guests * GUEST_DESCRIPTORS);
         let has_templates = plan.tasks.iter().any(|task| task.is_template);
-        let clones = if has_templates { free / 4 * 3 } else { 0 };
+        let has_session = plan.tasks.iter().any(|task| task.is_session);
+        let clones = if has_templates {
+            free / 4 * 3
+        } else if has_session {
+            free / 3
+        } else {
+            0
+        };
         let roots = plan.tasks.len() as u64;
         let least = if roots > 1 { roots * MIN_TASK_DESCRIPTORS } else { 0 };
         if roots > 1 && least + roots * GUEST_DESCRIPTORS > free - clones {
@@ -95,6 +102,15 @@ impl Descriptors {
         let vcpus = self.vcpus_of_a_task.min(part / 8);
         let budget = budget.with(Resource::Tasks, guests).with(Resource::Vcpus, vcpus);
         (budget, files + vcpus + guests * GUEST_DESCRIPTORS)
+    }
+
+    /// The same for a session's private copies, of which there is one at a time.
+    pub fn for_copy(&self, session: Budget) -> (Budget, u64) {
+        let (files, vcpus) = (self.clones * 2 / 7, self.vcpus_of_a_task.min(self.clones / 8));
+        let most = session.get(Resource::Tasks).unwrap_or(u64::MAX);
+        let guests = ((self.clones - files - vcpus) / GUEST_DESCRIPTORS).min(most);
+        let budget = session.with(Resource::SharedFiles, 0).with(Resource::Descriptors, files);
+        (budget.with(Resource::Tasks, guests).with(Resource::Vcpus, vcpus), self.clones)
     }
 }
 

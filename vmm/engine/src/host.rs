@@ -62,6 +62,27 @@ impl<P: Platform> Engine<P> {
         result
     }
 
+    /// Lets a sandbox freeze within `patience`, to be cloned with the budget of a session's copies,
+    /// and says whether it may. That is a write to it, by a host that has read all at `writer`.
+    pub fn adopt_template(
+        &self,
+        task: TaskId,
+        session: TaskId,
+        writer: &Label,
+        patience: Duration,
+    ) -> bool {
+        let deadline = self.0.deadline_after(Some(patience));
+        let adopted = self.0.with(|state| {
+            let plan = state.tasks.templates.get(&session)?.clone();
+            state.monitor.allow_freeze(task, writer).ok()?;
+            state.tasks.templates.insert(task, plan);
+            state.tasks.start_family(task);
+            state.tasks.limit(task, deadline);
+            Some(())
+        });
+        adopted.inspect(|()| self.0.note_deadline()).is_some()
+    }
+
     /// Whether a template has frozen, or `None` while it is still warming up.
     pub fn has_frozen(&self, template: TaskId) -> Option<bool> {
         self.0.with(|state| has_frozen(state, template))

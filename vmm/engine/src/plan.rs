@@ -51,6 +51,8 @@ pub struct TaskPlan {
     pub limits: Limits,
     /// Whether it may call `freeze`.
     pub is_template: bool,
+    /// Whether the host may clone its sandboxes, through [`crate::Engine::adopt_template`].
+    pub is_session: bool,
 }
 
 /// What some tasks may use. `None` is no limit of their own.

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use seif_abi::NEVER;
 use seif_abi::boot::{Boot, kind};
 use seif_abi::file::{STDERR, STDIN, STDOUT};
+use seif_label::Privilege;
 use seif_monitor::{Outcome, PipeEnd, Root, TaskId};
 use seif_world::Files;
 
@@ -100,6 +101,13 @@ fn enrol<P: Platform>(
             let (budget, descriptors) = descriptors.for_clone(budget, &task.limits);
             let template = Template { privilege, budget, descriptors, timeout, is_frozen: false };
             state.tasks.templates.insert(id, template);
+        }
+        if task.is_session {
+            let (privilege, (budget, descriptors)) =
+                (Privilege::none(), descriptors.for_copy(budget));
+            let copies =
+                Template { privilege, budget, descriptors, timeout: None, is_frozen: false };
+            state.tasks.templates.insert(id, copies);
         }
         let mut stdio = [STDIN, STDOUT, STDERR].map(|handle| Some((kind::FILE, handle)));
         let ends = [PipeEnd::Read, PipeEnd::Write, PipeEnd::Write];

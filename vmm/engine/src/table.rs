@@ -101,12 +101,7 @@ impl<P: Platform> TaskTable<P> {
         let entry = self.tasks.remove(&task)?;
         self.guests -= usize::from(!entry.is_host);
         self.templates.remove(&task);
-        let family = self.families.get_mut(&entry.family)?;
-        family.members.remove(&task);
-        if family.members.is_empty() {
-            self.limit(entry.family, None);
-            self.clone_descriptors += self.families.remove(&entry.family)?.descriptors;
-        }
+        self.leave_family(task, entry.family);
         Some(entry)
     }
 
@@ -121,6 +116,24 @@ impl<P: Platform> TaskTable<P> {
 
     pub fn family(&self, root: TaskId) -> Vec<TaskId> {
         self.families.get(&root).map_or(Vec::new(), |it| it.members.iter().copied().collect())
+    }
+
+    /// Treats a descendant as one that the host made.
+    pub fn start_family(&mut self, task: TaskId) {
+        let Some(entry) = self.tasks.get_mut(&task) else { return };
+        let old = std::mem::replace(&mut entry.family, task);
+        self.leave_family(task, old);
+        self.families.entry(task).or_default().members.insert(task);
+        self.in_slots.entry(task).and_modify(|(is_first, _)| *is_first = true);
+    }
+
+    fn leave_family(&mut self, task: TaskId, root: TaskId) {
+        let Some(family) = self.families.get_mut(&root) else { return };
+        family.members.remove(&task);
+        if family.members.is_empty() {
+            self.limit(root, None);
+            self.clone_descriptors += self.families.remove(&root).map_or(0, |it| it.descriptors);
+        }
     }
 
     /// A clone of a template has been given these descriptors, until its last descendant ends.

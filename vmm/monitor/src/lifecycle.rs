@@ -111,6 +111,17 @@ impl Monitor {
         Ok(())
     }
 
+    /// Lets a sandbox freeze. It can tell, so this is a write to it from `writer`.
+    pub fn allow_freeze(&mut self, id: TaskId, writer: &Label) -> Result<()> {
+        let task = self.task_mut(id)?;
+        let is_plain = task.origin == Origin::Clone && task.template == Template::No;
+        if !is_plain || !writer.flows_to(&task.label) {
+            return Err(Refusal::NotTemplate);
+        }
+        task.template = Template::Warming;
+        Ok(())
+    }
+
     /// Whether [`Self::freeze`] would succeed.
     pub fn may_freeze(&self, task: TaskId) -> bool {
         self.task(task).is_ok_and(|task| task.template == Template::Warming)

@@ -20,9 +20,13 @@ from ._label import Label
 from ._labeled import Completed, Labeled
 from ._options import Mount, Options
 from ._run import run
+from ._session import Process, Session
+from ._session_requests import Cell, Chunk
 from ._template import Template
 
 __all__ = [
+    "Cell",
+    "Chunk",
     "Completed",
     "Denied",
     "Error",
@@ -34,6 +38,8 @@ __all__ = [
     "Mount",
     "NotFound",
     "Options",
+    "Process",
+    "Session",
     "Template",
     "Unavailable",
     "run",

@@ -9,7 +9,7 @@ from datetime import timedelta
 from typing import Any, Literal, TypeAlias, TypedDict
 
 from ._errors import Invalid
-from ._label import Label
+from ._label import Label, ask
 
 Word: TypeAlias = str | bytes | os.PathLike[str]
 Command: TypeAlias = str | Sequence[Word]
@@ -96,9 +96,11 @@ def word(given: Word) -> str | list[int]:
         return list(raw)
 
 
-def seconds(time: float | timedelta | None) -> float | None:
+def seconds(time: Time | None) -> float | None:
     if time is None:
         return None
+    if isinstance(time, str):
+        return float(ask("time", time=time)["seconds"])
     number = time.total_seconds() if isinstance(time, timedelta) else time
     if not 0 < number < 1e12:
         raise Invalid(f"a timeout is a number of seconds above zero, not {time}")

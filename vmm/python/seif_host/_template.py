@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import weakref
-from datetime import timedelta
 from typing import TYPE_CHECKING
 
 from ._channel import Reply
@@ -11,7 +10,7 @@ from ._connection import Connection, Pending
 from ._errors import Failed
 from ._label import Label
 from ._labeled import Input, Labeled, decode_bytes, encode_input, labeled
-from ._options import Command, Options, seconds, start_fields
+from ._options import Command, Options, Time, seconds, start_fields
 from ._run import start
 
 if TYPE_CHECKING:
@@ -38,7 +37,7 @@ class Template:
         request: Input = b"",
         *,
         label: Label | str | None = None,
-        timeout: float | timedelta | None = None,
+        timeout: Time | None = None,
     ) -> Labeled[bytes]:
         """Sends a request to a new clone, and gives the first message that it sends back.
 
@@ -75,7 +74,7 @@ def start_call(
     connection: Connection,
     request: Input,
     label: Label | str | None,
-    timeout: float | timedelta | None,
+    timeout: Time | None,
 ) -> Pending[Labeled[bytes]]:
     data, history = encode_input(request, label)
     limit = seconds(timeout)

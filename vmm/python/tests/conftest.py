@@ -1,6 +1,9 @@
 """These tests run against the installed wheel, and make real guests."""
 
+import importlib.util
 import os
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pytest
@@ -34,3 +37,30 @@ def servers():
         return "kvm-vcpu" in Path(f"/proc/{pid}/maps").read_text()
 
     return find
+
+
+@pytest.fixture
+def web():
+    """A server on loopback that answers `hello`, and lists the paths that it was asked for."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            server.paths.append(self.path)
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(b"hello")
+
+        def log_message(self, *_):
+            pass
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.paths, server.endpoint = [], f"127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.fixture
+def plotting_python():
+    """The interpreter of the environment that has Matplotlib."""
+    return Path(importlib.util.find_spec("matplotlib").origin).parents[4] / "bin/python"

@@ -93,6 +93,15 @@ impl<T> Labeled<T> {
         Labeled { value: f(self.value), history: self.history }
     }
 
+    pub(crate) fn peek(&self) -> &T {
+        &self.value
+    }
+
+    /// How its label grew.
+    pub fn history(&self) -> &History {
+        &self.history
+    }
+
     /// Takes it apart with no check, to store it or pass it to another trusted program.
     pub fn into_parts(self) -> (T, History) {
         (self.value, self.history)
@@ -112,13 +121,9 @@ impl History {
 
     /// Whether a value with this history may be shown at `at`.
     pub fn check(&self, at: &Label) -> Result<(), Refusal> {
-        let Some(step) = self.steps.iter().find(|step| !step.label.flows_to(at)) else {
-            return Ok(());
-        };
-        let first_above = step.cause.as_ref().map(|_| step.label.clone());
-        Err(Refusal { at: at.clone(), first_above, cause: step.cause.clone() })
+        let first = self.steps.iter().find(|step| !step.label.flows_to(at));
+        first.map_or(Ok(()), |step| Err(step.refusal(at)))
     }
-
     /// The history of a value that is made from one with this history and one with `other`.
     pub fn join(mut self, other: &Self) -> Result<Self, TooLarge> {
         other.steps.iter().try_for_each(|step| self.try_push(step.clone()))?;
@@ -147,6 +152,10 @@ impl History {
         left
     }
 
+    pub(crate) fn steps(&self) -> &[Step] {
+        &self.steps
+    }
+
     fn push(&mut self, step: Step) {
         if self.try_push(step).is_err() {
             self.steps.push(Step { label: Label::top(), cause: None });
@@ -168,6 +177,13 @@ impl History {
         self.steps.push(Step { label, cause });
         self.label = joined;
         Ok(())
+    }
+}
+
+impl Step {
+    pub fn refusal(&self, at: &Label) -> Refusal {
+        let first_above = self.cause.as_ref().map(|_| self.label.clone());
+        Refusal { at: at.clone(), first_above, cause: self.cause.clone() }
     }
 }
 

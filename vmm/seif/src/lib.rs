@@ -25,6 +25,7 @@
 //! |---|---|
 //! | Run several tasks, or set the scheduler, a trace or shared limits | [`Sandbox`] |
 //! | Get the output with its label, whatever the tasks read | [`Sandbox::spawn_labeled`] |
+//! | Run one command after another, with the same files and label | [`Session`] |
 //! | End a run from another thread | [`KillHandle`] |
 //! | Exchange labeled messages with tasks | [`Host`] |
 //! | Answer each request in a clone of a warm program | [`Template`] |
@@ -49,6 +50,7 @@ mod records;
 mod report;
 mod run;
 mod sandbox;
+mod session;
 mod start;
 mod stdio;
 mod streams;
@@ -71,6 +73,7 @@ pub use seif_image::{BadImage, Image, ImageError, Progress as ImageProgress};
 pub use seif_label as label;
 pub use seif_label::{Label, Privilege};
 pub use seif_world::{Endpoint, EndpointError, Mount, MountError, WorldError};
+pub use session::{CallOptions, Cell, Chunk, Command, Interrupt, Process, Session};
 pub use stdio::Stdio;
 pub use task::Task;
 pub use template::{Call, Instance, Template};

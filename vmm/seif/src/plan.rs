@@ -51,6 +51,8 @@ pub(crate) struct TaskPlan {
     pub hints: Arc<Hints>,
     /// Whether it may call `freeze`.
     pub is_template: bool,
+    /// Whether it is a session's init.
+    pub is_session: bool,
 }
 
 #[derive(Clone, Debug)]

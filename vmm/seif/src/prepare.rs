@@ -19,7 +19,7 @@ use crate::plan::{Limits, Plan, TaskPlan};
 use crate::program::{self, Launch};
 use crate::stdio::{HostPipes, Target};
 use crate::streams::Streams;
-use crate::{Error, Image, Label, Sandbox, Scheduler, Task, records};
+use crate::{Error, Image, Label, Sandbox, Scheduler, Task, records, session};
 
 const DEFAULT_MAX_TASKS: u64 = 4096;
 
@@ -227,6 +227,7 @@ impl<'a> Planner<'a> {
             pipes,
             limits: task.limits,
             is_template: task.is_template,
+            is_session: task.is_session,
         })
     }
 
@@ -248,7 +249,7 @@ impl<'a> Planner<'a> {
             return Err(TaskError::AboveClearance { label, clearance });
         }
         check_strings(&task.env, task.command.iter().map(OsString::as_os_str))?;
-        let launch = match task.image.as_ref().map(|image| self.images.get(image)) {
+        let mut launch = match task.image.as_ref().map(|image| self.images.get(image)) {
             None => program::on_host(task, &self.sources, self.streams.stdio_label(task))?,
             Some(Some((image, _))) => {
                 program::in_image(task, image, self.streams.stdio_label(task))?
@@ -256,6 +257,13 @@ impl<'a> Planner<'a> {
             // A check does not unpack an image to look inside.
             Some(None) => Launch::default(),
         };
+        if task.is_session {
+            (launch.program, launch.args) = (session::INIT.into(), vec![session::INIT.into()]);
+            launch.files.push((session::INIT.into(), seif_init::PROGRAM.into()));
+            launch
+                .files
+                .push((session::INTERPRETER.into(), seif_init::INTERPRETER.as_bytes().into()));
+        }
         let paths = [&launch.program, &launch.cwd].map(|path| path.as_os_str());
         check_strings(&launch.env, launch.args.iter().map(OsString::as_os_str).chain(paths))?;
         Ok(launch)

@@ -86,7 +86,7 @@ fn meanwhile<A: Send + 'static, B>(
 
 /// Each clone of a template has descriptors set aside for it, so a run with one takes all it can.
 fn descriptor_limit(plan: &Plan) -> u64 {
-    if plan.tasks.iter().any(|task| task.is_template) {
+    if plan.tasks.iter().any(|task| task.is_template || task.is_session) {
         let most = getrlimit(Resource::Nofile).maximum;
         // If this fails, the budgets are fitted to the old limit.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
@@ -129,5 +129,6 @@ fn task((task, world): (TaskPlan, World)) -> seif_engine::TaskPlan {
         pipes,
         limits,
         is_template,
+        is_session: task.is_session,
     }
 }

@@ -38,6 +38,7 @@ pub struct Task {
     pub(crate) stdin_label: Option<Label>,
     pub(crate) limits: Limits,
     pub(crate) is_template: bool,
+    pub(crate) is_session: bool,
 }
 
 impl Task {
@@ -63,6 +64,7 @@ impl Task {
             stdin_label: None,
             limits: Limits::default(),
             is_template: false,
+            is_session: false,
         }
     }
 

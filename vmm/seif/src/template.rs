@@ -41,7 +41,7 @@ pub struct Template {
 pub struct Instance {
     id: TaskId,
     label: Label,
-    host: Host,
+    pub(crate) host: Host,
 }
 
 /// A request that a clone is answering. Dropping it kills the clone and its descendants.
@@ -80,7 +80,10 @@ impl Template {
             Err(Error::Denied { .. }) => {
                 Err(Failure("the template rose above the request's label as it warmed up".into()))
             }
-            spawned => Ok(spawned.and_then(|it| it.send(data).and(Ok(it)))?),
+            // The request's size is as secret as the request.
+            spawned => {
+                spawned.map(|it| it.send(data).and(Ok(it)))?.map_err(|it| Failure(it.to_string()))
+            }
         };
         Ok(Call { instance, history })
     }

@@ -52,3 +52,18 @@ fn a_template_is_cloned_at_or_above_its_label() {
     assert_eq!(text(run.unlabel(host, Handle(clone.0), None)), "answer");
     assert!(run.is_alive(template));
 }
+
+#[test]
+fn only_a_sandbox_that_the_host_may_write_to_is_allowed_to_freeze() {
+    let mut run = Run::new();
+    let root = run.root("public");
+    let (low, high) = (run.child(root, at("public")), run.child(root, at("alice")));
+    let process = run.forked(root).0;
+    for (task, writer) in [(low, "alice"), (root, "public"), (process, "public")] {
+        assert_eq!(run.allow_freeze(task, &l(writer)), Err(Refusal::NotTemplate));
+        assert_eq!(run.freeze(task), Err(Refusal::NotTemplate));
+    }
+    run.allow_freeze(high, &l("alice")).unwrap();
+    run.freeze(high).unwrap();
+    assert_eq!(run.allow_freeze(high, &l("alice")), Err(Refusal::NotTemplate));
+}

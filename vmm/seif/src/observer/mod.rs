@@ -15,7 +15,7 @@ use seif_engine::{Detail, Role};
 use seif_monitor::{Effect, TaskId, Usage};
 
 use crate::plan::Plan;
-use crate::{Error, History, Report, TaskReport};
+use crate::{Error, History, Label, Report, TaskReport};
 pub(crate) use notices::Sink as NoticeSink;
 use state::State;
 
@@ -86,7 +86,12 @@ impl Observer {
 
     /// How the labels of a tracked run have grown. A rise is in it before its task goes on.
     pub fn history(&self) -> History {
-        self.state().history.clone().unwrap_or_else(|| crate::Label::top().into())
+        self.state().history.clone().unwrap_or_else(|| Label::top().into())
+    }
+
+    /// The host has given the tasks something at `label`.
+    pub fn add_to_history(&self, label: &Label, cause: &str) {
+        self.state().history.iter_mut().for_each(|history| history.add(label, || cause.into()));
     }
 
     /// Whether all of that flows to each task that lives.

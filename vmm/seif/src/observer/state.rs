@@ -31,6 +31,7 @@ struct Planned {
     stdio_label: Label,
     writes_to_pipe: bool,
     is_template: bool,
+    is_session: bool,
     hints: Arc<Hints>,
 }
 
@@ -46,6 +47,8 @@ struct Entry {
     label: Label,
     privilege: Privilege,
     stdio_label: Label,
+    /// Whether its labels go into the history.
+    is_tracked: bool,
     has_children: bool,
     last_rise: Option<LastRise>,
     started: Instant,
@@ -90,6 +93,7 @@ impl Planned {
             stdio_label: task.stdio_label.clone(),
             writes_to_pipe: task.pipes[1].is_some(),
             is_template: task.is_template,
+            is_session: task.is_session,
             hints: task.hints.clone(),
         }
     }
@@ -206,6 +210,18 @@ impl State {
             (_, None) if origin == Origin::Host => ("host".into(), true, Label::top()),
             (_, None) => ("task".into(), false, Label::bottom()),
         };
+        // A session is one tree. Its results tell nothing of other tasks, and no notice does.
+        let is_session = self.planned.first().is_some_and(|first| first.is_session);
+        let is_tracked = match origin {
+            Origin::Host => false,
+            _ if !is_session => true,
+            Origin::Fork | Origin::Spawn => {
+                parent.and_then(|id| self.tasks.get(&id)).is_some_and(|parent| parent.is_tracked)
+            }
+            _ => matches!(role, Some(Role::Task(0))),
+        };
+        let is_apart = is_session && !is_tracked && origin != Origin::Host;
+        let stdio_label = if is_apart { Label::bottom() } else { stdio_label };
         let entry = Entry {
             role,
             origin,
@@ -215,6 +231,7 @@ impl State {
             label: label.clone(),
             privilege: privilege.clone(),
             stdio_label,
+            is_tracked,
             has_children: false,
             last_rise: None,
             started: Instant::now(),
@@ -243,7 +260,7 @@ impl State {
         if let Some(parent) = parent.and_then(|id| self.tasks.get_mut(&id)) {
             parent.has_children |= matches!(origin, Origin::Fork | Origin::Spawn);
         }
-        if let Some(history) = self.history.as_mut().filter(|_| origin != Origin::Host) {
+        if let Some(history) = self.history.as_mut().filter(|_| is_tracked) {
             history.add(&entry.released(), || format!("{} started there", entry.name));
         }
         self.tasks_started += u64::from(origin != Origin::Host);
@@ -255,7 +272,7 @@ impl State {
         let Some(entry) = self.tasks.get_mut(&task) else { return };
         let was_visible = entry.is_visible();
         entry.label = to.clone();
-        if let Some(history) = &mut self.history {
+        if let Some(history) = self.history.as_mut().filter(|_| entry.is_tracked) {
             history.add(&entry.released(), || format!("{} rose there by {cause}", entry.name));
         }
         let hides = was_visible && !entry.is_visible();

@@ -86,7 +86,8 @@ impl Caller<'_> {
         let mut stat = Stat { device: device::TREE, inode: id as u64 + 1, ..plain(kind, 0o755) };
         match &self.world.tree[id].backing {
             Backing::File(bytes) => {
-                (stat.mode, stat.size) = (stat.mode & !0o111, bytes.len() as u64)
+                let denied = if bytes.starts_with(b"\x7fELF") { 0 } else { 0o111 };
+                (stat.mode, stat.size) = (stat.mode & !denied, bytes.len() as u64)
             }
             Backing::Symlink(to) => (stat.mode, stat.size) = (stat.mode | 0o777, to.len() as u64),
             Backing::Tmp => (stat.device, stat.inode) = (device::TMP, id as u64),

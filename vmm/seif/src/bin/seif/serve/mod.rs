@@ -3,6 +3,7 @@
 //! A process is confined for good to what its run reaches, so a server starts one thing only.
 
 mod request;
+mod session;
 mod wire;
 mod workers;
 
@@ -18,6 +19,7 @@ use crate::error::Error;
 use crate::records::Records;
 use crate::signals::Signals;
 use request::{Request, Start};
+use session::SessionService;
 pub use wire::Broken;
 use wire::{Incoming, Reader, Reply, Writer};
 use workers::{Job, Service};
@@ -54,8 +56,9 @@ impl Serve {
             let (start, serve): (_, fn(&mut Client, Start, Vec<u8>) -> _) = match request {
                 Ok(Request::Run(start)) => (start, Client::run),
                 Ok(Request::Template(start)) => (start, Client::template),
+                Ok(Request::Session(start)) => (start, Client::session),
                 other => {
-                    writer.send(id, other.and_then(Request::answer_about_labels));
+                    writer.send(id, other.and_then(Request::answer_without_guests));
                     continue;
                 }
             };
@@ -125,6 +128,29 @@ impl Client {
         }
     }
 
+    fn session(&mut self, start: Start, _: Vec<u8>) -> Result<Reply, Error> {
+        let (options, max_output) = (start.options()?, start.max_output()?);
+        let has_stdio =
+            options.bounds.stdio_label.is_some() || options.bounds.stdin_label.is_some();
+        if has_stdio || matches!(options.run.rise, Some(crate::options::Rise::Alone)) {
+            let rule = "a session rises together, and its results have its own label";
+            return Err(Error::Request(rule.into()));
+        }
+        let mut sandbox = options.sandbox();
+        let mut records = options.records(&mut sandbox)?;
+        let mut session = self.start(&mut sandbox, &mut records, Sandbox::spawn_session)?;
+        start.private_clearance.into_iter().for_each(|it| session.set_private_clearance(it.0));
+        let session = Arc::new(session);
+        self.listen(SessionService::new(session.clone(), max_output), session.kill_handle())?;
+        self.writer.send(std::mem::replace(&mut self.id, UNASKED), Ok(Reply::done()));
+
+        let last = finish(&mut records, session.wait());
+        self.signals.iter().for_each(Signals::pass_on);
+        // That the session has ended may be secret, so it is told only inside results.
+        self.end.take().and_then(|end| end.recv().ok()).transpose()?;
+        last
+    }
+
     /// Starts the run on this thread. Landlock binds only it, and the threads that it starts later.
     fn start<R>(
         &mut self,
@@ -172,7 +198,7 @@ impl Service for Started {
                 job.on_cancel(move || other.kill());
                 Ok(call.wait(own).into())
             }
-            (request, _) => request.answer_about_labels(),
+            (request, _) => request.answer_without_guests(),
         }
     }
 

@@ -11,21 +11,27 @@ use seif::{History, Label, Mount, Privilege};
 use serde::{Deserialize, Deserializer, de};
 use serde_json::json;
 
+use super::session::InSession;
 use super::wire::{MAX_ATTACHED, Reply};
 use crate::error::Error;
 use crate::run::Run;
+use crate::units;
 
 #[derive(Deserialize)]
 #[serde(tag = "op", rename_all = "snake_case")]
 pub enum Request {
     Run(Start),
     Template(Start),
+    Session(Start),
+    InSession(InSession),
     Call { input: Option<Past>, timeout: Option<Seconds> },
     Cancel { request: u64 },
     Label { label: Parsed<Label> },
     Meet { a: Parsed<Label>, b: Parsed<Label> },
     Flows { from: Parsed<Label>, to: Parsed<Label>, privilege: Option<Parsed<Privilege>> },
     Downgrade { label: Parsed<Label>, privilege: Parsed<Privilege> },
+    Mount { mount: Parsed<Mount> },
+    Time { time: String },
     Join { histories: Vec<Past> },
     Reveal { history: Past, at: Parsed<Label> },
 }
@@ -41,6 +47,7 @@ pub struct Start {
     /// The history of the attached bytes.
     pub input: Option<Past>,
     max_output: Option<u64>,
+    pub private_clearance: Option<Parsed<Label>>,
 }
 
 #[derive(Deserialize)]
@@ -95,7 +102,7 @@ impl Start {
         Ok(run)
     }
 
-    /// Both streams must fit in one reply.
+    /// All of a result must fit in one reply.
     pub fn max_output(&self) -> Result<usize, Error> {
         const MOST: u64 = MAX_ATTACHED / 2;
         let Some(asked) = self.max_output else { return Ok(seif::Completed::MAX_OUTPUT) };
@@ -105,8 +112,8 @@ impl Start {
 }
 
 impl Request {
-    /// Answers a request about labels. Any other is out of place.
-    pub fn answer_about_labels(self) -> Result<Reply, Error> {
+    /// Answers a request that needs no guest. Any other is out of place.
+    pub fn answer_without_guests(self) -> Result<Reply, Error> {
         match self {
             Self::Label { label } => Ok(describe(&label.0)),
             Self::Meet { a, b } => Ok(describe(&a.0.meet(&b.0)?)),
@@ -114,6 +121,16 @@ impl Request {
             Self::Flows { from, to, privilege } => {
                 let privilege = privilege.map_or_else(Privilege::none, |it| it.0);
                 Ok(Reply::of(json!({ "flows": from.0.flows_to_with(&to.0, &privilege) })))
+            }
+            Self::Mount { mount: Parsed(mount) } => Ok(Reply::of(json!({
+                "source": mount.source.to_string_lossy(),
+                "target": mount.target.to_string_lossy(),
+                "writable": mount.writable,
+                "label": mount.label.to_string(),
+            }))),
+            Self::Time { time } => {
+                let time = units::time(&time).map_err(|it| Error::Request(it.to_string()))?;
+                Ok(Reply::of(json!({ "seconds": time.as_secs_f64() })))
             }
             Self::Join { histories } => {
                 let join = |all: History, next| Ok::<_, Error>(all.join(&history(Some(next))?)?);

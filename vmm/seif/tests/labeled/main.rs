@@ -1,5 +1,7 @@
 //! Labeled results, each tried with two runs that differ only in a secret.
 
+mod session;
+
 use std::fs;
 use std::path::Path;
 
