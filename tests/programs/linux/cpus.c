@@ -3,6 +3,7 @@
 
 #include "cases.h"
 
+#include <poll.h>
 #include <seif.h>
 
 // Two threads that count, each on a CPU of its own. `ahead` is never behind `behind`.
@@ -170,6 +171,19 @@ CASE(membarrier_orders_another_thread) {
         while (turn != 2 * round) {}
         CHECK(seen || saw_flag);
     }
+}
+
+// The runtime closes a pipe after its last look at events, and here that call raises one.
+CASE(an_event_during_the_last_hypercall_is_not_lost) {
+    int channel[2], ready[2];
+    char byte;
+    handle(SIGUSR1, note_cpu, 0);
+    handled = -1;
+    CHECK(pipe(channel) == 0 && pipe(ready) == 0);
+    FORKED(close(channel[1]); write(ready[1], "", 1); read(channel[0], &byte, 1); kill(getppid(), SIGUSR1));
+    CHECK(read(ready[0], &byte, 1) == 1);
+    CHECK(poll(&(struct pollfd){channel[0], POLLIN}, 1, 1) == 0 && close(channel[1]) == 0);
+    while (handled == -1) {}
 }
 
 CASE(processor_time_counts_every_thread) {

@@ -30,6 +30,12 @@ cases! {
 }
 
 #[test]
+fn an_event_during_the_last_hypercall_is_not_lost() {
+    let case = "an_event_during_the_last_hypercall_is_not_lost";
+    on_three(&["--polling", "off"], case).exits(0).shows(case);
+}
+
+#[test]
 fn one_of_three_execs_wins() {
     on_three(&[], "one_of_three_execs_wins").prints("executed\n");
 }

@@ -31,6 +31,12 @@ pub(super) struct PendingCall {
     is_certain: bool,
 }
 
+impl PendingCall {
+    pub fn may_wait(&self) -> bool {
+        self.call.flags & flag::WAIT != 0
+    }
+}
+
 impl<P: Platform> Thread<P> {
     pub(super) fn take_call(&mut self, stay: &mut Stay) -> Transition {
         let (run, own, rung) = (&self.run, &self.own, self.run.platform.now());
@@ -41,7 +47,9 @@ impl<P: Platform> Thread<P> {
                 _ => (None, own.request(state.sequence)),
             }
         });
-        let Some((sequence, call)) = request else { return Ok(self.resume(stay, withheld, rung)) };
+        let Some((sequence, call)) = request else {
+            return Ok(self.resume(stay, withheld, rung, false));
+        };
         let has_given_up = own.page.response.polling.load(Relaxed) != 0;
         // Where the run's own guests have taken the poller's core, it will leave by itself.
         if has_given_up && own.is_polled.load(Relaxed) && run.has_cores_for(1) {
@@ -103,7 +111,7 @@ impl<P: Platform> Thread<P> {
         if !self.slot.is_live() {
             return Err(Stop::Told);
         }
-        if reply.result() == Err(Error::WOULD_BLOCK) && call.flags & flag::WAIT != 0 {
+        if reply.result() == Err(Error::WOULD_BLOCK) && pending.may_wait() {
             match self.block(stay, pending) {
                 Ok(state) => return Ok((state, Step::Continue)),
                 Err(error) => reply.error = error.0,
@@ -115,7 +123,8 @@ impl<P: Platform> Thread<P> {
         }
         // A template that has frozen never gets its turn.
         if !(is_ordered || call.op == ifc::FREEZE) {
-            return Ok(self.resume(stay, Some((pending.sequence, reply)), pending.rung));
+            let answer = Some((pending.sequence, reply));
+            return Ok(self.resume(stay, answer, pending.rung, pending.may_wait()));
         }
         Ok((TaskState::Returning(pending, reply), Step::Continue))
     }

@@ -39,12 +39,11 @@ impl<P: Platform> Thread<P> {
             stay.rate = CallRate::booting(now);
             run.poller.consider(run, (slot, own), &stay.rate, now);
         }
-        Ok((TaskState::Running(Exit::Doorbell), Step::Continue))
+        Ok((TaskState::Running { will_look: true }, Step::Continue))
     }
 
-    pub(super) fn run_guest(&mut self, stay: &mut Stay, last: Exit) -> Transition {
-        let exit = self.enter(stay, last)?;
-        match exit {
+    pub(super) fn run_guest(&mut self, stay: &mut Stay, will_look: bool) -> Transition {
+        match self.enter(stay, will_look)? {
             Exit::Doorbell => return self.take_call(stay),
             Exit::Trap => Self::unless_frozen(&self.slot, |space, task| {
                 self.vcpu.resolve(space);
@@ -52,7 +51,7 @@ impl<P: Platform> Thread<P> {
             })?,
             Exit::Kicked => self.check_alarm(stay)?,
         }
-        Ok((TaskState::Running(exit), Step::Continue))
+        Ok((TaskState::Running { will_look: false }, Step::Continue))
     }
 
     /// Gives the guest the answer to its call with this number, if any. It rang at `rung`.
@@ -61,6 +60,7 @@ impl<P: Platform> Thread<P> {
         stay: &mut Stay,
         answer: Option<(u64, Reply)>,
         rung: u64,
+        may_have_waited: bool,
     ) -> (TaskState, Step) {
         let (run, slot, own) = (&self.run, &self.slot, &self.own);
         Self::with_task(slot, |_, task| {
@@ -77,7 +77,7 @@ impl<P: Platform> Thread<P> {
             run.poller.consider(run, (slot, own), &stay.rate, now);
         }
         own.page.info.now.store(now, Relaxed);
-        (TaskState::Running(Exit::Doorbell), Step::Continue)
+        (TaskState::Running { will_look: may_have_waited }, Step::Continue)
     }
 
     /// Raises the timer event if it is due.
@@ -88,7 +88,7 @@ impl<P: Platform> Thread<P> {
         }
     }
 
-    fn enter(&mut self, stay: &mut Stay, last: Exit) -> Result<Exit, Stop> {
+    fn enter(&mut self, stay: &mut Stay, will_look: bool) -> Result<Exit, Stop> {
         let is_logical = self.run.scheduler == Scheduler::Lockstep;
         let mut guest = self.slot.guest.lock();
         let Guest { space, task } = &mut *guest;
@@ -101,12 +101,7 @@ impl<P: Platform> Thread<P> {
         }
         self.own.is_in_guest.store(true, SeqCst);
         let mut wake_at = if is_logical { stay.pay_at } else { stay.pay_at.min(stay.timer) };
-        // After a doorbell, the runtime looks for events itself.
-        if !is_logical
-            && last != Exit::Doorbell
-            && self.own.has_events()
-            && !self.vcpu.interrupt()?
-        {
+        if !is_logical && !will_look && self.own.has_events() && !self.vcpu.interrupt()? {
             wake_at = wake_at.min(self.run.platform.now() + RETRY);
         }
         // An alarm is never put off: one that comes early costs less than setting it again.

@@ -21,7 +21,7 @@ use crate::pool::Counted;
 use crate::run::Run;
 use crate::slot::{Guest, Slot, Status, Task};
 use crate::vcpu::{NextCall, VcpuSlot};
-use crate::{Exit, Fault, Job, Platform, Start, Vcpu, dispatch};
+use crate::{Fault, Job, Platform, Start, Vcpu, dispatch};
 use call::PendingCall;
 
 /// Where a task is on one vCPU. Each state leads to the next, or as noted. Any of them leads to `Ending` when
@@ -29,8 +29,9 @@ use call::PendingCall;
 enum TaskState {
     /// It has a guest, and waits to be launched.
     Starting(Start),
-    /// Its guest runs, and last stopped for this reason. It stays here until that is a call.
-    Running(Exit),
+    /// Its guest runs, until it makes a call. The runtime is sure to look for events itself only at
+    /// its start and after a wait. Any other call may be its last before the program goes on.
+    Running { will_look: bool },
     /// The call waits for its turn, or is blocked. Under `rr` only a blocked call comes here.
     Waiting(PendingCall),
     /// In place of `Waiting`: the call is blocked while another of the task's vCPUs can go on.
@@ -207,12 +208,12 @@ impl<P: Platform> Thread<P> {
                 self.launch(stay, start)
             }
             TaskState::Starting(_) => Ok((state, Step::Park(NEVER))),
-            TaskState::Running(last) => self.run_guest(stay, last),
+            TaskState::Running { will_look } => self.run_guest(stay, will_look),
             TaskState::Waiting(call) => self.await_turn(stay, call),
             TaskState::Dozing(call) => Ok(self.doze(stay, call)),
             TaskState::Answering(call) => self.answer(stay, call),
             TaskState::Returning(call, reply) if self.has_turn(stay, Monitor::may_run)? => {
-                Ok(self.resume(stay, Some((call.sequence, reply)), call.rung))
+                Ok(self.resume(stay, Some((call.sequence, reply)), call.rung, call.may_wait()))
             }
             TaskState::Returning(..) => Ok((state, Step::Park(NEVER))),
         }
