@@ -186,6 +186,30 @@ CASE(an_event_during_the_last_hypercall_is_not_lost) {
     while (handled == -1) {}
 }
 
+static _Atomic int rounds;
+
+static void count_trap(int signal, siginfo_t *info, void *context) {
+    rounds++;
+}
+
+static void *break_for_ever(void *unused) {
+    pin(1);
+    for (int next = 1;; next++) {
+        __asm__ volatile("int3");
+        CHECK(rounds == next);
+    }
+}
+
+CASE(a_breakpoint_survives_a_flush) {
+    handle(SIGTRAP, count_trap, 0);
+    start(break_for_ever, 0), pin(0);
+    for (double until = seconds(CLOCK_MONOTONIC) + 2; seconds(CLOCK_MONOTONIC) < until || !rounds;) {
+        char *at = mmap(0, 4096, PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+        *at = 1;
+        CHECK(munmap(at, 4096) == 0);
+    }
+}
+
 CASE(processor_time_counts_every_thread) {
     start_counters();
     // The main thread sleeps, so only the others can bring it about.

@@ -25,6 +25,7 @@ cases! {
     a_signal_reaches_a_thread_on_another_cpu
     no_write_lands_after_mprotect_or_munmap
     every_cpu_sees_distant_mappings_come_and_go
+    a_breakpoint_survives_a_flush
     membarrier_orders_another_thread
     processor_time_counts_every_thread
 }

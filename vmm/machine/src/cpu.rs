@@ -142,7 +142,9 @@ pub(crate) fn set_syscall_entry(vcpu: &VcpuFd, entry: u64) -> Result<()> {
     let entries = [
         (MSR_STAR, 0x0023_0010 << 32),
         (MSR_LSTAR, entry),
-        (MSR_FLAGS_MASK, PROGRAM_FLAGS | FLAG_INTERRUPTS),
+        // No interrupt ever comes. Under PVM nothing would set their flag again, and only while it
+        // is set does KVM show that the exception of an `int3` is pending.
+        (MSR_FLAGS_MASK, PROGRAM_FLAGS),
     ];
     set_model_registers(vcpu, entries, "the registers for `syscall`")
 }

@@ -62,6 +62,16 @@ enum Place {
     Supervisor(Frame),
 }
 
+/// What lies between the last instruction and the next, where a kick found ring 3.
+#[derive(PartialEq, Eq)]
+enum Boundary {
+    Clear,
+    /// The interrupt shadow of a `mov ss`.
+    Shadow,
+    /// An exception that KVM has yet to deliver.
+    Exception,
+}
+
 /// A guest's processor. Only one thread may run it, after [`crate::Kicker::for_this_thread`].
 pub struct Vcpu {
     fd: VcpuFd,
@@ -255,10 +265,8 @@ impl Vcpu {
             if sregs.cs.selector != USER_CS || in_runtime(regs.rip) {
                 return Ok(false);
             }
-            let events = self.fd.get_vcpu_events().during("read a guest's state")?;
-            let kvm_vcpu_events { exception, interrupt, .. } = events;
             // A trap that `mov ss` holds back would arrive in ring 0.
-            if exception.injected | exception.pending | interrupt.injected | interrupt.shadow != 0 {
+            if self.boundary()? != Boundary::Clear {
                 return Ok(false);
             }
             self.enter_supervisor();
@@ -350,9 +358,7 @@ impl Vcpu {
             Place::Supervisor(_) => {}
             Place::Doorbell => self.complete().map(|()| self.enter_supervisor())?,
             Place::Anywhere if sregs.cs.selector & 3 != 0 => {
-                let events = self.fd.get_vcpu_events().during("read a guest's state")?;
-                let kvm_vcpu_events { exception, interrupt, .. } = events;
-                if exception.injected | exception.pending | interrupt.injected == 0 {
+                if self.boundary()? != Boundary::Exception {
                     self.enter_supervisor();
                 }
             }
@@ -377,6 +383,19 @@ impl Vcpu {
             Place::Anywhere => {}
         }
         Ok(())
+    }
+
+    fn boundary(&mut self) -> Result<Boundary> {
+        let events = self.fd.get_vcpu_events().during("read a guest's state")?;
+        let (kvm_vcpu_events { exception, interrupt, .. }, run) = (events, self.fd.get_kvm_run());
+        let is_listed = exception.injected | exception.pending | interrupt.injected != 0;
+        Ok(match () {
+            () if is_listed => Boundary::Exception,
+            () if interrupt.shadow != 0 => Boundary::Shadow,
+            // KVM does not list the exception of an `int3`, but takes no interrupt before it.
+            () if run.if_flag != 0 && run.ready_for_interrupt_injection == 0 => Boundary::Exception,
+            () => Boundary::Clear,
+        })
     }
 
     fn enter_supervisor(&mut self) {
