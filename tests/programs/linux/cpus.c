@@ -210,6 +210,28 @@ CASE(a_breakpoint_survives_a_flush) {
     }
 }
 
+// A file of sixteen pages, each of which starts with its number.
+static int numbered_pages(void) {
+    int file = open("/tmp/pages", O_RDWR | O_CREAT, 0600);
+    for (long i = 0; i < 16; i++) CHECK(pwrite(file, &i, sizeof i, i * 4096) == sizeof i);
+    return file;
+}
+
+static void *read_numbers(void *unused) {
+    for (pin(1);; rounds++)
+        for (long i = 0; i < 16; i++) CHECK(page[i * 512] == i);
+}
+
+CASE(a_mapping_is_replaced_in_one_step) {
+    int file = numbered_pages();
+    page = mmap(0, 16 * 4096, PROT_READ, MAP_PRIVATE, file, 0);
+    start(read_numbers, 0), pin(0);
+    for (int round = 0; round < 50; round++) {
+        for (int seen = rounds; rounds == seen;) {}
+        CHECK(mmap((void *)page, 16 * 4096, PROT_READ, MAP_PRIVATE | MAP_FIXED, file, 0) == page);
+    }
+}
+
 CASE(processor_time_counts_every_thread) {
     start_counters();
     // The main thread sleeps, so only the others can bring it about.

@@ -26,6 +26,7 @@ cases! {
     no_write_lands_after_mprotect_or_munmap
     every_cpu_sees_distant_mappings_come_and_go
     a_breakpoint_survives_a_flush
+    a_mapping_is_replaced_in_one_step
     membarrier_orders_another_thread
     processor_time_counts_every_thread
 }

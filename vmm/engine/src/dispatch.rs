@@ -114,6 +114,13 @@ pub(crate) fn text(
     memory.read_vec(UncheckedAddress(address), len.min(MAX_TEXT as u64), MAX_TEXT)
 }
 
+fn frees_pages(call: &Call) -> bool {
+    match call.op {
+        memory::MAP => call.flags & memory::FIXED != 0,
+        op => matches!(op, memory::UNMAP | memory::REMAP | memory::DISCARD),
+    }
+}
+
 impl<P: Platform> Dispatch<'_, P> {
     /// Has the task's files follow a change of its label, before it does anything more.
     fn follow_label(&mut self) {
@@ -143,7 +150,11 @@ impl<P: Platform> Dispatch<'_, P> {
             let id = shareable.filter(|&(id, price)| run.shared_files.may_share(who, id, price));
             file = Some((mapped, id.map(|(id, _)| id)));
         }
-        let Memory { space, charges, .. } = &mut self.memory;
+        let Memory { slot, space, charges, .. } = &mut self.memory;
+        // Until the flush, another vCPU would still reach the freed frames, which may be reused at once.
+        if frees_pages(call) && slot.has_several_vcpus() {
+            slot.stop_vcpus(space);
+        }
         let private = file.as_ref().filter(|(_, id)| id.is_none()).map(|(file, _)| &**file);
         let reply = match charges.pay_for_mapped(space.mapped_cost(private)) {
             true => space.call(call, file),
