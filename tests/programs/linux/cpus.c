@@ -232,6 +232,28 @@ CASE(a_mapping_is_replaced_in_one_step) {
     }
 }
 
+static void *count_in_page(void *unused) {
+    pin(1);
+    for (long next = 1;; next++, rounds++) CHECK(++*page == next);
+}
+
+CASE(no_write_to_a_shared_file_is_lost) {
+    long stored, file = numbered_pages();
+    handle(SIGSEGV, wait_until_allowed, 0);
+    // It takes long to write back, so the other thread runs meanwhile even on a busy host.
+    const long len = 2 << 20;
+    CHECK(ftruncate(file, len) == 0);
+    page = mmap(0, len, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
+    start(count_in_page, 0), pin(0);
+    for (long round = 0; round < 3; round++) {
+        for (int seen = rounds; rounds == seen;) {}
+        CHECK(msync((void *)page, len, MS_ASYNC) == 0);
+        CHECK(pwrite(file, &round, sizeof round, 4096) == sizeof round && page[512] == round);
+    }
+    CHECK(faults == 0 && mprotect((void *)page, len, PROT_READ) == 0);
+    CHECK(pread(file, &stored, sizeof stored, 0) == sizeof stored && stored == *page);
+}
+
 CASE(processor_time_counts_every_thread) {
     start_counters();
     // The main thread sleeps, so only the others can bring it about.

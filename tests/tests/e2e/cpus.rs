@@ -27,6 +27,7 @@ cases! {
     every_cpu_sees_distant_mappings_come_and_go
     a_breakpoint_survives_a_flush
     a_mapping_is_replaced_in_one_step
+    no_write_to_a_shared_file_is_lost
     membarrier_orders_another_thread
     processor_time_counts_every_thread
 }

@@ -12,7 +12,7 @@ use core::ops::Range;
 
 use linux_raw_sys::general::{LOCK_EX, LOCK_SH, LOCK_UN};
 use seif_abi::layout::PAGE;
-use seif_abi::memory::{FIXED, WRITE};
+use seif_abi::memory::{FIXED, READ, WRITE};
 
 use super::regions::{self, Mapping, MappingTag};
 use super::{AddressSpace, EVERYTHING, MappedFile, map};
@@ -162,6 +162,26 @@ impl AddressSpace {
         Ok(())
     }
 
+    /// Runs `act` with some views read-only, so that once stored they stay clean. A thread on another
+    /// vCPU that writes to one faults, waits for the kernel lock, and tries again.
+    fn holding<T>(views: &[Mapping], act: impl FnOnce() -> T) -> T {
+        let protect = |prot: fn(u32) -> u32| {
+            for view in views.iter().filter(|view| view.prot & WRITE != 0) {
+                // It fails only at the limit on mappings, where no view can be reloaded either.
+                let _ = host::memory::protect(&view.range, prot(view.prot));
+            }
+        };
+        protect(|prot| prot & !WRITE | READ);
+        let result = act();
+        protect(|prot| prot);
+        result
+    }
+
+    /// Whether a write to `address` can have faulted only because its view was being held.
+    pub(in crate::kernel) fn was_held(&self, address: u64) -> bool {
+        self.views(&(address..address.saturating_add(1))).iter().any(|it| it.prot & WRITE != 0)
+    }
+
     /// Has a view that is clean show what its file now holds. Dropping its pages would not do: the
     /// host maps a file of `/tmp` as it was at the time.
     fn reload(&self, view: &Mapping) -> Result {
@@ -170,12 +190,17 @@ impl AddressSpace {
         map(view.range.start, view.len(), view.prot, FIXED, view.tag, file).map(drop)
     }
 
+    fn refresh(&self, view: &Mapping) -> Result {
+        Self::holding(core::slice::from_ref(view), || {
+            self.store(view).and_then(|()| self.reload(view))
+        })
+    }
+
     /// As `msync`: writes back the shared mappings in `range`, and has them show their files anew.
     pub fn sync(&self, range: &Range<u64>, durably: bool) -> Result {
         regions::check_mapped(range)?;
         for view in self.views(range) {
-            self.store(&view)?;
-            self.reload(&view)?;
+            self.refresh(&view)?;
             let must_sync = durably && !view.tag.has(MappingTag::READ_ONLY);
             if let Some(backing) = self.backing(&view).filter(|_| must_sync) {
                 backing.file.handle.sync()?;
@@ -188,7 +213,7 @@ impl AddressSpace {
     pub(in crate::kernel) fn write_back(&mut self) {
         self.semaphores.end_lease();
         for view in self.views(&EVERYTHING) {
-            let _ = self.store(&view).and_then(|()| self.reload(&view));
+            let _ = self.refresh(&view);
         }
     }
 
@@ -227,8 +252,11 @@ impl AddressSpace {
             if (prot & WRITE != 0 && may_not_write()) || (is_severed && prot != 0) {
                 return Err(Errno::EACCES);
             }
-            if prot & WRITE == 0 {
-                self.store(&view)?;
+            if prot & WRITE == 0 && view.prot & WRITE != 0 && self.backing(&view).is_some() {
+                // It must be read-only first, or a write on another vCPU could come after the store.
+                host::memory::protect(&view.range, view.prot & !WRITE | READ)?;
+                self.store(&view)
+                    .inspect_err(|_| _ = host::memory::protect(&view.range, view.prot))?;
             }
         }
         Ok(())
@@ -247,12 +275,14 @@ impl AddressSpace {
         }
         let views =
             handle.stat().map_or(Vec::new(), |(it, _)| self.views_of((it.device, it.inode)));
-        let stored: Vec<_> = views.iter().filter(|view| self.store(view).is_ok()).collect();
-        let result = access();
-        for view in stored.iter().filter(|_| changes) {
-            let _ = self.reload(view);
-        }
-        result
+        Self::holding(if changes { &views } else { &[] }, || {
+            let stored: Vec<_> = views.iter().filter(|view| self.store(view).is_ok()).collect();
+            let result = access();
+            for view in stored.iter().filter(|_| changes) {
+                let _ = self.reload(view);
+            }
+            result
+        })
     }
 
     /// Applies in a new clone what its parent's mappings say of children. A sandbox has all of its

@@ -29,10 +29,18 @@ const X87: u64 = 16;
 const ALIGNMENT: u64 = 17;
 const SIMD: u64 = 19;
 
+/// A bit of a page fault's error code.
+const BY_WRITE: u64 = 2;
+
 /// Handles a fault or an interrupt in the program.
 pub fn handle_trap(cx: &mut Context, trap: Trap) {
     let is_handled = match trap.vector {
         Upcall::INTERRUPT => true,
+        Upcall::FORBIDDEN
+            if trap.error_code & BY_WRITE != 0 && cx.memory.was_held(trap.address) =>
+        {
+            true
+        }
         Upcall::FORBIDDEN => semaphore::handle_fault(cx, trap.address),
         PROTECTION => emulate_rdtsc(cx.registers_mut()),
         _ => false,
