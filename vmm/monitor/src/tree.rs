@@ -75,7 +75,9 @@ impl Monitor {
     /// clearance meanwhile, nothing happens, and the call is checked anew when it is made again.
     pub fn rise(&mut self, id: TaskId, rise: &PendingRise) -> Result<()> {
         let PendingRise { from, to, cause, is_set_label } = rise;
-        if self.label(id)? != from || !to.flows_to(self.clearance(id)?) {
+        // Another of its vCPUs may have frozen the task, which takes it out of its tree.
+        let has_left = self.tree(id).is_none();
+        if self.label(id)? != from || !to.flows_to(self.clearance(id)?) || has_left {
             return Ok(());
         }
         let losses = self.losses(id, to)?;

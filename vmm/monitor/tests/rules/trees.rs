@@ -120,6 +120,16 @@ fn a_tree_that_is_alone_in_its_pool_takes_all_of_it_along() {
 }
 
 #[test]
+fn a_rise_that_another_vcpu_has_overtaken_with_a_freeze_is_dropped() {
+    let mut run = together();
+    let template = run.start(Root { template: true, ..Root::default() });
+    let late = ask(&mut run, template, "alice");
+    run.freeze(template).unwrap();
+    Monitor::rise(&mut run, template, &late).unwrap();
+    assert_eq!(run.label(template), Ok(&l("public")));
+}
+
+#[test]
 fn a_frozen_template_stays_behind() {
     let mut run = together();
     let template = run.start(Root { template: true, ..Root::default() });
