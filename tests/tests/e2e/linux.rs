@@ -77,6 +77,10 @@ cases! {
         a_group_is_signalled_as_one
         an_orphan_sees_its_parent_change
         the_auxiliary_vector_and_the_clocks_are_whole;
+    interfaces:
+        loopback_is_listed_with_its_address
+        loopback_is_found_by_name_and_by_index
+        a_request_about_no_interface_is_refused;
     mappings:
         a_range_that_is_mapped_anew_keeps_nothing_of_the_old_one
         bad_requests_get_linuxs_errors
@@ -228,4 +232,10 @@ fn an_absent_syscall_fails_and_is_named_in_the_report() {
     output.exits(0);
     let report = report.to_string();
     assert!(report.contains("\"acct\"") && report.contains("\"syscall_999\""), "{report}");
+}
+
+#[test]
+fn the_interface_is_fixed_and_serves_both_families() {
+    let both = "both_families_count_as_configured_and_each_address_can_be_bound";
+    run([&source("interfaces").build(), "nothing_can_be_changed", both]).exits(0);
 }

@@ -3,9 +3,10 @@
 use alloc::vec::Vec;
 
 use linux_raw_sys::net::{
-    AF_INET, AF_INET6, AF_UNIX, AF_UNSPEC, SHUT_RDWR, SOCK_DGRAM, SOCK_RAW, SOCK_SEQPACKET,
-    SOCK_STREAM,
+    AF_INET, AF_INET6, AF_NETLINK, AF_UNIX, AF_UNSPEC, SHUT_RDWR, SOCK_DGRAM, SOCK_RAW,
+    SOCK_SEQPACKET, SOCK_STREAM,
 };
+use linux_raw_sys::netlink::NETLINK_ROUTE;
 use zerocopy::IntoBytes;
 
 use super::descriptor::NEW_DESCRIPTOR_FLAGS;
@@ -50,7 +51,9 @@ fn checked_kind(family: u32, flags: u32, protocol: u32) -> Result<u32> {
             is_known.then_some(kind).ok_or(Errno::EPROTONOSUPPORT)
         }
         (AF_INET | AF_INET6, SOCK_RAW) => Err(Errno::EPERM),
-        (AF_UNIX | AF_INET | AF_INET6, _) => Err(Errno::ESOCKTNOSUPPORT),
+        (AF_NETLINK, SOCK_RAW | SOCK_DGRAM) if protocol == NETLINK_ROUTE => Ok(SOCK_DGRAM),
+        (AF_NETLINK, SOCK_RAW | SOCK_DGRAM) => Err(Errno::EPROTONOSUPPORT),
+        (AF_UNIX | AF_INET | AF_INET6 | AF_NETLINK, _) => Err(Errno::ESOCKTNOSUPPORT),
         _ => Err(Errno::EAFNOSUPPORT),
     }
 }

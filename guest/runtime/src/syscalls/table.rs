@@ -51,7 +51,7 @@ super::handler::syscalls! {
     supported __NR_setitimer => timer::setitimer;
     supported __NR_getpid => process::getpid;
     supported __NR_sendfile => splice::sendfile;
-    partial __NR_socket => socket::socket, "AF_UNIX, TCP and UDP";
+    partial __NR_socket => socket::socket, "AF_UNIX, TCP, UDP, and netlink to read the interfaces";
     partial __NR_connect => socket::connect, "to the process's own sockets, to other processes' stream sockets, and by TCP to the run's endpoints";
     supported __NR_accept => socket::accept;
     partial __NR_sendto => message::sendto, "no MSG_OOB; datagrams stay in the process";

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use linux_raw_sys::net::{AF_INET, AF_INET6, AF_UNIX};
+use linux_raw_sys::net::{AF_INET, AF_INET6, AF_NETLINK, AF_UNIX};
 
 use crate::platform::{Errno, Result};
 
@@ -15,6 +15,8 @@ pub enum Address {
     /// A path; or a NUL and then an abstract name; or nothing, for a socket with no name.
     Unix(Vec<u8>),
     Inet(SocketAddr),
+    /// A port. Zero is the kernel.
+    Netlink(u32),
 }
 
 impl Address {
@@ -23,6 +25,7 @@ impl Address {
         match family {
             AF_INET => Self::Inet((Ipv4Addr::UNSPECIFIED, 0).into()),
             AF_INET6 => Self::Inet((Ipv6Addr::UNSPECIFIED, 0).into()),
+            AF_NETLINK => Self::Netlink(0),
             _ => Self::Unix(Vec::new()),
         }
     }
@@ -49,6 +52,10 @@ impl Address {
             AF_INET6 => {
                 inet(rest.get(6..).and_then(<[u8]>::first_chunk::<16>).map(|&ip| ip.into()))
             }
+            AF_NETLINK => {
+                let port = rest.get(2..10).and_then(<[u8]>::first_chunk).ok_or(Errno::EINVAL)?;
+                Ok(Self::Netlink(u32::from_ne_bytes(*port)))
+            }
             _ if rest.len() > MAX_UNIX_NAME => Err(Errno::EINVAL),
             _ if rest.first() == Some(&0) => Ok(Self::Unix(rest.into())),
             _ => Ok(Self::Unix(rest.iter().copied().take_while(|&byte| byte != 0).collect())),
@@ -62,6 +69,9 @@ impl Address {
             Self::Unix(name) => {
                 let end: &[u8] = if self.path().is_some() { &[0] } else { &[] };
                 [&tag(AF_UNIX), &name[..], end].concat()
+            }
+            Self::Netlink(port) => {
+                [&tag(AF_NETLINK)[..], &[0; 2], &port.to_ne_bytes(), &[0; 4]].concat()
             }
             Self::Inet(SocketAddr::V4(it)) => {
                 [&tag(AF_INET)[..], &it.port().to_be_bytes(), &it.ip().octets(), &[0; 8]].concat()
@@ -84,6 +94,7 @@ impl Address {
         match self {
             Self::Unix(name) => !name.is_empty(),
             Self::Inet(address) => address.port() != 0,
+            Self::Netlink(port) => *port != 0,
         }
     }
 

@@ -58,6 +58,7 @@ impl AddressKey {
             }
             (Address::Unix(name), None) => Ok(Self::Abstract(name.clone())),
             (Address::Inet(address), None) => Ok(Self::Port(address.port())),
+            (Address::Netlink(_), None) => Err(Errno::ECONNREFUSED),
         }
     }
 
@@ -116,6 +117,11 @@ impl OpenSocket {
                 .create(cx, S_IFSOCK, 0o777))
             .map_err(|errno| errno.replace(Errno::EEXIST, Errno::EADDRINUSE))?;
         }
+        if let Address::Netlink(_) = address {
+            // Only the kernel sends to it, in answer to its own requests.
+            self.state.borrow_mut(cx).local = address;
+            return Ok(());
+        }
         let key = AddressKey::of(cx, &address)?;
         let listener_name = listener::name_for(cx, self, &address)?;
         if address.path().is_some() {
@@ -153,6 +159,7 @@ impl OpenSocket {
             Address::Inet(it) => {
                 self.free_address(cx, |port| Address::Inet(SocketAddr::new(it.ip(), port)))
             }
+            Address::Netlink(_) => Ok(Address::Netlink(cx.process().pid().0.unsigned_abs())),
             Address::Unix(_) => {
                 self.free_address(cx, |port| Address::Unix(format!("\0{port:05x}").into()))
             }

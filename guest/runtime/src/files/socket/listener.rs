@@ -52,6 +52,7 @@ fn name(cx: &mut Context, address: &Address, any_version: bool) -> Result<String
         (Address::Unix(name), None) => name.iter().map(|byte| format!("{byte:02x}")).collect(),
         (Address::Inet(it), None) if any_version => format!("any-{}", it.port()),
         (Address::Inet(it), None) => format!("{}-{}", it.ip().to_canonical(), it.port()),
+        (Address::Netlink(_), None) => return Err(Errno::EOPNOTSUPP),
     })
 }
 

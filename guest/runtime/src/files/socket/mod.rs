@@ -9,6 +9,7 @@ mod address;
 mod bound;
 mod connection;
 mod listener;
+mod loopback;
 mod options;
 mod stream;
 mod transfer;
@@ -238,7 +239,7 @@ impl File for Socket {
 
     fn ioctl(&self, cx: &mut Context, request: u32, argument: UserPtr) -> Result<u64> {
         if request != FIONREAD {
-            return Err(Errno::ENOTTY);
+            return loopback::ioctl(request, argument).map(|()| 0);
         }
         let available = match self.link(cx) {
             Link::Connecting(file) | Link::Remote(file) => {

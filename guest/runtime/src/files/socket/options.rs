@@ -125,7 +125,9 @@ impl Socket {
             (SOL_SOCKET, net::SO_ACCEPTCONN) => vec![self.state.borrow(cx).is_listening().into()],
             (SOL_SOCKET, net::SO_DOMAIN) => vec![self.family],
             (SOL_SOCKET, net::SO_TYPE) => vec![self.kind],
-            (SOL_SOCKET, net::SO_PROTOCOL) if self.family == AF_UNIX => vec![0],
+            (SOL_SOCKET, net::SO_PROTOCOL) if matches!(self.family, AF_UNIX | net::AF_NETLINK) => {
+                vec![0]
+            }
             (SOL_SOCKET, net::SO_PROTOCOL) => vec![protocol_of(self.kind)],
             (SOL_SOCKET, net::SO_PEERCRED) => vec![cx.process().pid().0.unsigned_abs(), UID, GID],
             (SOL_SOCKET, net::SO_ERROR) => {

@@ -5,12 +5,12 @@ use alloc::vec::Vec;
 
 use linux_raw_sys::general::SIGPIPE;
 use linux_raw_sys::net::{
-    AF_UNIX, MSG_DONTWAIT, MSG_ERRQUEUE, MSG_NOSIGNAL, MSG_OOB, MSG_PEEK, MSG_WAITALL, SO_RCVTIMEO,
-    SO_SNDTIMEO, SOCK_DGRAM, SOCK_STREAM,
+    AF_NETLINK, AF_UNIX, MSG_DONTWAIT, MSG_ERRQUEUE, MSG_NOSIGNAL, MSG_OOB, MSG_PEEK, MSG_WAITALL,
+    SO_RCVTIMEO, SO_SNDTIMEO, SOCK_DGRAM, SOCK_STREAM,
 };
 use seif_abi::NEVER;
 
-use super::{Address, Link, OpenSocket, Socket, bound};
+use super::{Address, Link, OpenSocket, Socket, bound, loopback};
 use crate::files::pipe::{Ancillary, Received};
 use crate::kernel::file::{Description, File, IoOptions};
 use crate::kernel::{Context, signal};
@@ -144,6 +144,7 @@ impl Socket {
             Link::Stream(_) if !ancillary.rights.is_empty() => Err(Errno::EOPNOTSUPP),
             Link::Stream(stream) => stream.write(cx, from, options),
             Link::Connecting(file) | Link::Remote(file) => return file.write(cx, from, options),
+            _ if self.family == AF_NETLINK => return self.ask_kernel(cx, from, to),
             _ if self.kind == SOCK_DGRAM => {
                 return self.send_datagram(cx, from, options, to, ancillary);
             }
@@ -156,6 +157,30 @@ impl Socket {
         }
         *write_shutdown = from.len() > 0;
         Ok(from.len().min(FIRST_FLIGHT))
+    }
+
+    /// Sends netlink requests. Their answers are queued at once.
+    fn ask_kernel(
+        &self,
+        cx: &mut Context,
+        from: Source<'_>,
+        to: Option<&Address>,
+    ) -> Result<usize> {
+        if to.is_some_and(Address::is_bound) {
+            return Err(Errno::EPERM);
+        } else if from.len() > MAX_DATAGRAM {
+            return Err(Errno::EMSGSIZE);
+        }
+        let (requests, state) = (from.bytes()?, self.state.borrow_mut(cx));
+        let port = if let Address::Netlink(port) = state.local { port } else { 0 };
+        for answer in loopback::answer(&requests, port) {
+            let sender = &mut Ancillary { sender: Some(Address::Netlink(0)), rights: Vec::new() };
+            if state.inbox.push(Source::Runtime(&answer), sender).is_err() {
+                state.error = Some(Errno::ENOBUFS);
+            }
+        }
+        cx.scheduler.wake_pollers();
+        Ok(requests.len())
     }
 
     fn send_datagram(
