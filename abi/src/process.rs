@@ -45,13 +45,14 @@ pub const REPORT_STOP: u32 = 0x406;
 /// `(1 or 0)`. Whether children that end from now on vanish unwaited, as with `SIGCHLD` ignored.
 pub const AUTO_REAP: u32 = 0x407;
 
-/// `(which, signal)`, as `kill`; -1 is every other task of the caller's session. The host carries
+/// `(which, signal, si_code, value)`, as `kill`, or with a code below zero as `sigqueue`; -1 is every other task of the caller's session. The host carries
 /// out `SIGKILL`, and for others raises [`crate::page::event::SIGNAL`] in the target, which may
 /// be the caller. A target hidden from the caller gets the signal if the caller may write to it,
 /// but counts as absent (`ESRCH`). One that it sees and may not write to gives `DENIED`.
 pub const SIGNAL: u32 = 0x410;
-/// `() -> (signal, sender's pid, si_code, si_status, how many more)`. Takes the lowest pending
-/// signal; all zeros if there is none. A signal that is already pending is not queued again,
+/// `() -> (signal, sender's pid, si_code, si_status or value, how many more)`. Takes the lowest pending
+/// signal; all zeros if there is none. Real-time signals queue, up to [`MAX_QUEUED_SIGNALS`] and
+/// as far as the target's memory goes. Others are not queued again while they are pending,
 /// and `SIGCONT` and the signals that stop a task each discard the other.
 pub const COLLECT: u32 = 0x411;
 /// `(pid) -> (pid, parent's pid, group, session)`. A task with no parent has parent 1.
@@ -95,6 +96,8 @@ pub const NOT_EXITED: u32 = 1 << 11;
 /// Pids are below this. The id of a processor-time clock has 28 bits for a thread id, and the
 /// upper half of those is left to the runtime.
 pub const PID_LIMIT: u64 = 1 << 27;
+/// The most signals that wait for a task to [`COLLECT`] them, beside one of each number.
+pub const MAX_QUEUED_SIGNALS: usize = 4096;
 /// The longest write to a stream that is never split.
 pub const ATOMIC: usize = 4096;
 /// What a new pipe holds.

@@ -133,9 +133,9 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
 // Kill, signals and freeing.
     "`kill` is not checked", EVERY, "monitor/guard/mod.rs" may_write_blindly:
         "denial(&current, label, privilege, cause)" => "None";
-    "signals are not checked", &[Rr], "monitor/signal.rs" signal:
+    "signals are not checked", &[Rr], "monitor/signal.rs" queue_signal:
         "known.flows([&sender.label, &label], &sender.own, fuel)?" => "true";
-    "a signal tells of a hidden target", &[Rr], "monitor/signal.rs" signal:
+    "a signal tells of a hidden target", &[Rr], "monitor/signal.rs" queue_signal:
         "known.flows([&label, &sender.label], &sender.own, fuel)?" => "true";
     "a hidden task is found by its pid", &[Rr], "monitor/process.rs" find:
         "caller.sees(&label)" => "true";

@@ -447,7 +447,7 @@ impl Program {
             21 => call(SHUTDOWN, 0, pipe, self.rng.u64(..3)),
             22 => call(STATUS, 0, pipe, 0),
             n if n < 25 || !everything => call(COLLECT, 0, 0, 0),
-            25..28 => call(SIGNAL, 0, which, [0, 0, 10, 10, 12, 9][self.rng.usize(..6)]),
+            25..28 => call(SIGNAL, 0, which, [0, 0, 10, 40, 40, 9][self.rng.usize(..6)]),
             28..30 => call(IDENTITY, 0, if self.rng.bool() { pid } else { 0 }, 0),
             _ => match self.rng.u8(..8) {
                 0..3 => call(SET_GROUP, 0, which, if self.rng.bool() { pid } else { 0 }),

@@ -212,3 +212,19 @@ CASE(a_child_stops_and_continues) {
     CHECK(kill(child, SIGCONT) == 0 && waitpid(child, &status, WCONTINUED) == child);
     CHECK(WIFCONTINUED(status) && kill(child, SIGKILL) == 0 && outcome(child) == 128 + SIGKILL);
 }
+
+CASE(values_reach_another_process_in_order) {
+    sigset_t wanted = block(SIG_BLOCK, SIGRTMIN);
+    pid_t parent = getpid();
+    pid_t child = FORKED(for (uintptr_t i = 0; i < 100; i++) {
+        CHECK(sigqueue(parent, SIGRTMIN, (union sigval){.sival_ptr = (void *)(i << 40 | i)}) == 0);
+    });
+    CHECK(outcome(child) == 0);
+    for (uintptr_t i = 0; i < 100; i++) {
+        siginfo_t info;
+        CHECK(sigwaitinfo(&wanted, &info) == SIGRTMIN);
+        CHECK(info.si_code == SI_QUEUE && info.si_pid == child);
+        CHECK(info.si_value.sival_ptr == (void *)(i << 40 | i));
+    }
+    FAILS(sigtimedwait(&wanted, 0, &(struct timespec){0}), EAGAIN);
+}

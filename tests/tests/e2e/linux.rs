@@ -58,6 +58,7 @@ cases! {
         a_signal_goes_to_a_thread_that_does_not_block_it
         default_actions_end_or_spare_the_process
         a_signal_reaches_a_child_that_spins
+        values_reach_another_process_in_order
         a_child_stops_and_continues;
     processes:
         a_forked_child_has_its_own_memory_and_random_stream

@@ -83,18 +83,14 @@ impl<E: Engine> Request<'_, E> {
 
     pub fn signal(&mut self, call: &Call) -> Answer {
         let (which, number) = (pid(call.args[0])?, signal(call.args[1])?);
-        self.ask(|monitor, task| monitor.signal(task, which, number)).map(done)
+        let code = i32::try_from(call.args[2].cast_signed()).or(Err(Errno::Invalid))?;
+        self.ask(|monitor, task| monitor.queue_signal(task, which, number, (code, call.args[3])))
+            .map(done)
     }
 
     pub fn collect(&mut self, _: &Call) -> Answer {
         let Some((it, more)) = self.ask(Monitor::collect)? else { return Ok(done(())) };
-        Ok(Reply::ok([
-            it.number.into(),
-            word(it.sender),
-            word(it.code),
-            it.status.into(),
-            more as u64,
-        ]))
+        Ok(Reply::ok([it.number.into(), word(it.sender), word(it.code), it.value, more as u64]))
     }
 
     pub fn identity(&mut self, call: &Call) -> Answer {

@@ -298,7 +298,7 @@ impl Monitor {
             result: None,
             result_bytes: None,
             pipes: Ends::new(&account),
-            signals: Signals::default(),
+            signals: Signals::new(&account),
             steps: Steps::default(),
             account,
         };

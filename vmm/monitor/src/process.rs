@@ -461,7 +461,7 @@ impl Monitor {
         }
         let (code, status) = news.cause();
         let Some(reader) = self.try_read(parent, &label) else { return };
-        self.post(parent, Signal { number: SIGCHLD, sender: pid, code, status }, at);
+        self.post(parent, Signal { number: SIGCHLD, sender: pid, code, value: status.into() }, at);
         if awaits_news {
             self.wake_reader(&reader, at);
         }

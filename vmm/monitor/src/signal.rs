@@ -1,12 +1,13 @@
 //! Signals between tasks, which are writes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;
 
 use seif_abi::page::event;
+use seif_abi::process::MAX_QUEUED_SIGNALS;
 
 use crate::sched::Stamp;
-use crate::{Errno, Monitor, Outcome, Pid, Result, Scheduler, TaskId};
+use crate::{Account, Charge, Errno, Monitor, Outcome, Pid, Resource, Result, Scheduler, TaskId};
 
 pub(crate) const SIGKILL: u8 = 9;
 pub(crate) const SIGCHLD: u8 = 17;
@@ -14,7 +15,12 @@ pub(crate) const SIGCONT: u8 = 18;
 pub(crate) const SIGXCPU: u8 = 24;
 /// `SIGSTOP`, `SIGTSTP`, `SIGTTIN` and `SIGTTOU`.
 const STOPS: RangeInclusive<u8> = 19..=22;
+const SIGRTMIN: u8 = 32;
 const SIGRTMAX: u8 = 64;
+/// The `si_code` of `tgkill`, which no sender may claim.
+const SI_TKILL: i32 = -6;
+/// What a signal costs in memory when one with its number is pending already.
+const QUEUED_PRICE: u64 = 64;
 
 /// Under `lockstep`, how many signals may wait for a task's clock before repeats are merged.
 const MAX_COMING: usize = 256;
@@ -31,18 +37,25 @@ pub struct Signal {
     pub sender: Pid,
     /// Its `si_code`.
     pub code: i32,
-    /// Its `si_status`.
-    pub status: u8,
+    /// Its `si_status`, or the value that it was queued with.
+    pub value: u64,
 }
 
-#[derive(Default)]
 pub(crate) struct Signals {
-    pending: BTreeMap<u8, Signal>,
+    /// The oldest of each number, and those behind it.
+    pending: BTreeMap<u8, (Signal, VecDeque<Signal>)>,
+    /// For those behind. The target pays, so a sender learns nothing of how many there are.
+    charge: Charge,
     /// Sent at a logical time that the task has not yet passed.
     coming: BTreeMap<Stamp, Signal>,
 }
 
 impl Signals {
+    pub fn new(account: &Account) -> Self {
+        let charge = account.empty(Resource::Memory);
+        Self { pending: BTreeMap::new(), charge, coming: BTreeMap::new() }
+    }
+
     /// The logical time at which the next one arrives.
     pub fn next_arrival(&self) -> Option<u64> {
         self.coming.keys().next().map(|sent| sent.after())
@@ -66,15 +79,49 @@ impl Signals {
         } else if STOPS.contains(&signal.number) {
             self.pending.remove(&SIGCONT);
         }
-        self.pending.entry(signal.number).or_insert(signal);
+        let Some((_, behind)) = self.pending.get_mut(&signal.number) else {
+            self.pending.insert(signal.number, (signal, VecDeque::new()));
+            return;
+        };
+        let price = self.charge.amount() + QUEUED_PRICE;
+        let has_room = price <= MAX_QUEUED_SIGNALS as u64 * QUEUED_PRICE;
+        if signal.number >= SIGRTMIN && has_room && self.charge.resize(price).is_ok() {
+            behind.push_back(signal);
+        }
+    }
+
+    /// The oldest of the lowest number, and how many are left.
+    fn take(&mut self) -> Option<(Signal, usize)> {
+        let (number, (signal, mut behind)) = self.pending.pop_first()?;
+        if let Some(next) = behind.pop_front() {
+            if behind.capacity() > 2 * behind.len() + 4 {
+                behind.shrink_to_fit();
+            }
+            self.pending.insert(number, (next, behind));
+            _ = self.charge.resize(self.charge.amount() - QUEUED_PRICE);
+        }
+        Some((signal, self.pending.values().map(|(_, behind)| 1 + behind.len()).sum()))
     }
 }
 
 impl Monitor {
     /// `kill`. The answer depends only on the targets that the sender sees.
     pub fn signal(&mut self, task: TaskId, which: Pid, number: u8) -> Result<()> {
+        self.queue_signal(task, which, number, (0, 0))
+    }
+
+    /// The same with an `si_code` and a value, as `sigqueue`.
+    pub fn queue_signal(
+        &mut self,
+        task: TaskId,
+        which: Pid,
+        number: u8,
+        (code, value): (i32, u64),
+    ) -> Result<()> {
         if number > SIGRTMAX {
             return Err(Errno::Invalid.into());
+        } else if code > 0 || code == SI_TKILL {
+            return Err(Errno::NotPermitted.into());
         }
         let targets = self.compare(task, |monitor, known, fuel| {
             let (sender, mut found) = (monitor.task(task)?, Vec::new());
@@ -104,7 +151,7 @@ impl Monitor {
                 continue;
             }
             reached |= is_seen;
-            self.strike(target, Signal { number, sender: pid, code: 0, status: 0 }, Some(task));
+            self.strike(target, Signal { number, sender: pid, code, value }, Some(task));
         }
         match refused {
             _ if reached => Ok(()),
@@ -116,13 +163,12 @@ impl Monitor {
 
     /// Sends a signal from outside the run, as a terminal does.
     pub fn signal_from_host(&mut self, target: TaskId, number: u8) {
-        self.strike(target, Signal { number, sender: 0, code: 0, status: 0 }, None);
+        self.strike(target, Signal { number, sender: 0, code: 0, value: 0 }, None);
     }
 
     /// Takes the lowest pending signal, and says how many more there are.
     pub fn collect(&mut self, task: TaskId) -> Result<Option<(Signal, usize)>> {
-        let pending = &mut self.task_mut(task)?.signals.pending;
-        Ok(pending.pop_first().map(|(_, signal)| (signal, pending.len())))
+        Ok(self.task_mut(task)?.signals.take())
     }
 
     pub(crate) fn post(&mut self, target: TaskId, signal: Signal, sent: Stamp) {

@@ -139,7 +139,7 @@ super::handler::syscalls! {
     supported __NR_capset => credentials::capset;
     supported __NR_rt_sigpending => signal::rt_sigpending;
     supported __NR_rt_sigtimedwait => signal::rt_sigtimedwait;
-    partial __NR_rt_sigqueueinfo => signal::rt_sigqueueinfo, "another process gets the signal as from `kill`, without its value";
+    partial __NR_rt_sigqueueinfo => signal::rt_sigqueueinfo, "another process gets the code and the value; its sender is not told of a full queue";
     supported __NR_rt_sigsuspend => signal::rt_sigsuspend;
     supported __NR_sigaltstack => signal::sigaltstack;
     supported __NR_utime => attributes::utime;
@@ -307,7 +307,7 @@ super::handler::syscalls! {
     absent __NR_inotify_init1;
     supported __NR_preadv => io::preadv;
     supported __NR_pwritev => io::pwritev;
-    partial __NR_rt_tgsigqueueinfo => signal::rt_tgsigqueueinfo, "another process gets the signal as from `kill`, without its value";
+    partial __NR_rt_tgsigqueueinfo => signal::rt_tgsigqueueinfo, "another process gets the code and the value; its sender is not told of a full queue";
     absent __NR_perf_event_open;
     supported __NR_recvmmsg => message::recvmmsg;
     absent __NR_fanotify_init;

@@ -42,7 +42,7 @@ fn wait_reports_each_child_once_in_the_order_they_ended() {
     assert_eq!(run.events(parent), READY | SIGNAL);
     assert_eq!(
         run.collect(parent),
-        Ok(Some((Signal { number: 17, sender: second, code: 1, status: 3 }, 0)))
+        Ok(Some((Signal { number: 17, sender: second, code: 1, value: 3 }, 0)))
     );
     assert_eq!(run.wait(parent, first, ENDED), Err(WouldBlock));
     run.end(a, DONE);
@@ -129,7 +129,7 @@ fn signals_are_collected_lowest_first_and_once() {
     [64, 10, 10, 0].into_iter().for_each(|number| run.signal(parent, pid, number).unwrap());
     assert_eq!(run.signal(parent, pid, 65), Err(Invalid.into()));
     run.signal_from_host(child, 12);
-    let first = Signal { number: 10, sender: run.pid(parent).unwrap(), code: 0, status: 0 };
+    let first = Signal { number: 10, sender: run.pid(parent).unwrap(), code: 0, value: 0 };
     assert_eq!((run.events(child), run.collect(child)), (SIGNAL, Ok(Some((first, 2)))));
     assert_eq!(pending(&mut run, child), [12, 64]);
     run.signal(parent, pid, 9).unwrap();
@@ -247,4 +247,32 @@ fn a_reserved_child_can_be_abandoned_killed_or_orphaned() {
     assert!(run.effects().contains(&Effect::Stalled));
     run.end(parent, DONE);
     assert_eq!(run.census(), Census::default());
+}
+
+#[test]
+fn real_time_signals_queue_with_their_values_at_the_targets_expense() {
+    let mut monitor = seif_monitor::Monitor::new(seif_monitor::Config::default());
+    let [sender, target] = ["public", "alice"].map(|at| {
+        let budget = seif_monitor::Budget::default().with(seif_monitor::Resource::Memory, 128);
+        monitor
+            .add_root(seif_monitor::Root {
+                label: at.parse().unwrap(),
+                budget,
+                ..Default::default()
+            })
+            .unwrap()
+    });
+    let pid = monitor.pid(target).unwrap();
+    for (value, number) in (1..).zip([40, 10, 40, 10, 40, 40]) {
+        // The target is hidden, so it counts as absent whether or not it has room.
+        assert_eq!(
+            monitor.queue_signal(sender, pid, number, (-1, value)),
+            Err(Errno::NoProcess.into())
+        );
+    }
+    assert_eq!(monitor.queue_signal(sender, pid, 17, (1, 0)), Err(Errno::NotPermitted.into()));
+    let collected = std::iter::from_fn(|| monitor.collect(target).unwrap());
+    let collected: Vec<_> = collected.map(|(it, more)| (it.number, it.value, more)).collect();
+    assert_eq!(collected, [(10, 2, 3), (40, 1, 2), (40, 3, 1), (40, 5, 0)]);
+    assert_eq!(monitor.account(target).unwrap().available(seif_monitor::Resource::Memory), 128);
 }

@@ -122,13 +122,13 @@ fn send(kernel: &mut Kernel, which: Pid, tid: Option<Pid>, info: SigInfo) -> Res
         return Err(Errno::EPERM);
     }
     if which != kernel.process().pid() {
-        return send_through_host(kernel, which, tid, info.signal);
+        return send_through_host(kernel, which, tid, info);
     }
     let target = tid.map(|tid| kernel.find_thread(tid).ok_or(Errno::ESRCH)).transpose()?;
     if info.signal == 0 { Ok(()) } else { post(kernel, kernel.thread().process, target, info) }
 }
 
-fn send_through_host(kernel: &Kernel, which: Pid, tid: Option<Pid>, signal: u32) -> Result {
+fn send_through_host(kernel: &Kernel, which: Pid, tid: Option<Pid>, info: SigInfo) -> Result {
     // Of another process's threads, only the first has an id that others know.
     if tid.is_some_and(|tid| tid != which) {
         return Err(Errno::ESRCH);
@@ -138,5 +138,8 @@ fn send_through_host(kernel: &Kernel, which: Pid, tid: Option<Pid>, signal: u32)
         Pid::CALLER if kernel.in_vfork_child() => identity::of(kernel, which)?.group.whole_group(),
         _ => which,
     };
-    host::process::signal(which, signal)
+    match info.code {
+        0.. | SI_TKILL => host::process::signal(which, info.signal),
+        code => host::process::queue_signal(which, info.signal, code, info.fields[1]),
+    }
 }

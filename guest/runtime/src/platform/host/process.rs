@@ -108,11 +108,18 @@ pub fn signal(which: Pid, signal: u32) -> Result {
     call(Request::new(process::SIGNAL).word(which).word(signal)).map(drop)
 }
 
+/// As `sigqueue`, with an `si_code` that is below zero.
+pub fn queue_signal(pid: Pid, signal: u32, code: i32, value: u64) -> Result {
+    let request = Request::new(process::SIGNAL).word(pid).word(signal);
+    call(request.word(i64::from(code).cast_unsigned()).word(value)).map(drop)
+}
+
 /// A signal that another task sent.
 pub struct CollectedSignal {
     pub signal: u32,
     pub sender: Pid,
     pub code: i32,
+    /// Its `si_status`, or its value.
     pub status: u64,
     /// Whether no other waits at the host.
     pub is_last: bool,
