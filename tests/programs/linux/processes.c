@@ -237,3 +237,18 @@ CASE(the_auxiliary_vector_and_the_clocks_are_whole) {
     FAILS(clock_gettime(99, &asked), EINVAL);
     FAILS(syscall(SYS_clock_gettime, CLOCK_MONOTONIC, 8), EFAULT);
 }
+
+CASE(processor_time_never_goes_back_and_leaves_out_sleep) {
+    double start = seconds(CLOCK_PROCESS_CPUTIME_ID), last = start, now;
+    for (; last < start + 0.05; last = now) CHECK((now = seconds(CLOCK_PROCESS_CPUTIME_ID)) >= last);
+    struct rusage usage;
+    CHECK(getrusage(RUSAGE_SELF, &usage) == 0);
+    struct timeval both;
+    timeradd(&usage.ru_utime, &usage.ru_stime, &both);
+    CHECK(both.tv_sec + both.tv_usec / 1e6 > last - 0.01);
+    usleep(300000);
+    CHECK(seconds(CLOCK_PROCESS_CPUTIME_ID) < last + 0.15);
+    // A child starts from nothing, however recently its parent has looked.
+    while (seconds(CLOCK_PROCESS_CPUTIME_ID) < 0.3) {}
+    CHECK(outcome(FORKED(CHECK(seconds(CLOCK_PROCESS_CPUTIME_ID) < 0.25))) == 0);
+}

@@ -18,6 +18,8 @@ use super::host;
 
 /// What one reading of the logical clock takes, in nanoseconds.
 const LOGICAL_STEP: u64 = 1000;
+/// For how many nanoseconds processor time is estimated, which is also the most that it can be ahead.
+const CPU_ESTIMATE: u64 = 500_000;
 
 /// The time is the greater of `floor` and the counter times `rate` plus `offset`.
 struct Calibration {
@@ -29,6 +31,17 @@ struct Calibration {
     offset: AtomicI64,
     /// A time that the clock is known to have reached.
     floor: AtomicU64,
+    cpu: CpuClock,
+}
+
+/// The task's processor time. For a moment after the host has told it, it runs with the clock.
+#[repr(align(64))]
+struct CpuClock {
+    /// When that moment ends, and what is added to the clock until then.
+    valid_until: AtomicU64,
+    offset: AtomicI64,
+    /// The latest reading. Where that was too high, the time stands still until it is right.
+    floor: AtomicU64,
 }
 
 static CLOCK: Calibration = Calibration {
@@ -36,6 +49,11 @@ static CLOCK: Calibration = Calibration {
     rate: AtomicU64::new(0),
     offset: AtomicI64::new(0),
     floor: AtomicU64::new(0),
+    cpu: CpuClock {
+        valid_until: AtomicU64::new(0),
+        offset: AtomicI64::new(0),
+        floor: AtomicU64::new(0),
+    },
 };
 
 /// The two clocks of the wall. No task is ever suspended or has its time set, so Linux's many come
@@ -91,6 +109,21 @@ pub fn now() -> u64 {
     }
 }
 
+/// The task's processor time, if the host has told it a moment ago.
+pub fn recent_cpu_time() -> Option<u64> {
+    let (until, now) = (CLOCK.cpu.valid_until.load(Acquire), now());
+    let time = now.saturating_add_signed(CLOCK.cpu.offset.load(Relaxed));
+    (now < until).then(|| CLOCK.cpu.floor.fetch_max(time, Relaxed).max(time))
+}
+
+/// Takes the host's word for the task's processor time, and gives the time to show.
+pub fn set_cpu_time(time: u64) -> u64 {
+    let now = now();
+    CLOCK.cpu.offset.store(time.wrapping_sub(now).cast_signed(), Relaxed);
+    CLOCK.cpu.valid_until.store(now + CPU_ESTIMATE, Release);
+    CLOCK.cpu.floor.fetch_max(time, Relaxed).max(time)
+}
+
 /// The deadline `duration` from now.
 pub fn after(duration: u64) -> u64 {
     now().saturating_add(duration)
@@ -110,6 +143,8 @@ pub fn advance_to(time: u64) {
 /// other vCPU runs yet.
 pub(super) fn start() {
     CLOCK.version.store(0, Relaxed);
+    CLOCK.cpu.valid_until.store(0, Relaxed);
+    CLOCK.cpu.floor.store(0, Relaxed);
     if host::is_deterministic() {
         return CLOCK.rate.store(0, Relaxed);
     }

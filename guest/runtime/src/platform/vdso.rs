@@ -6,9 +6,11 @@
 
 use core::arch::{asm, global_asm};
 
-use linux_raw_sys::general::{__NR_clock_gettime, __NR_gettimeofday, __NR_time};
+use linux_raw_sys::general::{
+    __NR_clock_gettime, __NR_gettimeofday, __NR_time, CLOCK_PROCESS_CPUTIME_ID,
+};
 
-use super::clock::WallClock;
+use super::clock::{self, WallClock};
 use super::cpu::vcpu;
 use super::{SECOND, Timespec, Timeval, host};
 
@@ -122,13 +124,16 @@ fn store<T>(out: *mut T, value: T) {
 }
 
 extern "C" fn clock_gettime(id: i32, out: *mut Timespec) -> i64 {
-    match WallClock::from_id(id) {
-        Some(clock) if !host::is_deterministic() && !out.is_null() => {
-            store(out, Timespec::from_nanos(clock.read()));
-            0
-        }
-        _ => syscall(__NR_clock_gettime, id.cast_unsigned().into(), out as u64),
-    }
+    let time = match id.cast_unsigned() {
+        _ if host::is_deterministic() || out.is_null() => None,
+        CLOCK_PROCESS_CPUTIME_ID => clock::recent_cpu_time(),
+        _ => WallClock::from_id(id).map(WallClock::read),
+    };
+    let Some(time) = time else {
+        return syscall(__NR_clock_gettime, id.cast_unsigned().into(), out as u64);
+    };
+    store(out, Timespec::from_nanos(time));
+    0
 }
 
 extern "C" fn gettimeofday(out: *mut Timeval, zone: *mut u64) -> i64 {

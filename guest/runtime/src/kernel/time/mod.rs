@@ -43,8 +43,8 @@ impl Clock {
     pub fn read(self, kernel: &Kernel) -> u64 {
         match self {
             Self::Wall(clock) => clock.read(),
-            Self::Process => usage::of_process(kernel).cpu,
-            Self::Thread(thread) => usage::of_thread(kernel, thread).cpu,
+            Self::Process => usage::process_time(kernel),
+            Self::Thread(thread) => usage::thread_time(kernel, thread),
         }
     }
 }

@@ -2,7 +2,7 @@
 //! was the running one, less the guest's sleep.
 
 use crate::kernel::Kernel;
-use crate::platform::{SECOND, host};
+use crate::platform::{SECOND, clock, host};
 use crate::sched::ThreadKey;
 
 /// The unit of time in `times` and `/proc`, in nanoseconds.
@@ -26,12 +26,25 @@ impl Usage {
 
 pub fn of_process(kernel: &Kernel) -> Usage {
     let task = host::task::usage().unwrap_or_default();
-    let cpu = if host::is_deterministic() { kernel.scheduler.busy_time() } else { task.cpu };
+    let cpu = match host::is_deterministic() {
+        true => kernel.scheduler.busy_time(),
+        false => clock::set_cpu_time(task.cpu),
+    };
     Usage { cpu, peak_memory: task.peak_memory }
 }
 
-/// A thread's time is at most the task's, since the guest may have been awake without a core.
 pub fn of_thread(kernel: &Kernel, thread: ThreadKey) -> Usage {
-    let (run_time, process) = (kernel.scheduler.run_time(thread), of_process(kernel));
-    Usage { cpu: run_time.min(process.cpu), ..process }
+    let process = of_process(kernel);
+    Usage { cpu: thread_time(kernel, thread), ..process }
+}
+
+/// The task's processor time. A program that reads it often seldom exits for it.
+pub fn process_time(kernel: &Kernel) -> u64 {
+    let recent = (!host::is_deterministic()).then(clock::recent_cpu_time).flatten();
+    recent.unwrap_or_else(|| of_process(kernel).cpu)
+}
+
+/// A thread's time is at most the task's, since the guest may have been awake without a core.
+pub fn thread_time(kernel: &Kernel, thread: ThreadKey) -> u64 {
+    kernel.scheduler.run_time(thread).min(process_time(kernel))
 }
