@@ -61,6 +61,14 @@ pub const IDENTITY: u32 = 0x412;
 pub const SET_GROUP: u32 = 0x413;
 /// `(pid) -> (session)`, as `setsid`, for the caller or a child that it has reserved.
 pub const NEW_SESSION: u32 = 0x414;
+/// `(pid, title, len)`. Sets what [`TITLE`] gives, for the caller or a child that it has reserved:
+/// up to [`MAX_TITLE`] bytes that mean nothing to the host. A child starts with its parent's.
+pub const SET_TITLE: u32 = 0x418;
+/// `(pid, buffer, len) -> (the title's length, 1 if the task is blocked)`, for one of the [`RELATIVES`].
+pub const TITLE: u32 = 0x419;
+/// `(buffer, len) -> (bytes)`. Writes, as `i32`s in order, the pids of the tasks that the caller sees
+/// in its process tree, its own among them. `TOO_SMALL` says how many bytes that takes.
+pub const RELATIVES: u32 = 0x41a;
 
 /// `() -> (read end, write end, inode)`.
 pub const PIPE: u32 = 0x420;
@@ -98,6 +106,8 @@ pub const NOT_EXITED: u32 = 1 << 11;
 pub const PID_LIMIT: u64 = 1 << 27;
 /// The most signals that wait for a task to [`COLLECT`] them, beside one of each number.
 pub const MAX_QUEUED_SIGNALS: usize = 4096;
+/// The longest title.
+pub const MAX_TITLE: usize = 4096;
 /// The longest write to a stream that is never split.
 pub const ATOMIC: usize = 4096;
 /// What a new pipe holds.

@@ -147,6 +147,9 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
     "destroying is not checked", &[Rr], "monitor/object.rs" destroy:
         "self.may_allocate(task, &label, &privilege, &cause)?" => "forge(task, &label)";
 
+    "a tree's hidden members are listed", &[Host], "monitor/title.rs" relatives:
+        "known.flows([&other.label, &caller.label], &caller.own, fuel)?" => "true";
+
     // Pipes.
     "a rise leaves pipes open", EVERY, "monitor/relabel.rs" relabel:
         "self.cut_all(id, from, &losses.pipes)" => "false";

@@ -27,6 +27,8 @@ pub struct Calls {
     reserved: Option<u64>,
     /// The last task that it has started.
     child: u64,
+    /// The pid of its last parent or child by `fork`.
+    relative: u64,
     /// How many more tasks it may start.
     starts: u8,
     is_template: bool,
@@ -84,10 +86,20 @@ impl Calls {
     }
 
     pub fn child() -> Self {
-        Self { handles: vec![0, 1, 2], reserved: None, child: 0, starts: 0, is_template: false }
+        Self {
+            handles: vec![0, 1, 2],
+            reserved: None,
+            child: 0,
+            relative: 0,
+            starts: 0,
+            is_template: false,
+        }
     }
 
     pub fn learn(&mut self, call: &Call, reply: &Reply) {
+        if let (process::FORK, Ok([pid, ..])) = (call.op, reply.result()) {
+            self.relative = pid;
+        }
         match (call.op, reply.result()) {
             (file::OPEN | file::CONNECT, Ok([handle, ..])) => self.handles.push(handle),
             (file::CLOSE, _) if call.args[0] > 2 => self.handles.retain(|&it| it != call.args[0]),
@@ -164,6 +176,11 @@ impl Calls {
             0..4 => call(task::IDLE, &[]).with(flag::WAIT),
             4 => call(draw.pick(&[task::ADD_VCPU, task::WAKE, task::FENCE]), &[&[1]]),
             5 => call(task::SET_TIMER, &[&[now + draw.rng.u64(..20_000_000)]]),
+            6 if draw.rng.clone().bool() => {
+                call(process::SET_TITLE, &[&[0], &draw.bytes(&draw.rng.get_seed().to_le_bytes())])
+            }
+            7 if draw.rng.clone().bool() => call(process::TITLE, &[&[self.relative], &out]),
+            8 if draw.rng.clone().bool() => call(process::RELATIVES, &[&out]),
             6 => call(task::NOTE, &[&[0, 0], &draw.bytes(b"name")]),
             7 => call(task::BOOT, &[&out]),
             8 => call(ifc::LOOKUP, &[&draw.bytes(b"host")]),

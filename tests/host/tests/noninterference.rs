@@ -21,7 +21,7 @@ fn check_all(scheduler: Scheduler) {
         answers > 100 * CASES && hidden > 2 * CASES,
         "the programs do too little to show a leak"
     );
-    assert_eq!(succeeded.len(), 82, "every call has to succeed somewhere: {succeeded:x?}");
+    assert_eq!(succeeded.len(), 85, "every call has to succeed somewhere: {succeeded:x?}");
 }
 
 #[test]

@@ -237,3 +237,26 @@ CASE(race_and_print) {
     for (int i = 0; i < 3; i++) join(threads[i]);
     dprintf(1, "%s %.9f\n", order, seconds(CLOCK_MONOTONIC));
 }
+
+static pthread_barrier_t named;
+
+static void *take_a_name(void *unused) {
+    CHECK(pthread_setname_np(pthread_self(), "second") == 0);
+    pthread_barrier_wait(&named);
+    pthread_barrier_wait(&named);
+    char name[16];
+    CHECK(pthread_getname_np(pthread_self(), name, sizeof name) == 0 && !strcmp(name, "renamed"));
+    return unused;
+}
+
+CASE(threads_read_and_set_each_others_names) {
+    char name[16] = "";
+    CHECK(pthread_setname_np(pthread_self(), "first") == 0 && pthread_barrier_init(&named, 0, 2) == 0);
+    pthread_t second = start(take_a_name, 0);
+    pthread_barrier_wait(&named);
+    CHECK(pthread_getname_np(second, name, sizeof name) == 0 && !strcmp(name, "second"));
+    CHECK(pthread_setname_np(second, "renamed") == 0);
+    pthread_barrier_wait(&named);
+    join(second);
+    CHECK(read(open("/proc/self/comm", O_RDONLY), name, 16) == 6 && !memcmp(name, "first\n", 6));
+}

@@ -212,6 +212,7 @@ channels! {
     close_writer,
     close_reader,
     risen_parent,
+    process_title,
     // A tree that rises together.
     tree_output ["--rise", "together"],
     tree_pipe ["--rise", "together"],

@@ -43,6 +43,7 @@ cases! {
         a_process_outlives_its_main_thread
         a_forked_child_holds_nothing_for_threads_it_lacks
         any_thread_may_execute_a_program
+        threads_read_and_set_each_others_names
         futex_waiters_are_moved_and_woken_by_an_operation
         processor_time_goes_to_the_thread_that_runs;
     signals:
@@ -240,4 +241,14 @@ fn an_absent_syscall_fails_and_is_named_in_the_report() {
 fn the_interface_is_fixed_and_serves_both_families() {
     let both = "both_families_count_as_configured_and_each_address_can_be_bound";
     run([&source("interfaces").build(), "nothing_can_be_changed", both]).exits(0);
+}
+
+#[test]
+fn ps_and_pkill_find_the_other_processes_of_the_tree() {
+    // The FIFO opens once the child runs its new program.
+    let script = "cd $(mktemp -d); mkfifo fifo; cat fifo - & exec 3>fifo; rm -r $PWD; cd /
+        [ $(ps -o ppid= -p $!) = $$ ] && ps -o comm=,args= -p $!; readlink /proc/$!/exe
+        ls /proc/$!/task | wc -l; [ $(pgrep -P $$ -x cat) = $! ] && pkill -P $$ -x cat
+        wait $! 2>/dev/null; echo $?; ps -o comm= -p $!";
+    same_as_host(["sh", "-c", script]).exits(1).shows("cat fifo -").shows("143");
 }

@@ -1,9 +1,10 @@
 //! Children, signals and groups.
 
-use seif_abi::process::{CONTINUED, MAX_INHERITED, NOT_EXITED, PEEK, STOPPED};
+use seif_abi::process::{CONTINUED, MAX_INHERITED, MAX_TITLE, NOT_EXITED, PEEK, STOPPED};
 use seif_abi::task::exit;
 use seif_abi::{Call, Reply};
 use seif_monitor::{Errno, Identity, Monitor, News, Outcome, Pid, Usage, WaitFor};
+use zerocopy::IntoBytes;
 
 use crate::request::{Answer, Buffer, Request, done};
 use crate::{Engine, Files};
@@ -98,6 +99,23 @@ impl<E: Engine> Request<'_, E> {
         let Identity { pid, parent, group, session } =
             self.ask(|monitor, task| monitor.identity(task, pid))?;
         Ok(Reply::ok([pid, parent, group, session].map(word)))
+    }
+
+    pub fn set_title(&mut self, call: &Call) -> Answer {
+        let pid = pid(call.args[0])?;
+        let title = self.bytes(Buffer::at(call, 1), "the length of the title", MAX_TITLE)?;
+        self.ask(|monitor, task| monitor.set_title(task, pid, title.as_slice().into())).map(done)
+    }
+
+    pub fn title(&mut self, call: &Call) -> Answer {
+        let pid = pid(call.args[0])?;
+        let (title, is_blocked) = self.ask(|monitor, task| monitor.title(task, pid))?;
+        self.give(Buffer::at(call, 1), &title, [is_blocked.into(), 0])
+    }
+
+    pub fn relatives(&mut self, call: &Call) -> Answer {
+        let pids = self.ask(Monitor::relatives)?;
+        self.give(Buffer::at(call, 0), pids.as_bytes(), [0; 2])
     }
 
     pub fn set_group(&mut self, call: &Call) -> Answer {

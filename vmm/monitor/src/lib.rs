@@ -72,6 +72,7 @@ mod sched;
 mod signal;
 mod steps;
 mod task;
+mod title;
 mod tree;
 
 use std::collections::HashMap;

@@ -1,6 +1,7 @@
 //! Linux's view of tasks: pids, parents, groups and `wait`.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use seif_abi::process::PID_LIMIT;
 use seif_label::Label;
@@ -26,6 +27,9 @@ pub(crate) struct Process {
     pub pid: Pid,
     pub group: Name,
     pub session: Name,
+    /// The first task of its process tree.
+    pub ancestor: TaskId,
+    pub title: Arc<[u8]>,
     parent: Option<TaskId>,
     pub children: BTreeMap<Pid, Child>,
     /// The children that have news, oldest first.
@@ -98,6 +102,8 @@ impl Process {
             pid,
             group: (pid, id),
             session: (pid, id),
+            ancestor: id,
+            title: Arc::default(),
             parent: None,
             children: BTreeMap::new(),
             news: BTreeSet::new(),
@@ -400,7 +406,8 @@ impl Monitor {
     ) -> Result<TaskId> {
         let task = self.task(parent)?;
         let (label, own) = (task.label.clone(), task.own.clone());
-        let Process { group, session, auto_reap, .. } = task.process;
+        let Process { group, session, ancestor, auto_reap, .. } = task.process;
+        let title = task.process.title.clone();
         if task.process.children.len() >= MAX_CHILDREN {
             return Err(Refusal::Budget(Resource::Tasks));
         }
@@ -415,6 +422,7 @@ impl Monitor {
         self.regroup(id, group)?;
         let process = &mut self.task_mut(id)?.process;
         (process.parent, process.session, process.auto_reap) = (Some(parent), session, auto_reap);
+        (process.ancestor, process.title) = (ancestor, title);
         let (pid, child) =
             (process.pid, Child { task: id, label, _charges: charges, group: group.0, news: None });
         self.task_mut(parent)?.process.children.insert(pid, child);
@@ -422,7 +430,7 @@ impl Monitor {
         Ok(id)
     }
 
-    fn reserved(&self, parent: TaskId, pid: Pid) -> Result<TaskId> {
+    pub(crate) fn reserved(&self, parent: TaskId, pid: Pid) -> Result<TaskId> {
         let process = &self.task(parent)?.process;
         let child = process.children.get(&pid).map(|child| child.task);
         Ok(child.filter(|child| process.reserved.contains(child)).ok_or(Errno::NoProcess)?)

@@ -8,6 +8,7 @@ use linux_raw_sys::prctl::*;
 
 use crate::kernel::process::identity;
 use crate::kernel::process::limits::{self, Limit};
+use crate::kernel::process::title::rename_thread;
 use crate::kernel::thread::NAME_SIZE;
 use crate::kernel::{Context, HOST_NAME, RELEASE, VERSION};
 use crate::platform::host::task::TaskUsage;
@@ -83,7 +84,7 @@ pub fn prctl(cx: &mut Context, option: u32, argument: u64) -> Result<u64> {
         (PR_SET_NO_NEW_PRIVS, 1) => settings.no_new_privileges = 1,
         (PR_SET_TIMERSLACK, _) => settings.timer_slack = argument,
         (PR_GET_NAME, _) => UserPtr::new(argument).write(cx.thread().name)?,
-        (PR_SET_NAME, _) => cx.thread_mut().set_name(&read_name(UserPtr::new(argument))?),
+        (PR_SET_NAME, _) => rename_thread(cx, Pid::CALLER, &read_name(UserPtr::new(argument))?),
         (PR_GET_TID_ADDRESS, _) => UserPtr::new(argument).write(cx.thread().clear_tid)?,
         (PR_GET_PDEATHSIG | PR_GET_CHILD_SUBREAPER, _) => UserPtr::new(argument).write(0_u32)?,
         (PR_SET_PDEATHSIG | PR_SET_CHILD_SUBREAPER, 0)

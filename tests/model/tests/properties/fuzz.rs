@@ -97,6 +97,7 @@ impl Fuzzer {
             7 => Call::new(ifc::LABEL_DOWNGRADE, [call.args[0], call.args[1], 0, 1024]),
             8 => Call::new(self.rng.u32(..0x60), []),
             9 => Call::new(self.rng.u32(0x400..0x430), []),
+            10 => Call::new(process::RELATIVES, [0, 1024]),
             _ => call,
         }
     }
@@ -207,5 +208,5 @@ fn hostile_calls_break_nothing() {
         fuzzer.settle();
         assert_eq!(fuzzer.monitor.census(), Census::default());
     }
-    assert_eq!(succeeded.len(), 50, "every call has to succeed somewhere: {succeeded:x?}");
+    assert_eq!(succeeded.len(), 53, "every call has to succeed somewhere: {succeeded:x?}");
 }

@@ -19,6 +19,7 @@ crate::channels![
     probe_by_pid,
     fork_status,
     risen_parent,
+    process_title,
     pipe_write,
     pipe_drain,
     pipe_size,
@@ -101,6 +102,21 @@ fn risen_parent() {
             let _ =
                 secret.then(|| process::kill_process(Pid::from_raw(child).unwrap(), Signal::KILL));
         }
+    });
+    spy.release();
+}
+
+/// A child looks at its parent, which takes its name from the secret.
+fn process_title() {
+    let spy = Spy::prepared(|| {
+        let parent = std::process::id();
+        fork(|| {
+            await_spy();
+            let name = fs::read_to_string(format!("/proc/{parent}/comm"));
+            println!("{name:?} {}", fs::read_dir("/proc").unwrap().count());
+            0
+        });
+        |secret| rustix::thread::set_name(if secret { c"one" } else { c"nil" }).unwrap()
     });
     spy.release();
 }

@@ -107,6 +107,10 @@ pub(crate) struct State {
 }
 
 impl Thread {
+    pub fn is_blocked(&self) -> bool {
+        matches!(self.phase, Phase::Blocked(_))
+    }
+
     pub fn new(power: Privilege) -> Self {
         Self {
             phase: Phase::Unborn,

@@ -276,3 +276,25 @@ fn real_time_signals_queue_with_their_values_at_the_targets_expense() {
     assert_eq!(collected, [(10, 2, 3), (40, 1, 2), (40, 3, 1), (40, 5, 0)]);
     assert_eq!(monitor.account(target).unwrap().available(seif_monitor::Resource::Memory), 128);
 }
+
+#[test]
+fn a_task_learns_the_titles_of_those_that_it_sees_in_its_tree() {
+    let mut monitor = seif_monitor::Monitor::new(seif_monitor::Config::default());
+    let parent = monitor.add_root(seif_monitor::Root::default()).unwrap();
+    monitor.set_title(parent, 0, b"first"[..].into()).unwrap();
+    let (child, child_pid) = monitor.fork(parent).unwrap();
+    let sandbox = monitor.sandbox(parent, &seif_monitor::Sandbox::default()).unwrap();
+    let [parent_pid, sandbox_pid] = [parent, sandbox].map(|task| monitor.pid(task).unwrap());
+    let absent = Err(Errno::NoProcess.into());
+    assert_eq!(monitor.title(parent, child_pid), Ok((b"first"[..].into(), false)));
+    assert_eq!(monitor.title(parent, sandbox_pid), absent);
+    assert_eq!(monitor.set_title(parent, child_pid, [].into()), Err(Errno::NoProcess.into()));
+
+    monitor.set_label(parent, &"alice".parse().unwrap(), None).unwrap();
+    assert_eq!(monitor.title(child, parent_pid), absent);
+    assert_eq!(monitor.relatives(child), Ok(vec![child_pid]));
+    assert_eq!(
+        monitor.relatives(parent),
+        Ok(vec![child_pid.min(parent_pid), child_pid.max(parent_pid)])
+    );
+}

@@ -5,10 +5,12 @@ use alloc::vec::Vec;
 use linux_raw_sys::general::{SEEK_CUR, SEEK_SET};
 use seif_abi::file::Stat;
 
-use super::{Entry, Node};
+use super::{Entry, Node, proc};
 use crate::kernel::Context;
 use crate::kernel::file::{File, IoOptions, dirent};
-use crate::platform::{Errno, LockCell, Narrow, Result, Sink};
+use crate::kernel::process::title::rename_thread;
+use crate::kernel::thread::NAME_SIZE;
+use crate::platform::{Errno, LockCell, Narrow, Result, Sink, Source};
 
 pub struct PseudoFile {
     pub node: Node,
@@ -32,6 +34,10 @@ impl File for PseudoFile {
             (_, Entry::Fixed(text)) => text.into(),
             (_, Entry::Text(make)) => make(cx)?,
             (_, Entry::OfCpu(make)) => (make(super::sys::cpu_of(&self.node.path)) + "\n").into(),
+            (_, Entry::OfOwner(make)) => make(cx, proc::owner(&self.node.path))?,
+            (_, Entry::ThreadName) => {
+                [proc::thread(cx, proc::owner(&self.node.path))?.name(), b"\n"].concat()
+            }
             _ => return Err(Errno::EISDIR),
         };
         let count = into.fill(text.get(offset.usize()..).unwrap_or_default())?;
@@ -40,6 +46,12 @@ impl File for PseudoFile {
             self.position.set(cx, offset + count as u64);
         }
         Ok(count)
+    }
+
+    /// Only a thread's name can be opened for writing.
+    fn write(&self, cx: &mut Context, from: Source<'_>, _: IoOptions) -> Result<usize> {
+        rename_thread(cx, proc::owner(&self.node.path), &from.take(NAME_SIZE).bytes()?);
+        Ok(from.len())
     }
 
     fn is_seekable(&self, _: &mut Context) -> bool {
@@ -66,7 +78,8 @@ impl File for PseudoFile {
     fn read_dir(&self, cx: &mut Context, mut into: Sink<'_>) -> Result<usize> {
         let Node { path, entry } = &self.node;
         let dots = [(0, "."), (1, "..")].map(|(at, name)| (at, name.into(), *entry));
-        let children = entry.children(cx)?.into_iter().map(|(at, name, it)| (at + 2, name, it));
+        let children =
+            entry.children(cx, path)?.into_iter().map(|(at, name, it)| (at + 2, name, it));
         let (mut done, start) = (0, self.position.get(cx));
         for (at, name, entry) in dots.into_iter().chain(children).filter(|row| row.0 >= start) {
             let stat = Node { path: [path, &b"/"[..], name.as_bytes()].concat(), entry }.stat();

@@ -1,10 +1,11 @@
-//! `/proc`, `/sys` and `/dev`. They are made up from what the task knows already, so they tell it
-//! nothing of the host or of other tasks.
+//! `/proc`, `/sys` and `/dev`. They tell the task nothing of the host, and of other tasks only
+//! what the host lets it know of its own process tree.
 
 mod dev;
 mod file;
 mod machine;
 mod proc;
+mod relatives;
 mod sys;
 
 use alloc::format;
@@ -21,6 +22,7 @@ pub use self::file::PseudoFile;
 use super::pty::Slave;
 use crate::kernel::Context;
 use crate::kernel::file::{Description, Fd, PseudoFs, pseudo_stat};
+use crate::platform::host::Pid;
 use crate::platform::{Errno, Result, Timespec, clock};
 
 /// The major number of a pseudo-terminal's slave.
@@ -29,19 +31,29 @@ const PTS_MAJOR: u64 = 136;
 /// The names in a folder.
 type Table = &'static [(&'static str, Entry)];
 
-const TOP: Table = &[("dev", dev::ROOT), ("proc", proc::ROOT), ("sys", sys::ROOT)];
+const TOP: Table = &[("dev", dev::ROOT), ("proc", Entry::Proc), ("sys", sys::ROOT)];
 
 #[derive(Clone, Copy)]
 enum Entry {
     Folder(Table),
     /// A folder that also has an entry for each of some numbers, which follow a prefix.
     Numbered(Table, &'static str, fn(&Context) -> Vec<i32>, fn(i32) -> Entry),
+    /// `/proc`, which has a folder for each process too.
+    Proc,
+    /// The `task` folder of another process, which shows its first thread.
+    ThreadsOfOwner,
     /// A text that never changes.
     Fixed(&'static str),
     Text(fn(&mut Context) -> Result<Vec<u8>>),
     /// A line about the CPU in whose folder it is.
     OfCpu(fn(u32) -> String),
+    /// A text about the process or thread in whose folder it is.
+    OfOwner(fn(&mut Context, Pid) -> Result<Vec<u8>>),
+    /// The name of the reader's thread in whose folder it is. It can be written.
+    ThreadName,
     Link(fn(&Context) -> Vec<u8>),
+    /// A link to the program of the other process in whose folder it is.
+    ProgramOfOwner,
     /// A link to an open file: a descriptor, or with [`Fd::CWD`] the working directory.
     Open(Fd),
     /// A character device: its major and minor numbers, and how to open it with some flags.
@@ -55,39 +67,54 @@ enum Entry {
 impl Entry {
     /// The entry of that name, among those that are always there.
     fn fixed_child(self, name: &[u8]) -> Result<Self> {
-        let (Self::Folder(table) | Self::Numbered(table, ..)) = self else {
-            return Err(Errno::ENOTDIR);
+        let table = match self {
+            Self::Folder(table) | Self::Numbered(table, ..) => table,
+            Self::Proc => machine::FILES,
+            Self::ThreadsOfOwner => &[],
+            _ => return Err(Errno::ENOTDIR),
         };
         table.iter().find(|row| row.0.as_bytes() == name).map(|row| row.1).ok_or(Errno::ENOENT)
     }
 
-    fn child(self, cx: &Context, name: &[u8]) -> Result<Self> {
-        let numbered = || {
-            let Self::Numbered(_, prefix, numbers, entry) = self else { return None };
-            let number = str::from_utf8(name).ok()?.strip_prefix(prefix)?.parse().ok()?;
-            numbers(cx).contains(&number).then(|| entry(number))
+    /// `path` is its own.
+    fn child(self, cx: &Context, path: &[u8], name: &[u8]) -> Result<Self> {
+        let number = |prefix: &str| str::from_utf8(name).ok()?.strip_prefix(prefix)?.parse().ok();
+        let numbered = || match self {
+            Self::Numbered(_, prefix, numbers, entry) => {
+                number(prefix).filter(|it| numbers(cx).contains(it)).map(entry)
+            }
+            Self::Proc => proc::find(cx, Pid(number("")?)),
+            Self::ThreadsOfOwner => {
+                (number("")? == proc::owner(path).0).then_some(relatives::THREAD)
+            }
+            _ => None,
         };
         self.fixed_child(name).or_else(|errno| numbered().ok_or(errno))
     }
 
     /// Its entries in order, each with a position that stays the same while others come and go.
-    fn children(self, cx: &Context) -> Result<Vec<(u64, String, Self)>> {
-        let named = |table: Table| (0..).zip(table).map(|(at, &(name, it))| (at, name.into(), it));
-        match self {
-            Self::Folder(table) => Ok(named(table).collect()),
+    fn children(self, cx: &Context, path: &[u8]) -> Result<Vec<(u64, String, Self)>> {
+        let (table, prefix, mut numbered): (Table, _, Vec<(i32, Self)>) = match self {
+            Self::Folder(table) => (table, "", Vec::new()),
             Self::Numbered(table, prefix, numbers, entry) => {
-                let mut numbers = numbers(cx);
-                numbers.sort_unstable();
-                let position = |it: i32| table.len() as u64 + u64::from(it.unsigned_abs());
-                let row = |it| (position(it), format!("{prefix}{it}"), entry(it));
-                Ok(named(table).chain(numbers.into_iter().map(row)).collect())
+                (table, prefix, numbers(cx).into_iter().map(|it| (it, entry(it))).collect())
             }
-            _ => Err(Errno::ENOTDIR),
-        }
+            Self::Proc => (machine::FILES, "", proc::all(cx)),
+            Self::ThreadsOfOwner => (&[], "", [(proc::owner(path).0, relatives::THREAD)].into()),
+            _ => return Err(Errno::ENOTDIR),
+        };
+        numbered.sort_unstable_by_key(|row| row.0);
+        let named = (0..).zip(table).map(|(at, &(name, it))| (at, name.into(), it));
+        let position = |it: i32| table.len() as u64 + u64::from(it.unsigned_abs());
+        let row = |(number, entry)| (position(number), format!("{prefix}{number}"), entry);
+        Ok(named.chain(numbered.into_iter().map(row)).collect())
     }
 
     fn is_folder(self) -> bool {
-        matches!(self, Self::Folder(_) | Self::Numbered(..) | Self::Host)
+        matches!(
+            self,
+            Self::Folder(_) | Self::Numbered(..) | Self::Proc | Self::ThreadsOfOwner | Self::Host
+        )
     }
 }
 
@@ -111,9 +138,16 @@ impl Node {
 
     pub fn stat(&self) -> Stat {
         let (mode, special) = match self.entry {
-            Entry::Folder(_) | Entry::Numbered(..) | Entry::Host => (S_IFDIR | 0o555, 0),
-            Entry::Fixed(_) | Entry::Text(_) | Entry::OfCpu(_) => (S_IFREG | 0o444, 0),
-            Entry::Link(_) | Entry::Open(_) => (S_IFLNK | 0o777, 0),
+            Entry::Folder(_)
+            | Entry::Numbered(..)
+            | Entry::Proc
+            | Entry::ThreadsOfOwner
+            | Entry::Host => (S_IFDIR | 0o555, 0),
+            Entry::Fixed(_) | Entry::Text(_) | Entry::OfCpu(_) | Entry::OfOwner(_) => {
+                (S_IFREG | 0o444, 0)
+            }
+            Entry::ThreadName => (S_IFREG | 0o644, 0),
+            Entry::Link(_) | Entry::ProgramOfOwner | Entry::Open(_) => (S_IFLNK | 0o777, 0),
             Entry::Device(major, minor, _) => (S_IFCHR | 0o666, major << 8 | minor),
             Entry::Pty(it) => (S_IFCHR | 0o620, PTS_MAJOR << 8 | u64::from(it.unsigned_abs())),
         };
@@ -134,6 +168,7 @@ impl Node {
     pub fn link_target(&self, cx: &mut Context) -> Result<Vec<u8>> {
         match self.entry {
             Entry::Link(target) => Ok(target(cx)),
+            Entry::ProgramOfOwner => relatives::program(proc::owner(&self.path)),
             Entry::Open(fd) => linked_file(cx, fd)?.file.path(cx),
             _ => Err(Errno::EINVAL),
         }
@@ -146,7 +181,8 @@ impl Node {
             _ if flags & O_PATH != 0 => Ok(Description::new(PseudoFile::new(self), flags)),
             Entry::Device(.., open) => open(cx, flags),
             Entry::Pty(number) => Slave::open(number, flags),
-            Entry::Link(_) | Entry::Open(_) => Err(Errno::ELOOP),
+            Entry::Link(_) | Entry::ProgramOfOwner | Entry::Open(_) => Err(Errno::ELOOP),
+            Entry::ThreadName => Ok(Description::new(PseudoFile::new(self), flags)),
             entry if writes => Err(if entry.is_folder() { Errno::EISDIR } else { Errno::EACCES }),
             _ => Ok(Description::new(PseudoFile::new(self), flags)),
         }
@@ -194,7 +230,7 @@ pub fn walk(cx: &Context, mut rest: &[u8], follow: bool) -> Result<WalkEnd> {
             let end = node.path.iter().rposition(|&byte| byte == b'/').unwrap_or(0);
             return from_root(&[&node.path[..end], b"/", rest]);
         }
-        node.entry = node.entry.child(cx, name)?;
+        node.entry = node.entry.child(cx, &node.path, name)?;
         let is_followed = follow || !rest.is_empty();
         match node.entry {
             Entry::Host => return from_root(&[&node.path, b"/", name, rest]),
@@ -202,6 +238,9 @@ pub fn walk(cx: &Context, mut rest: &[u8], follow: bool) -> Result<WalkEnd> {
                 let target = target(cx);
                 let folder = if target.starts_with(b"/") { &[][..] } else { &node.path };
                 return from_root(&[folder, b"/", &target, rest]);
+            }
+            Entry::ProgramOfOwner if is_followed => {
+                return from_root(&[&relatives::program(proc::owner(&node.path))?, rest]);
             }
             Entry::Open(fd) if is_followed => {
                 let rest = if rest.is_empty() { Vec::new() } else { [b".", rest].concat() };

@@ -11,12 +11,14 @@ use alloc::{format, vec};
 
 use linux_raw_sys::general::RLIMIT_STACK;
 use seif_abi::boot::Reader;
+use seif_abi::process::MAX_TITLE;
 
 use self::format::{Flaw, Format};
 use self::image::Image;
 pub use self::stack::{argument_room, argument_size};
 use super::Context;
 use super::file::{Executable, Export, Fd};
+use crate::kernel::process::title::Title;
 use crate::platform::cpu::{self, FpuState, Registers, SegmentBases};
 use crate::platform::{Errno, Result, host};
 
@@ -134,9 +136,20 @@ impl LoadPlan {
         Some(Self { name, args, env, program, dynamic_loader })
     }
 
+    /// What the process will be known by.
+    pub fn title(&self) -> Title {
+        let arguments = self.args.iter().flat_map(|it| it.iter().chain(&[0]));
+        let arguments = arguments.take(MAX_TITLE).copied().collect();
+        Title { name: self.last_name().into(), program: self.program.path.clone(), arguments }
+    }
+
+    fn last_name(&self) -> &[u8] {
+        self.name.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
+    }
+
     /// Fills the empty address space, and sets the running thread to enter the program.
     pub fn load(self, cx: &mut Context) -> Result {
-        let name = self.name.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+        let name = self.last_name();
         host::task::note_program(name);
         cx.thread_mut().set_name(name);
 

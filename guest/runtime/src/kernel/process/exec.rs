@@ -22,6 +22,7 @@ pub fn execve(
     env: Strings,
 ) -> Result {
     let plan = LoadPlan::new(cx, file, name, args, env)?;
+    plan.title().publish(cx);
     if cx.in_vfork_child() {
         return spawn::boot_child(cx, plan);
     }

@@ -5,6 +5,7 @@ pub mod exec;
 pub mod identity;
 pub mod limits;
 pub(super) mod spawn;
+pub mod title;
 pub mod wait;
 
 use alloc::sync::Arc;

@@ -157,3 +157,29 @@ pub fn set_group(pid: Pid, group: Pid) -> Result {
 pub fn new_session(pid: Pid) -> Result<Pid> {
     Ok(Pid(call(Request::new(process::NEW_SESSION).word(pid))?[0].i32()))
 }
+
+/// Sets the title of the caller, or of a child that it has reserved. What does not fit is cut off.
+pub fn set_title(pid: Pid, title: &[u8]) {
+    let title = &title[..title.len().min(process::MAX_TITLE)];
+    Request::new(process::SET_TITLE).word(pid).input(title).send();
+}
+
+/// The title of a process of the task's tree, and whether it is blocked.
+pub fn title(pid: Pid) -> Result<(Vec<u8>, bool)> {
+    let mut title = alloc::vec![0; process::MAX_TITLE];
+    let [len, is_blocked, ..] = call(Request::new(process::TITLE).word(pid).output(&mut title))?;
+    title.truncate(len.usize());
+    Ok((title, is_blocked != 0))
+}
+
+/// The processes that the task sees in its tree.
+pub fn relatives() -> Vec<Pid> {
+    let mut bytes = alloc::vec![0_u8; 256];
+    loop {
+        let reply = Request::new(process::RELATIVES).output(&mut bytes).send();
+        bytes.resize(reply.values[0].usize(), 0);
+        if reply.result() != Err(Error::TOO_SMALL) {
+            return bytes.as_chunks().0.iter().map(|&it| Pid(i32::from_ne_bytes(it))).collect();
+        }
+    }
+}
