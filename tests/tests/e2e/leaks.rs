@@ -229,6 +229,7 @@ channels! {
     access_time,
     tmp_after_a_rise,
     shared_files,
+    folder_events,
     // Statuses and Seif's own messages.
     exit_status,
     crash,

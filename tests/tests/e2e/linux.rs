@@ -84,6 +84,11 @@ cases! {
         loopback_is_listed_with_its_address
         loopback_is_found_by_name_and_by_index
         a_request_about_no_interface_is_refused;
+    watches:
+        a_folder_tells_of_each_change_to_its_entries
+        a_wait_ends_when_another_process_makes_a_change
+        bad_watches_get_linuxs_errors
+        a_folder_signals_a_change;
     mappings:
         a_range_that_is_mapped_anew_keeps_nothing_of_the_old_one
         bad_requests_get_linuxs_errors
@@ -251,4 +256,15 @@ fn ps_and_pkill_find_the_other_processes_of_the_tree() {
         ls /proc/$!/task | wc -l; [ $(pgrep -P $$ -x cat) = $! ] && pkill -P $$ -x cat
         wait $! 2>/dev/null; echo $?; ps -o comm= -p $!";
     same_as_host(["sh", "-c", script]).exits(1).shows("cat fifo -").shows("143");
+}
+
+#[test]
+fn heavy_node_sees_a_change_that_the_host_makes_to_a_mount() {
+    let dir = seif_tests::Scratch::new();
+    let script = "const watcher = require('fs').watch('/in', (what, name) => {
+        console.log(what, name); watcher.close() }); console.log('watching')";
+    let mut node = run(["--mount", &dir.mount("in", "/in"), "node", "-e", script]).spawn();
+    node.wait_for("watching");
+    dir.write("in/new", "");
+    node.finish().exits(0).prints("watching\nrename new\n");
 }

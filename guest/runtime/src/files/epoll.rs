@@ -138,7 +138,7 @@ impl Epoll {
 impl File for Epoll {
     fn readiness(&self, cx: &mut Context) -> Readiness {
         match self.look(cx, true) {
-            Ok((_, ScanResult { ready: 0, due })) => Readiness::From(due),
+            Ok((_, ScanResult { ready: 0, due })) => Readiness::Later(due),
             _ => Readiness::Now(READABLE),
         }
     }

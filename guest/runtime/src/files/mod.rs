@@ -7,6 +7,7 @@ mod dev_seif;
 pub mod epoll;
 pub mod eventfd;
 mod host_file;
+pub mod notify;
 pub mod path;
 pub mod pidfd;
 pub mod pipe;
@@ -29,8 +30,8 @@ use self::path::Lookup;
 use self::pipe::{ChannelEnd, Pipe};
 use self::pty::{Master, Slave, TerminalFiles};
 use self::socket::Socket;
-use crate::kernel::Context;
 use crate::kernel::file::{Description, Executable, Export, Fd, File, FileKinds};
+use crate::kernel::{Context, Kernel};
 use crate::platform::Result;
 use crate::platform::host::{FileHandle, Handle};
 use crate::sched::CloneKind;
@@ -95,6 +96,14 @@ impl FileKinds for AllKinds {
             exported::PTY_SLAVE => Description::new(Slave(TerminalFiles::import(input)?), flags),
             _ => return None,
         })
+    }
+
+    fn next_deadline(&self, kernel: &Kernel) -> u64 {
+        notify::next_look(kernel)
+    }
+
+    fn expire(&self, kernel: &mut Kernel) {
+        notify::signal_changes(kernel);
     }
 
     fn share_state(&self, cx: &mut Context, child: CloneKind) {

@@ -30,8 +30,7 @@ impl File for PidFd {
             Ok(_) => Readiness::Now(READABLE),
             Err(Error::WOULD_BLOCK) => Readiness::Now(0),
             Err(_) if host::process::identity(pid).is_err() => Readiness::Now(READABLE | POLLHUP),
-            // This time moves on before it is reached.
-            Err(_) => Readiness::From((clock::now() / INTERVAL + 2) * INTERVAL),
+            Err(_) => Readiness::Later((clock::now() / INTERVAL + 1) * INTERVAL),
         }
     }
 

@@ -1,14 +1,16 @@
-//! Descriptors for events: counters, signals, timers and processes.
+//! Descriptors for events: counters, signals, timers, processes and changes to files.
 
 use linux_raw_sys::general::{
-    CLOCK_BOOTTIME, CLOCK_MONOTONIC, CLOCK_REALTIME, EFD_SEMAPHORE, O_NONBLOCK, TFD_SETTIME_FLAGS,
-    TFD_TIMER_ABSTIME,
+    AT_SYMLINK_NOFOLLOW, CLOCK_BOOTTIME, CLOCK_MONOTONIC, CLOCK_REALTIME, EFD_SEMAPHORE,
+    IN_DONT_FOLLOW, O_NOFOLLOW, O_NONBLOCK, O_RDONLY, TFD_SETTIME_FLAGS, TFD_TIMER_ABSTIME,
 };
 
 use super::descriptor::NEW_DESCRIPTOR_FLAGS;
+use super::path::lookup;
 use super::signal::{kill, read_set, rt_sigqueueinfo};
 use super::timer::Itimerspec;
 use crate::files::eventfd::EventFd;
+use crate::files::notify::Inotify;
 use crate::files::pidfd;
 use crate::files::signalfd::SignalFd;
 use crate::files::timerfd::TimerFd;
@@ -17,7 +19,7 @@ use crate::kernel::file::{Description, Fd};
 use crate::kernel::signal::{SigInfo, SignalSet};
 use crate::platform::clock::WallClock;
 use crate::platform::host::Pid;
-use crate::platform::{Errno, Result, UserPtr, check_flags};
+use crate::platform::{Errno, Result, UserPtr, bits_if, check_flags};
 
 pub fn eventfd(cx: &mut Context, value: u32) -> Result<Fd> {
     eventfd2(cx, value, 0)
@@ -94,4 +96,24 @@ pub fn pidfd_send_signal(
     check_flags(flags, 0)?;
     let pid = pidfd::pid_of(cx, fd)?;
     if info.is_null() { kill(cx, pid, signal) } else { rt_sigqueueinfo(cx, pid, signal, info) }
+}
+
+pub fn inotify_init(cx: &mut Context) -> Result<Fd> {
+    inotify_init1(cx, 0)
+}
+
+pub fn inotify_init1(cx: &mut Context, flags: u32) -> Result<Fd> {
+    check_flags(flags, NEW_DESCRIPTOR_FLAGS)?;
+    cx.install(Description::new(Inotify::default(), O_RDONLY | flags & O_NONBLOCK), flags)
+}
+
+pub fn inotify_add_watch(cx: &mut Context, fd: Fd, path: UserPtr, mask: u32) -> Result<u64> {
+    let (description, follows) = (cx.files().get(fd)?, mask & IN_DONT_FOLLOW == 0);
+    let inotify: &Inotify = description.downcast().ok_or(Errno::EINVAL)?;
+    let path = lookup(cx, Fd::CWD, path, bits_if(!follows, AT_SYMLINK_NOFOLLOW))?;
+    Ok(inotify.add(cx, path, mask, bits_if(!follows, O_NOFOLLOW))?.unsigned_abs().into())
+}
+
+pub fn inotify_rm_watch(cx: &mut Context, fd: Fd, watch: i32) -> Result {
+    cx.files().get(fd)?.downcast::<Inotify>().ok_or(Errno::EINVAL)?.remove(cx, watch)
 }

@@ -263,9 +263,9 @@ super::handler::syscalls! {
     absent __NR_keyctl;
     absent __NR_ioprio_set;
     absent __NR_ioprio_get;
-    absent __NR_inotify_init;
-    absent __NR_inotify_add_watch;
-    absent __NR_inotify_rm_watch;
+    supported __NR_inotify_init => event::inotify_init;
+    partial __NR_inotify_add_watch => event::inotify_add_watch, "changes are found by looking; no events for opening, reading or closing";
+    supported __NR_inotify_rm_watch => event::inotify_rm_watch;
     absent __NR_migrate_pages;
     supported __NR_openat => path::openat;
     supported __NR_mkdirat => path::mkdirat;
@@ -304,7 +304,7 @@ super::handler::syscalls! {
     partial __NR_epoll_create1 => poll::epoll_create1, "a forked child gets a copy";
     supported __NR_dup3 => descriptor::dup3;
     partial __NR_pipe2 => descriptor::pipe2, "no O_DIRECT";
-    absent __NR_inotify_init1;
+    supported __NR_inotify_init1 => event::inotify_init1;
     supported __NR_preadv => io::preadv;
     supported __NR_pwritev => io::pwritev;
     partial __NR_rt_tgsigqueueinfo => signal::rt_tgsigqueueinfo, "another process gets the code and the value; its sender is not told of a full queue";

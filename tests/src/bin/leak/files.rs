@@ -25,6 +25,7 @@ crate::channels![
     access_time,
     tmp_after_a_rise,
     fifo,
+    folder_events,
     shared_files,
 ];
 
@@ -65,6 +66,14 @@ fn tmp_after_a_rise() {
     let files = ["/tmp", "/dev/shm"].map(|folder| (folder, open(&format!("{folder}/file"))));
     if_secret(|| files.iter().for_each(|(folder, file)| vandalize(folder, file)));
     files.iter().for_each(|(folder, file)| survey(folder, file));
+}
+
+fn folder_events() {
+    use rustix::fs::inotify::{CreateFlags, WatchFlags, add_watch, init};
+    let (file, events) = (open("/tmp/file"), init(CreateFlags::NONBLOCK).unwrap());
+    add_watch(&events, "/tmp", WatchFlags::ALL_EVENTS).unwrap();
+    if_secret(|| vandalize("/tmp", &file));
+    println!("{:?}", rustix::io::read(&events, &mut [0; 4096]));
 }
 
 fn shared_offset() {

@@ -26,7 +26,7 @@ pub(super) use self::inherit::{export_table, import_table, share_with_clone};
 pub use self::io::{IoOptions, IoVec, IoVecs};
 use self::poll::Readiness;
 pub use self::table::{Fd, FileTable};
-use super::Context;
+use super::{Context, Kernel};
 use crate::platform::host::file::{Attribute, FileLock};
 use crate::platform::host::{FileHandle, Handle};
 use crate::platform::{Errno, Result, Sink, Source, UserPtr};
@@ -145,6 +145,11 @@ pub trait FileKinds: Sync {
         input: &mut Reader<'_>,
         flags: u32,
     ) -> Option<Arc<Description>>;
+
+    /// When [`Self::expire`] has work that no thread waits for.
+    fn next_deadline(&self, kernel: &Kernel) -> u64;
+
+    fn expire(&self, kernel: &mut Kernel);
 
     /// As [`File::share`], for what a child inherits whether or not a descriptor is open on it.
     fn share_state(&self, cx: &mut Context, child: CloneKind);

@@ -29,6 +29,8 @@ pub enum Readiness {
     Now(u32),
     /// It is readable from this time on.
     From(u64),
+    /// No event holds now, and it is to be asked again at this time.
+    Later(u64),
     /// The host knows.
     Host(Handle),
 }
@@ -73,7 +75,7 @@ pub fn scan(cx: &mut Context, probes: &mut [Probe], may_wait: bool) -> Result<Sc
             Readiness::Always => READABLE | WRITABLE,
             Readiness::Now(events) => events,
             Readiness::From(time) if time <= clock::now() => READABLE,
-            Readiness::From(time) => {
+            Readiness::From(time) | Readiness::Later(time) => {
                 due = due.min(time);
                 0
             }

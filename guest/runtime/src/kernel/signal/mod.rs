@@ -21,7 +21,7 @@ pub use self::mask::{set_mask, with_mask};
 use self::pending::PendingSignals;
 pub use self::pending::{pending, take};
 pub(super) use self::send::{collect_from_host, post};
-pub use self::send::{kill, queue, raise, send_to_thread};
+pub use self::send::{kill, queue, raise, send_from_kernel, send_to_thread};
 pub use self::trap::handle_trap;
 use crate::platform::cpu::Trap;
 use crate::sched::{Lifecycle, Transition};

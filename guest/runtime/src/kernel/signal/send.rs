@@ -1,8 +1,8 @@
 //! Making signals pending, here or in another task.
 
 use linux_raw_sys::general::{
-    CLD_CONTINUED, CLD_STOPPED, RLIMIT_SIGPENDING, SA_NOCLDSTOP, SI_TKILL, SI_USER, SIGCHLD,
-    SIGCONT,
+    CLD_CONTINUED, CLD_STOPPED, RLIMIT_SIGPENDING, SA_NOCLDSTOP, SI_KERNEL, SI_TKILL, SI_USER,
+    SIGCHLD, SIGCONT,
 };
 
 use super::action::Disposition;
@@ -87,6 +87,12 @@ pub fn raise(kernel: &mut Kernel, signal: u32) {
     let info = from_caller(kernel, signal, SI_USER.cast_signed());
     // Only a signal that is queued with a value can be refused.
     let _ = post(kernel, kernel.thread().process, Some(kernel.scheduler.current()), info);
+}
+
+/// Sends `signal` to the task's process, from no other.
+pub fn send_from_kernel(kernel: &mut Kernel, signal: u32) {
+    let info = SigInfo::new(signal, SI_KERNEL.cast_signed(), 0, 0);
+    let _ = post(kernel, kernel.main_process, None, info);
 }
 
 /// As `kill`.
