@@ -320,7 +320,7 @@ fn the_census_counts_every_record() {
         for label in ["public", "alice"] {
             run.child(parent, at(label));
         }
-        let (grants, pools, pids, groups) = (8, 16, 3, 3);
+        let (grants, pools, pids, groups) = (Resource::ALL.len(), 2 * Resource::ALL.len(), 3, 3);
         let records = grants + pools + pids + groups + scheduling;
         assert_eq!(run.census(), Census { tasks: 3, objects: 1, pipes: 0, records });
     }
