@@ -212,6 +212,14 @@ impl Calls {
     }
 }
 
+pub fn sandbox_for_alice(rng: &mut Rng, memory: &mut [u8]) -> Call {
+    let draw = &mut Draw { rng, memory, used: OUTPUT };
+    let [address, len] = draw.bytes(b"alice");
+    let label = ifc::Text { address, len };
+    let options = ifc::Sandbox { label, result: label, ..ifc::Sandbox::default() };
+    call(ifc::SANDBOX, &[&draw.bytes(options.as_bytes())])
+}
+
 fn on_path(draw: &mut Draw<'_>) -> Call {
     let folder = draw.pick(&FOLDERS);
     let (place, out) = (draw.place(folder), OUT as u64);

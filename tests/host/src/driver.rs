@@ -112,6 +112,8 @@ pub fn play(stage: &Stage, round: u64, secret: u64) -> Vec<Sight> {
         let mut guest = Guest::first(task.0, ids.tasks[usize::from(index == 0)], index == 3);
         if stage.case.seed % 16 == 14 && index < 3 {
             guest.stall(index, may_spin && stage.secret_at(&label("alice"), secret) == 1);
+        } else if stage.case.seed % 16 == 6 && index == 1 {
+            guest.crowd();
         }
         platform.board().first.insert(task, guest);
     }

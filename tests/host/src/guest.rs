@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use fastrand::Rng;
 use seif_abi::file::{self, Stat};
 use seif_abi::page::Page;
-use seif_abi::{Call, Reply, flag, ifc, process, task};
+use seif_abi::{Call, Reply, flag, ifc, memory, process, task};
 use seif_model::program::{Op, Program, Repertoire};
 use seif_model::wire;
 use seif_monitor::TaskId;
@@ -32,6 +32,8 @@ pub struct Guest {
     asked: Option<(Call, Option<Op>)>,
     /// A call to make before any other.
     opening: Option<Call>,
+    /// How many calls of [`Self::crowd`] are left, and whether it is one of the children.
+    crowding: (u8, bool),
 }
 
 impl Guest {
@@ -55,7 +57,16 @@ impl Guest {
             Repertoire { processes: true, everything: true, ..Repertoire::default() },
         );
         let (memory, rng) = (vec![0; wire::MEMORY], Rng::with_seed(!seed));
-        Self { memory, is_spinning: false, program, calls, rng, asked: None, opening: None }
+        Self {
+            memory,
+            is_spinning: false,
+            program,
+            calls,
+            rng,
+            asked: None,
+            opening: None,
+            crowding: (0, false),
+        }
     }
 
     /// Has the first tasks stall at once, unless the secret keeps Alice's busy. The second waits for
@@ -68,6 +79,25 @@ impl Guest {
         };
         self.opening = Some(call.with(flag::WAIT));
         self.is_spinning = index == 2 && is_kept_busy;
+    }
+
+    /// Has it start children at Alice's label, with pauses. Each takes some memory, so the secret
+    /// decides whether the next can be paid for. Random programs seldom get there.
+    pub fn crowd(&mut self) {
+        self.crowding = (8, false);
+    }
+
+    fn next_in_crowd(&mut self, now: u64) -> Call {
+        let (left, is_child) = std::mem::take(&mut self.crowding);
+        if is_child {
+            return Call::new(memory::MAP, [0, self.rng.u64(..1 << 20)]);
+        }
+        self.crowding.0 = left - 1;
+        if left % 2 == 0 {
+            crate::calls::sandbox_for_alice(&mut self.rng, &mut self.memory)
+        } else {
+            Call { deadline: now + 1000, ..Call::new(task::IDLE, []).with(flag::WAIT) }
+        }
     }
 
     /// Makes all that it does from now on depend on the secret.
@@ -88,7 +118,10 @@ impl Guest {
         self.calls.learn(&call, &reply);
         match op {
             Some(op) => self.program.learn(&op, &wire::decode(&op, &reply, &self.memory)),
-            None if call.op == ifc::SANDBOX && reply.values[1] == 1 => self.program.shorten(),
+            None if call.op == ifc::SANDBOX && reply.values[1] == 1 => {
+                self.program.shorten();
+                self.crowding.1 = true;
+            }
             None => {}
         }
 
@@ -115,6 +148,8 @@ impl Guest {
     fn next(&mut self, now: u64) -> (Call, Option<Op>) {
         if let Some(call) = self.opening.take() {
             return (call, None);
+        } else if self.crowding.0 > 0 {
+            return (self.next_in_crowd(now), None);
         }
         let op = self.rng.bool().then(|| self.program.next_op());
         let (mut call, op) =
