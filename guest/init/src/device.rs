@@ -1,9 +1,10 @@
 //! Messages and labels, through `/dev/seif`. Its replies have their keys in a fixed order.
+//!
+//! Only the device can be polled for a message. Output goes through the gate, which is faster.
 
-use crate::sys::{self, Fd, Result};
+use crate::sys::{self, Fd, Gate, Result};
 use crate::wire::{self, HOST, MAX_PAYLOAD};
 
-const ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
 /// Room for a payload in Base64, and a label.
 const MAX_LINE: usize = 2 * MAX_PAYLOAD;
 const ID: usize = 16;
@@ -13,6 +14,7 @@ const RISES: usize = 1000;
 /// A conversation with the device.
 pub struct Device {
     pub fd: Fd,
+    gate: Gate,
     request: &'static mut [u8],
     reply: &'static mut [u8],
 }
@@ -32,7 +34,7 @@ pub enum Copied {
 impl Device {
     pub fn open() -> Result<Self> {
         let (request, reply) = sys::allocate(2 * MAX_LINE)?.split_at_mut(MAX_LINE);
-        Ok(Self { fd: Fd::open(c"/dev/seif", sys::O_RDWR)?, request, reply })
+        Ok(Self { fd: Fd::open(c"/dev/seif", sys::O_RDWR)?, gate: Gate::find()?, request, reply })
     }
 
     pub fn find_host(&mut self) -> Option<Host> {
@@ -74,21 +76,13 @@ impl Device {
     }
 
     pub fn send(&mut self, to: Host, kind: u8, job: u32, payload: &[u8]) {
-        let start: [&[u8]; 3] = [br#"{"op":"send","to":""#, &to.0, br#"","base64":""#];
-        let mut len = concat(self.request, &start);
-        // Each three bytes are encoded on their own.
-        let ([a, b, c, d, e], (first, rest)) =
-            (wire::header(kind, job), payload.split_at(payload.len().min(1)));
-        let head = [a, b, c, d, e, first.first().copied().unwrap_or(0)];
-        len += encode(&head[..wire::HEADER + first.len()], &mut self.request[len..]);
-        len += encode(rest, &mut self.request[len..]);
-        len += concat(&mut self.request[len..], &[b"\"}\n".as_slice()]);
+        let to = str::from_utf8(&to.0).ok().and_then(|id| usize::from_str_radix(id, 16).ok());
+        let len = concat(self.request, &[&wire::header(kind, job)[..], payload]);
         // The budget has room again once the host has taken what came before.
-        while after(self.exchange(len), b"\"error\":\"budget\"").is_some() {
+        while self.gate.send(to.unwrap_or(0), &self.request[..len]) == Err(Gate::BUDGET) {
             sys::poll(&mut [], Some(1));
         }
     }
-
     /// Asks for the next message. The descriptor is readable once that has come.
     pub fn listen(&mut self) {
         let _ = self.fd.write_all(b"{\"op\":\"recv\",\"wait\":true,\"binary\":true}\n");
@@ -153,17 +147,7 @@ pub fn concat<'a>(into: &mut [u8], pieces: impl IntoIterator<Item = &'a &'a [u8]
     })
 }
 
-fn encode(bytes: &[u8], into: &mut [u8]) -> usize {
-    for (group, out) in bytes.chunks(3).zip(into.as_chunks_mut::<4>().0) {
-        let byte = |at: usize| group.get(at).map_or(0, |&byte| usize::from(byte));
-        let bits = byte(0) << 16 | byte(1) << 8 | byte(2);
-        *out = [18, 12, 6, 0].map(|shift| ALPHABET[bits >> shift & 63]);
-        out[group.len() + 1..].fill(b'=');
-    }
-    bytes.len().div_ceil(3) * 4
-}
-
-/// Decodes up to the first byte that is not in the alphabet.
+/// Decodes Base64, up to the first byte that is not in the alphabet.
 fn decode(text: &[u8], into: &mut [u8]) -> usize {
     let (mut bits, mut count, mut len) = (0_u32, 0, 0);
     for &digit in text {

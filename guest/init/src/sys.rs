@@ -3,7 +3,7 @@
 use core::arch::{asm, global_asm};
 use core::ffi::CStr;
 use core::marker::PhantomData;
-use core::{ptr, slice};
+use core::{mem, ptr, slice};
 
 pub const EAGAIN: usize = 11;
 pub const POLLIN: i16 = 1;
@@ -28,6 +28,10 @@ pub static STDIO: [Fd; 3] = [Fd(0), Fd(1), Fd(2)];
 #[derive(Clone, Copy, Default)]
 #[repr(transparent)]
 pub struct Arg<'a>(usize, PhantomData<&'a CStr>);
+
+/// The runtime's function for IFC calls. `seif_abi::gate` has its numbers and layouts, which never
+/// change.
+pub struct Gate(unsafe extern "C" fn(call: *const [usize; 12], reply: *mut [usize; 6]));
 
 /// A `struct pollfd`.
 #[derive(Clone, Copy)]
@@ -202,6 +206,25 @@ impl Fd {
 impl Drop for Fd {
     fn drop(&mut self) {
         let _ = syscall!(3, self.0);
+    }
+}
+
+impl Gate {
+    pub const BUDGET: usize = 4100;
+
+    pub fn find() -> Result<Self> {
+        let address = ptr::with_exposed_provenance::<()>(syscall!(0x5e1f, 1)?);
+        // SAFETY: that call gives the address of such a function, which clones keep.
+        Ok(Self(unsafe { mem::transmute::<*const (), unsafe extern "C" fn(_, _)>(address) }))
+    }
+
+    /// Sends a message at this task's own label.
+    pub fn send(&self, to: usize, data: &[u8]) -> Result<()> {
+        const SEND: usize = 0x20;
+        let (call, mut reply) = ([SEND, 0, to, 0, 0, at(data), data.len(), 0, 0, 0, 0, 0], [0; 6]);
+        // SAFETY: both have the gate's layouts, and the call only reads `data`.
+        unsafe { self.0(&raw const call, &raw mut reply) };
+        if reply[0] == 0 { Ok(()) } else { Err(reply[0]) }
     }
 }
 
