@@ -15,6 +15,8 @@ pub mod kind {
 
 /// Bits of [`Boot::options`].
 pub mod option {
+    /// The runtime turns `syscall` instructions that run often into jumps.
+    pub const REWRITE_SYSCALLS: u64 = 1 << 8;
     /// A forked child gets a copy of writable shared mappings, not a fault on touching them.
     pub const COPY_SHARED_MEMORY: u64 = 1;
 }

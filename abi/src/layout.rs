@@ -14,6 +14,8 @@ pub const MAP_TOP: u64 = USER_END - (128 << 20);
 pub const RUNTIME: u64 = USER_END;
 /// The end of the room for the image, its `.bss` included.
 pub const RUNTIME_END: u64 = RUNTIME + 0x1f_0000;
+/// The last part of that room is for code that the runtime writes: zeros, paged in on demand.
+pub const TRAMPOLINES: u64 = RUNTIME_END - 0x1_0000;
 
 /// The runtime's heap: zeros, paged in on demand. Use it from the bottom, since a clone copies
 /// what has been touched.

@@ -35,6 +35,7 @@ mod model;
 mod mounts;
 mod network;
 mod records;
+mod rewriting;
 mod schedulers;
 mod settings;
 mod terminal;

@@ -135,6 +135,7 @@ fn move_in<P: Platform>(maker: &Context<'_, P>, id: TaskId, filled: Filled<P>, f
         caller: Caller::new(id),
         boot,
         charges,
+        counts: Default::default(),
         outside: None,
         has_asked_again: false,
         vcpus: vec![VcpuState::default()],

@@ -43,7 +43,7 @@ use seif_monitor::{Outcome, Refusal, TaskId, Usage};
 pub use budget::shared_files;
 pub use cores::Cores;
 pub use host::Cloned;
-pub use observer::{Detail, Observer, Role};
+pub use observer::{Counts, Detail, Observer, Role};
 pub use plan::{Limits, Plan, TaskPlan};
 pub use platform::{Exit, Fault, FileToMap, Job, Platform, Space, Start, Vcpu, VcpuThread};
 pub use poller::Poller;
@@ -115,6 +115,11 @@ impl<P: Platform> Engine<P> {
         );
         self.0.tell_observer();
         failure.map_or(Ok(self.0.totals.usage()), |fault| Err(fault.into()))
+    }
+
+    /// Those of all tasks that have ended.
+    pub fn counts(&self) -> Counts {
+        *self.0.totals.counts.lock()
     }
 
     /// Whether all guests have ended.

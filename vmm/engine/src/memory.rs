@@ -3,13 +3,14 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use parking_lot::Mutex;
 use seif_abi::Error;
 use seif_abi::host::{Cost, GuestMemory, UncheckedAddress};
 use seif_monitor::{Account, Charge, Resource, Usage};
 
 use crate::run::Run;
 use crate::slot::Slot;
-use crate::{Platform, Space};
+use crate::{Counts, Platform, Space};
 
 /// Memory is charged in steps of this, so that few page faults need the ledger.
 pub(crate) const STEP: u64 = 256 << 10;
@@ -26,6 +27,7 @@ pub(crate) struct Totals {
     pub cpu: AtomicU64,
     memory: AtomicU64,
     peak_memory: AtomicU64,
+    pub counts: Mutex<Counts>,
 }
 
 impl Totals {

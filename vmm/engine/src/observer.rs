@@ -48,3 +48,22 @@ pub struct Detail {
     /// Why it crashed or could not start. It may be empty.
     pub text: String,
 }
+
+/// How often guests needed the host.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counts {
+    /// Returns from a guest to its thread, for any reason.
+    pub exits: u64,
+    /// Calls answered, by doorbell or polled. A batch is one.
+    pub hypercalls: u64,
+    /// Page faults and other exceptions that reached the engine.
+    pub faults: u64,
+}
+
+impl std::ops::AddAssign for Counts {
+    fn add_assign(&mut self, more: Self) {
+        self.exits += more.exits;
+        self.hypercalls += more.hypercalls;
+        self.faults += more.faults;
+    }
+}

@@ -235,6 +235,7 @@ impl<P: Platform> PolledVcpu<P> {
             return None;
         }
         self.vcpu.respond(sequence, reply);
+        task.counts.hypercalls += 1;
         Some(())
     }
 }

@@ -12,7 +12,7 @@ use seif_world::Files;
 use crate::memory::GuestCharges;
 use crate::parker::Parker;
 use crate::vcpu::{VcpuSlot, VcpuState};
-use crate::{Platform, Space, Start};
+use crate::{Counts, Platform, Space, Start};
 
 pub(crate) struct Slot<P: Platform> {
     /// Held through each attempt at a call, so a task makes one at a time, however many vCPUs it has.
@@ -61,6 +61,7 @@ pub(crate) struct Task {
     /// Its encoded boot record.
     pub boot: Vec<u8>,
     pub charges: GuestCharges,
+    pub counts: Counts,
     /// Its latest wait for something outside the run.
     pub outside: Option<Sleeper>,
     /// Whether it has just been woken only to say again what it waits for.

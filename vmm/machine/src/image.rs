@@ -7,7 +7,7 @@ use std::sync::Arc;
 use linux_loader::elf::{Elf64_Ehdr, Elf64_Phdr, PF_W, PF_X, PT_LOAD};
 use linux_loader::loader::{Elf, KernelLoader};
 use seif_abi::host::{Cost, MappedFile};
-use seif_abi::layout::{RUNTIME, RUNTIME_END};
+use seif_abi::layout::{RUNTIME, TRAMPOLINES};
 use seif_abi::memory::{EXECUTE, READ, WRITE};
 use vm_memory::{ByteValued, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion};
 
@@ -40,7 +40,7 @@ impl Image {
         }
         let end = segments.iter().map(|(range, _)| range.end).max();
         let len =
-            end.filter(|end| (RUNTIME..=RUNTIME_END).contains(end)).ok_or(MALFORMED)? - RUNTIME;
+            end.filter(|end| (RUNTIME..=TRAMPOLINES).contains(end)).ok_or(MALFORMED)? - RUNTIME;
 
         let (window, loaded) = library.add_bytes(len, |at| {
             let (prot, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE);

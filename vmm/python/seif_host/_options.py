@@ -59,6 +59,7 @@ class Options(TypedDict, total=False):
     on_violation: Literal["error", "kill"] | None
     shared_memory: Literal["share", "error", "copy"] | None
     polling: bool | None
+    rewrite_syscalls: bool | None
     confine: bool | None
     report: Word | None
     trace: Word | None

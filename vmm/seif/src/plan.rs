@@ -70,6 +70,7 @@ pub(crate) struct Policy {
     pub rise: Rise,
     pub shared_memory: SharedMemory,
     pub polling: bool,
+    pub rewrite_syscalls: bool,
     /// None is as many as the process has cores.
     pub cpus: Option<u64>,
     /// Whether to apply seccomp and Landlock before the first guest runs.
@@ -85,6 +86,7 @@ impl Default for Policy {
             rise: Rise::default(),
             shared_memory: SharedMemory::default(),
             polling: true,
+            rewrite_syscalls: true,
             cpus: None,
             confine: false,
         }

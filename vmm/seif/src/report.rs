@@ -147,6 +147,12 @@ pub struct Report {
     pub wall_time: Duration,
     /// The most bytes of memory that the tasks held at once.
     pub peak_memory: u64,
+    /// How often a guest returned to Seif, for any reason.
+    pub exits: u64,
+    /// How many hypercalls were answered, with an exit or without.
+    pub hypercalls: u64,
+    /// How many of the exits were for a page fault or another exception.
+    pub faults: u64,
     /// Why there was no run, for a report made from an [`Error`].
     pub(crate) error: Option<String>,
 }
@@ -183,6 +189,9 @@ impl Report {
             "tasks": self.tasks.iter().map(TaskReport::json).collect::<Value>(),
             "tasks_started": self.tasks_started,
             "denials": self.denials,
+            "exits": self.exits,
+            "hypercalls": self.hypercalls,
+            "faults": self.faults,
             "unimplemented_syscalls": self.unimplemented_syscalls,
             "cpu_seconds": self.cpu_time.as_secs_f64(),
             "wall_seconds": self.wall_time.as_secs_f64(),
@@ -204,6 +213,9 @@ impl From<&Error> for Report {
             cpu_time: Duration::ZERO,
             wall_time: Duration::ZERO,
             peak_memory: 0,
+            exits: 0,
+            hypercalls: 0,
+            faults: 0,
             error: Some(error.to_string()),
         }
     }

@@ -158,7 +158,8 @@ impl Run {
                 stderr.map(|reader| reader.join().unwrap_or_else(|p| panic::resume_unwind(p)));
             Ok::<_, Error>((stdout.unwrap_or_default(), stderr.transpose()?.unwrap_or_default()))
         })?;
-        let report = self.shared.observer.finish(self.shared.engine.wait()?)?;
+        let engine = &self.shared.engine;
+        let report = self.shared.observer.finish(engine.wait()?, engine.counts())?;
         Ok(Output { status: report.status, stdout, stderr, report })
     }
 }
@@ -174,7 +175,8 @@ impl Drop for Run {
         if !self.shared.observer.is_finished() {
             self.kill_handle().kill();
             // This completes the trace. Nobody is left to hear of a failure.
-            let _ = self.shared.engine.wait().map(|usage| self.shared.observer.finish(usage));
+            let engine = &self.shared.engine;
+            let _ = engine.wait().map(|usage| self.shared.observer.finish(usage, engine.counts()));
         }
     }
 }

@@ -222,6 +222,13 @@ impl Sandbox {
         self
     }
 
+    /// Sets whether a task's `syscall` instructions that run often become jumps, as they do by
+    /// default. Only a program that reads its libraries' code can tell.
+    pub fn rewrite_syscalls(&mut self, enabled: bool) -> &mut Self {
+        self.policy.rewrite_syscalls = enabled;
+        self
+    }
+
     /// Sets the most vCPUs that one task may use, which is kept between 1 and 64. By default it is
     /// the number of cores that this process may use. Under `seq` and `lockstep` a task has one.
     pub fn cpus(&mut self, count: u64) -> &mut Self {

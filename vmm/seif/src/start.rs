@@ -57,7 +57,7 @@ pub(crate) fn start(mut plan: Plan, observer: Arc<Observer>) -> Result<(Engine<K
         options: match policy.shared_memory {
             SharedMemory::Copy => option::COPY_SHARED_MEMORY,
             _ => 0,
-        },
+        } | if policy.rewrite_syscalls { option::REWRITE_SYSCALLS } else { 0 },
         cpus: match policy.scheduler {
             Scheduler::RoundRobin => {
                 let asked = policy.cpus.map(|count| count.try_into().unwrap_or(usize::MAX));

@@ -15,6 +15,7 @@ mod loader;
 pub mod memory;
 pub mod process;
 mod random;
+pub mod rewrite;
 pub mod signal;
 pub mod thread;
 pub mod time;
@@ -28,6 +29,7 @@ pub use self::loader::{Strings, argument_room, argument_size};
 use self::memory::AddressSpace;
 use self::process::{Process, ProcessKey};
 use self::random::Random;
+use self::rewrite::Rewriter;
 use self::thread::Thread;
 use crate::platform::{Guard, host};
 use crate::sched::{Hooks, Lifecycle, Scheduler, Transition};
@@ -55,6 +57,7 @@ pub struct Kernel {
     host_reaps_children: bool,
     pub memory: AddressSpace,
     futexes: Futexes,
+    rewriter: Rewriter,
     pub random: Random,
     /// The run's [`seif_abi::boot::option`]s.
     boot_options: u64,
@@ -76,6 +79,7 @@ impl Kernel {
             host_reaps_children: false,
             memory: AddressSpace::default(),
             futexes: Futexes::default(),
+            rewriter: Rewriter::default(),
             random: Random::default(),
             boot_options: 0,
             file_kinds,
@@ -120,6 +124,7 @@ impl Lifecycle for Kernel {
             host_reaps_children: _,
             memory,
             futexes,
+            rewriter,
             random,
             boot_options: _,
             file_kinds: _,
@@ -132,6 +137,7 @@ impl Lifecycle for Kernel {
         processes[*main_process].after(transition);
         memory.after(transition);
         futexes.after(transition);
+        rewriter.after(transition);
         random.after(transition);
         extensions.after(transition);
     }

@@ -4,9 +4,9 @@ use linux_raw_sys::general::*;
 use seif_abi::layout::{PAGE, USER_END, USER_START};
 use seif_abi::memory::{FIXED, LOW, MAY_MOVE, STACK, VACANT};
 
-use crate::kernel::Context;
 use crate::kernel::file::Fd;
 use crate::kernel::memory::{ForkAdvice, NewMapping, check_mapped, pages};
+use crate::kernel::{Context, rewrite};
 use crate::platform::{Errno, Narrow, Result, UserPtr, bits_if, check_flags};
 
 const ACCESS: u32 = PROT_READ | PROT_WRITE | PROT_EXEC;
@@ -56,6 +56,9 @@ pub fn mmap(
     } else {
         bits_if(has(MAP_32BIT), LOW)
     };
+    if placement == FIXED {
+        rewrite::release(cx, &range);
+    }
     cx.memory.map(NewMapping {
         address: if fits { address & !(PAGE - 1) } else { 0 },
         len,
@@ -72,6 +75,7 @@ pub fn munmap(cx: &mut Context, address: u64, len: u64) -> Result {
         return Err(Errno::EINVAL);
     }
     let range = range.start.max(USER_START)..range.end;
+    rewrite::release(cx, &range);
     if range.is_empty() { Ok(()) } else { cx.memory.unmap(&range) }
 }
 
@@ -87,6 +91,7 @@ pub fn mprotect(cx: &mut Context, address: u64, len: u64, prot: u32) -> Result {
     if prot & PROT_GROWSDOWN != 0 {
         range.start = cx.memory.protect_stack_from(address, prot & ACCESS)?;
     }
+    rewrite::release(cx, &range);
     cx.memory.protect(&range, prot & ACCESS)
 }
 
@@ -115,6 +120,10 @@ pub fn mremap(
     }
     if old.start < USER_START || old.end > USER_END {
         return Err(Errno::EFAULT);
+    }
+    rewrite::release(cx, &old);
+    if flags & FIXED != 0 {
+        rewrite::release(cx, &new);
     }
     cx.memory.remap(&old, &new, flags)
 }

@@ -30,7 +30,7 @@ mod timer;
 use alloc::format;
 use alloc::vec::Vec;
 
-use crate::kernel::Context;
+use crate::kernel::{Context, rewrite};
 use crate::platform::cpu::Registers;
 use crate::platform::{Errno, Narrow, Result, host};
 use crate::sched::{Lifecycle, Transition, before_return};
@@ -40,6 +40,7 @@ const MAX_REPORTED: usize = 256;
 
 /// Answers the syscall in the running thread's registers.
 pub fn answer(cx: &mut Context) {
+    rewrite::count(cx);
     if cx.scheduler.is_cancelled() {
         return before_return(cx, true);
     }
@@ -52,6 +53,7 @@ pub fn answer(cx: &mut Context) {
         _ => cx.registers_mut().rax = result.unwrap_or_else(Errno::into_register),
     }
     before_return(cx, result == Err(Errno::RESTART));
+    rewrite::resume(cx);
 }
 
 /// The numbers of the unimplemented syscalls that the operator has been told of.

@@ -46,6 +46,7 @@ impl<P: Platform> Thread<P> {
         match self.enter(stay, will_look)? {
             Exit::Doorbell => return self.take_call(stay),
             Exit::Trap => Self::unless_frozen(&self.slot, |space, task| {
+                task.counts.faults += 1;
                 self.vcpu.resolve(space);
                 charge_for_guest(&self.run, &self.slot, space, task);
             })?,
@@ -68,6 +69,7 @@ impl<P: Platform> Thread<P> {
             if let Some((sequence, reply)) = answer {
                 state.sequence = sequence;
                 own.respond(sequence, reply);
+                task.counts.hypercalls += 1;
             }
             (state.next_call, state.is_idle) = (NextCall::Anyone, false);
         });
@@ -92,7 +94,8 @@ impl<P: Platform> Thread<P> {
         let is_logical = self.run.scheduler == Scheduler::Lockstep;
         let mut guest = self.slot.guest.lock();
         let Guest { space, task } = &mut *guest;
-        let task = task.as_ref().filter(|task| !task.is_frozen).ok_or(Stop::Told)?;
+        let task = task.as_mut().filter(|task| !task.is_frozen).ok_or(Stop::Told)?;
+        task.counts.exits += 1;
         if task.vcpus.len() > 1 && space.needs_flush() {
             self.slot.stop_vcpus(space);
             if self.vcpu.flush(space)? {

@@ -310,7 +310,8 @@ impl<P: Platform> Thread<P> {
         let leaving = roster.as_ref().map(|roster| roster.read());
         let task = slot.guest.lock().task.take();
         let reaped = run.survive(|| {
-            let Task { files, mut charges, .. } = task?;
+            let Task { files, mut charges, counts, .. } = task?;
+            *run.totals.counts.lock() += counts;
             files.release(&mut Context::new(run, id, None));
             charges.record(&run.totals, 0);
             stay.meter.pay(&run.platform, &stay.account, u64::MAX);

@@ -8,8 +8,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use seif_abi::layout::{HEAP, HEAP_END, RUNTIME, USER_END};
-use seif_abi::memory::{READ, WRITE};
+use seif_abi::layout::{HEAP, HEAP_END, RUNTIME, RUNTIME_END, TRAMPOLINES, USER_END};
+use seif_abi::memory::{EXECUTE, READ, WRITE};
 
 use super::Space;
 use crate::bitmap::Bitmap;
@@ -86,6 +86,7 @@ impl Space {
             self.anticipate(&region, 16 * PAGE, false)?;
             self.regions.insert(region);
         }
+        self.regions.insert(Region::zeros(TRAMPOLINES..RUNTIME_END, READ | WRITE | EXECUTE));
         let heap = Region::zeros(HEAP..HEAP_END, READ | WRITE);
         self.populate(&heap, FIRST_HEAP)?;
         self.regions.insert(heap);
@@ -147,7 +148,9 @@ impl Space {
             self.ram.rebase(None)?;
         }
         let data = self.common.image.segments.iter().filter(|(_, prot)| prot & WRITE != 0);
-        for range in data.map(|(range, _)| range.clone()).chain([0..USER_END, HEAP..HEAP_END]) {
+        for range in
+            data.map(|(range, _)| range.clone()).chain([0..USER_END, TRAMPOLINES..HEAP_END])
+        {
             self.tables.clear(range, drop)?;
         }
         self.frames = Frames::new(self.common.capacity);

@@ -80,8 +80,8 @@ impl Observer {
     }
 
     /// Completes the trace and gives the report.
-    pub fn finish(&self, total: Usage) -> Result<Report, Error> {
-        self.state().finish(total)
+    pub fn finish(&self, total: Usage, counts: seif_engine::Counts) -> Result<Report, Error> {
+        self.state().finish(total, counts)
     }
 
     /// How the labels of a tracked run have grown. A rise is in it before its task goes on.

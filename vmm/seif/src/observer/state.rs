@@ -447,7 +447,7 @@ impl State {
         })
     }
 
-    pub fn finish(&mut self, total: Usage) -> Result<Report, Error> {
+    pub fn finish(&mut self, total: Usage, counts: seif_engine::Counts) -> Result<Report, Error> {
         self.is_finished = true;
         self.give_hints();
         self.notices.finish();
@@ -471,6 +471,9 @@ impl State {
             cpu_time: Duration::from_nanos(total.cpu),
             wall_time: self.start.elapsed(),
             peak_memory: total.peak_memory,
+            exits: counts.exits,
+            hypercalls: counts.hypercalls,
+            faults: counts.faults,
             error: None,
         })
     }

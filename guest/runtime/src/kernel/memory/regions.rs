@@ -122,6 +122,12 @@ impl AddressSpace {
         MappingTag(MappingTag::FIRST_PATH + index.u32())
     }
 
+    /// Whether a range lies in one private mapping of a file, which can be run and not written.
+    pub(in crate::kernel) fn is_constant_code(&self, range: &Range<u64>) -> bool {
+        matches!(list_whole(range).as_deref(), Ok([Mapping { prot, tag, .. }])
+            if *prot == READ | EXECUTE && tag.is_file() && !tag.has(MappingTag::SHARED))
+    }
+
     pub(super) fn retag(&mut self, range: &Range<u64>, tag: MappingTag) -> Result {
         self.mark_flagged(range);
         host::memory::retag(range, tag.0)

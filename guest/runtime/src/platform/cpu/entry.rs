@@ -1,4 +1,4 @@
-//! The ways in that [`layout::entry`] lists, the gate's, and the way back to the program.
+//! The ways in that [`layout::entry`] lists, the gate's, the trampolines', and the way back to the program.
 //!
 //! Each saves the program's registers in the running thread's frame, moves to that thread's stack
 //! in the runtime, and calls one of the [`EntryHandlers`] under the kernel lock. None touches the
@@ -20,7 +20,9 @@ use crate::platform::{Guard, clock, host};
 const _: () = assert!(layout::RUNTIME == 0x7fff_8000_0000, "image.ld has this address too");
 
 /// The trap flag.
-const SINGLE_STEP: u64 = 0x100;
+pub const SINGLE_STEP: u64 = 0x100;
+/// The direction, nested-task and alignment flags, which `syscall` clears for the runtime.
+const MASKED_FLAGS: u64 = 0x4_4400;
 
 /// What the layers above do at each way into the runtime. When a handler returns, the program goes
 /// on with [`Guard::registers`].
@@ -166,6 +168,10 @@ global_asm!(
 
     .macro seif_save_program
         seif_switch_stack
+        seif_save_registers
+    .endm
+
+    .macro seif_save_registers
         seif_each_register seif_to_frame
         mov rax, [rip + seif_vdso + {block} + {scratch}]
         mov [rsp + {saved_rsp}], rax
@@ -173,7 +179,7 @@ global_asm!(
 
     .pushsection .text.entries, "ax"
     .balign 8
-    .globl seif_entries, seif_gate, seif_return
+    .globl seif_entries, seif_gate, seif_return, seif_rewritten
     seif_entries:
         jmp .Lboot
     .org seif_entries + {syscall_entry}
@@ -199,12 +205,25 @@ global_asm!(
         call seif_on_boot
         jmp seif_return
 
+    // From a trampoline, which has set rcx. This does the rest of what `syscall` does.
+    seif_rewritten:
+        seif_switch_stack
+        pushfq
+        pop r11
+        test r11d, {masked_flags}
+        jz .Lon_stack
+        push {initial_flags}
+        popfq
+        jmp .Lon_stack
+
     .Lrelayed:
         movabs rcx, {relayed}
         mov r11, [rcx + 8]
         mov rcx, [rcx]
     .Lsyscall:
-        seif_save_program
+        seif_switch_stack
+    .Lon_stack:
+        seif_save_registers
         mov [rsp + {saved_rip}], rcx
         mov [rsp + {saved_rflags}], r11
         cld
@@ -296,6 +315,7 @@ global_asm!(
     cloned_entry = const layout::entry::CLONED,
     relayed = const in_shared_page(offset_of!(Page, syscall)),
     upcall_rip = const in_shared_page(offset_of!(Page, upcall) + offset_of!(Upcall, rip)),
+    masked_flags = const MASKED_FLAGS,
     single_step = const SINGLE_STEP,
     initial_flags = const INITIAL_FLAGS,
     saved_rax = const offset_of!(Registers, rax),

@@ -6,10 +6,11 @@ mod fpu;
 pub mod gate;
 mod registers;
 mod stack;
+pub mod trampoline;
 pub mod vcpu;
 
 pub(crate) use entry::entry_points;
-pub use entry::{EntryHandlers, Trap, on_boot, on_trap};
+pub use entry::{EntryHandlers, SINGLE_STEP, Trap, on_boot, on_trap};
 pub use fpu::FpuState;
 pub use registers::{INITIAL_FLAGS, Registers, SegmentBases, is_canonical};
 pub use stack::SuspendedThread;

@@ -105,6 +105,9 @@ pub struct RunOptions {
     /// Whether the host polls for hypercalls while a core is free [default: on]
     #[arg(long, value_name = "on|off", hide_possible_values = true)]
     pub polling: Option<Switch>,
+    /// Whether syscall instructions that run often become jumps [default: on]
+    #[arg(long, value_name = "on|off", hide_possible_values = true)]
+    pub rewrite_syscalls: Option<Switch>,
     /// The most vCPUs that one task may use, up to 64 [default: the cores; 1 under seq and lockstep]
     #[arg(long, value_name = "N", value_parser = units::count)]
     pub cpus: Option<u64>,
@@ -252,6 +255,6 @@ impl RunOptions {
     /// Applies all but the report and the trace.
     pub fn apply(&self, sandbox: &mut Sandbox) {
         forward!(self => sandbox; scheduler, seed, disk, on_violation, rise, shared_memory, polling, confine);
-        forward!(self => sandbox; cpus);
+        forward!(self => sandbox; cpus, rewrite_syscalls);
     }
 }

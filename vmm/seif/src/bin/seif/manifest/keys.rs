@@ -37,6 +37,7 @@ const RUN_KEYS: &[&str] = &[
     "polling",
     "confine",
     "cpus",
+    "rewrite-syscalls",
     "report",
     "trace",
 ];
@@ -133,6 +134,7 @@ impl Reader<'_> {
             "shared-memory" => run.shared_memory = Some(entry.choice()?),
             "polling" => run.polling = Some(switch(entry)?),
             "confine" => run.confine = Some(switch(entry)?),
+            "rewrite-syscalls" => run.rewrite_syscalls = Some(switch(entry)?),
             "cpus" => run.cpus = Some(entry.parse_with(units::count)?),
             "report" => run.report = Some(self.record(entry)?),
             "trace" => run.trace = Some(self.record(entry)?),
