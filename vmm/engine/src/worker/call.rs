@@ -154,11 +154,14 @@ impl<P: Platform> Thread<P> {
             NEVER => NEVER,
             _ => run.platform.now().saturating_add(until - now),
         };
-        if !is_last {
-            return Ok(TaskState::Dozing(pending));
-        }
-        run.monitor(|monitor| monitor.block(id, Sleep { deadline: until, outside }));
-        Ok(TaskState::Waiting(pending))
+        // An event may have woken another meanwhile. While the guest is locked, none gets further.
+        Ok(Self::with_task(&self.slot, |_, task| {
+            if !(is_last && self.fall_asleep(task, deadline.min(stay.timer))) {
+                return TaskState::Dozing(pending);
+            }
+            run.monitor(|monitor| monitor.block(id, Sleep { deadline: until, outside }));
+            TaskState::Waiting(pending)
+        }))
     }
 
     /// A task that once looked at stdin or a socket may no longer be waiting for it, and would keep
