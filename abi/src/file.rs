@@ -25,6 +25,10 @@
 //!
 //! `/proc` and `/dev`, apart from `/dev/shm`, are the runtime's. A walk that ends in them or
 //! passes through them fails with [`REDIRECT`].
+//!
+//! The reply to [`STAT`], [`READ_LINK`] or [`ACCESS`], even an error, has a one as its value
+//! number [`LASTING`] if the walk saw only the system folders. At the same label, the same absolute
+//! path then gets the same answer until someone outside the run changes them.
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
@@ -112,6 +116,9 @@ pub const ROOT: u64 = u64::MAX;
 /// For [`PATH`]: the last [`REDIRECT`], as `/proc` or `/dev` and then the rest of the path, which
 /// has not been looked at.
 pub const REDIRECTED: u64 = u64::MAX - 1;
+
+/// Which value of a reply says that it may be remembered.
+pub const LASTING: usize = 4;
 
 /// As an offset: the handle's own, which then moves.
 pub const CURRENT: u64 = u64::MAX;

@@ -34,6 +34,7 @@ mod mistakes;
 mod model;
 mod mounts;
 mod network;
+mod path_cache;
 mod records;
 mod rewriting;
 mod schedulers;

@@ -141,12 +141,22 @@ impl Files {
         memory: &mut dyn GuestMemory,
         engine: &mut dyn Engine,
     ) -> Reply {
-        match self.attempt(engine, |caller| caller.answer(call, memory)) {
+        let mut is_lasting = false;
+        let answer = self.attempt(engine, |caller| {
+            let answer = caller.answer(call, memory);
+            is_lasting = caller.saw_only_system;
+            answer
+        });
+        let mut reply = match answer {
             Ok(reply) => reply,
             Err(Failure::Error(error)) => error.into(),
             Err(Failure::Redirect(which)) => Reply::failed(REDIRECT, [which]),
             Err(Failure::Rose) => Error::DENIED.into(),
+        };
+        if let file::STAT | file::READ_LINK | file::ACCESS = call.op {
+            reply.values[file::LASTING] = is_lasting.into();
         }
+        reply
     }
 
     /// Which `POLL*` bits hold for a handle. If none does, a wake-up has been arranged.

@@ -44,6 +44,8 @@ pub(crate) struct Caller<'a> {
     path: Vec<u8>,
     /// It is going to change what the path leads to.
     means_to_write: bool,
+    /// It has looked at nothing that a task could change, and at no mount.
+    pub saw_only_system: bool,
 }
 
 /// A path, and the handle that it starts from.
@@ -143,7 +145,15 @@ impl fmt::Display for Cause<'_> {
 
 impl<'a> Caller<'a> {
     pub fn new(world: &'a Common, own: &'a mut Own, guard: Guard<'a>) -> Self {
-        Self { world, own, guard, verb: "using", path: Vec::new(), means_to_write: false }
+        Self {
+            world,
+            own,
+            guard,
+            verb: "using",
+            path: Vec::new(),
+            means_to_write: false,
+            saw_only_system: true,
+        }
     }
 
     pub fn answer(&mut self, call: &Call, memory: &mut dyn GuestMemory) -> Result<Reply> {
@@ -185,6 +195,7 @@ impl<'a> Caller<'a> {
     /// The task is about to learn something of `subject`. If that raises it, the call starts again.
     fn look(&mut self, subject: Subject<'_>) -> Result<Permit<Read>> {
         let (label, cause) = (subject.label(), Cause(self.verb, &self.path, subject));
+        self.saw_only_system &= matches!(subject, Subject::Volume(it) if it.system && it.stable);
         if self.guard.can_read(label) {
             return self.guard.may_read(label, format_args!("{cause}"));
         }
@@ -222,6 +233,7 @@ impl<'a> Caller<'a> {
         &mut self,
         act: impl FnOnce(&mut Tmp, &mut Guard<'a>) -> Result<T>,
     ) -> Result<T> {
+        self.saw_only_system = false;
         self.own.scratch.tmp.modify(&self.guard.own(), |tmp| {
             let result = act(tmp, &mut self.guard);
             tmp.return_excess(&self.guard);

@@ -1,6 +1,7 @@
 //! Paths. The host walks those of mounts and `/tmp`, and the runtime those of `/proc`, `/sys` and
 //! `/dev`. One path may pass back and forth between the two.
 
+mod cache;
 mod open;
 mod operations;
 

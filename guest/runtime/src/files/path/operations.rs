@@ -1,13 +1,16 @@
 //! What can be done to a path without opening it.
 
 use alloc::sync::Arc;
+use alloc::vec::Vec;
 
 use linux_raw_sys::general::{
     ANON_INODE_FS_MAGIC, NAME_MAX, O_DIRECTORY, O_PATH, PIPEFS_MAGIC, PROC_SUPER_MAGIC, S_IFDIR,
     S_IFLNK, S_IFMT, SOCKFS_MAGIC, SYSFS_MAGIC, TMPFS_MAGIC, X_OK,
 };
-use seif_abi::file::{Stat, StatFs};
+use seif_abi::file::{MAX_PATH, Stat, StatFs};
+use zerocopy::{FromBytes, IntoBytes};
 
+use super::cache::Question;
 use super::{Lookup, Resolved};
 use crate::kernel::Context;
 use crate::kernel::file::{Description, PseudoFs};
@@ -28,7 +31,10 @@ impl Lookup {
         if let Some(description) = self.as_open_file() {
             return description.file.stat(cx);
         }
-        let stat = self.ask(cx, |path| Ok(path.stat()?.0), Ok)?;
+        let bytes = self.remembered(cx, Question::Stat, |lookup, cx| {
+            Ok(lookup.ask(cx, |path| Ok(path.stat()?.0), Ok)?.as_bytes().into())
+        })?;
+        let stat = Stat::read_from_bytes(&bytes).or(Err(Errno::EIO))?;
         // A link in `/proc` may have led to an open file, which has its own word on this.
         self.as_open_file().map_or(Ok(stat), |linked| linked.file.stat(cx))
     }
@@ -37,7 +43,10 @@ impl Lookup {
     pub fn access(mut self, cx: &mut Context, mode: u32) -> Result {
         let check =
             |stat: Stat| if mode & !(stat.mode >> 6) == 0 { Ok(()) } else { Err(Errno::EACCES) };
-        self.ask(cx, |path| path.access(mode), check)
+        let ask = |lookup: &mut Self, cx: &mut Context| {
+            lookup.ask(cx, |path| path.access(mode), check).and(Ok(Vec::new()))
+        };
+        self.remembered(cx, Question::Access(mode), ask).map(drop)
     }
 
     pub fn stat_fs(mut self, cx: &mut Context) -> Result<StatFs> {
@@ -51,11 +60,15 @@ impl Lookup {
     }
 
     pub fn read_link(mut self, cx: &mut Context, mut into: Sink<'_>) -> Result<usize> {
-        match self.resolve(cx, |path| path.read_link(into.reborrow()))? {
-            Resolved::Host(count) => Ok(count),
-            Resolved::Node(node) => into.fill(&node.link_target(cx)?),
-            Resolved::Open(_) => Err(Errno::ENOENT),
-        }
+        let target = self.remembered(cx, Question::Link, |lookup, cx| {
+            let mut room = [0; MAX_PATH + 1];
+            match lookup.resolve(cx, |path| path.read_link(Sink::Runtime(&mut room)))? {
+                Resolved::Host(count) => Ok(room[..count].into()),
+                Resolved::Node(node) => node.link_target(cx),
+                Resolved::Open(_) => Err(Errno::ENOENT),
+            }
+        })?;
+        into.fill(&target)
     }
 
     /// Makes a file of the type `kind`, with the permissions in `mode` less the umask.

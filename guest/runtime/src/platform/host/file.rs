@@ -203,6 +203,11 @@ pub struct HostPath<'a> {
     pub follow: bool,
 }
 
+/// Whether the answer to this vCPU's last call, which was on a path, may be remembered.
+pub fn was_lasting() -> bool {
+    super::last_reply().values[file::LASTING] != 0
+}
+
 /// The result of a call on a path. Its error may be [`file::REDIRECT`], which has no errno.
 pub type WalkResult<T = ()> = core::result::Result<T, Error>;
 
