@@ -18,6 +18,8 @@ from dataclasses import dataclass, field
 from html import escape
 from pathlib import Path
 
+import everyday
+
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = {"PATH": "/usr/local/bin:/usr/bin:/bin", "HOME": "/tmp"}
 COLOURS = {"Seif": "#c2570c", "bubblewrap": "#7f93a8", "gVisor": "#3d4c5c"}
@@ -30,6 +32,7 @@ class Row:
     rounds: int
     target: float
     base: str = "native"
+    is_everyday: bool = False
     seconds: dict[str, list[float]] = field(default_factory=dict)
 
     def median(self, runner: str) -> float:
@@ -48,23 +51,29 @@ def make_rows(data: Path) -> list[Row]:
     (data / "text").write_text(numbers[:15_000_000])
     compiler = ["gcc", "-O2", "-static", "-xc", "-", "-o", f"{data}/empty"]
     subprocess.run(compiler, input=b"int main(void) { return 0; }", check=True)
+    everyday.prepare(data)
     loop = "i=0; while [ $i -lt 100 ]; do /bin/true; i=$((i + 1)); done"
     sort = ["sort", "-n", "--parallel=1", f"{data}/numbers"]
     return [
-        Row("empty static program", [f"{data}/empty"], 200, 1.25, "bubblewrap"),
-        Row("python3 -c pass", ["/usr/bin/python3", "-c", "pass"], 60, 2.5),
+        Row("empty static program", [f"{data}/empty"], 200, 1.1, "bubblewrap"),
+        Row("python3 -c pass", ["/usr/bin/python3", "-c", "pass"], 60, 1.6),
         Row("sha256sum of 15 MB", ["sha256sum", f"{data}/text"], 40, 1.4),
         Row("gzip of 15 MB", ["gzip", "-c", f"{data}/text"], 11, 1.03),
         Row("sort -n of 2 million lines", sort, 11, 1.1),
-        Row("sh running /bin/true 100 times", ["sh", "-c", loop], 21, 4),
+        Row("sh running /bin/true 100 times", ["sh", "-c", loop], 21, 2.5),
+        *(
+            Row(name, ["sh", "-ec", f"cd {data}; {script}"], 5, 2.2, is_everyday=True)
+            for name, script in everyday.COMMANDS.items()
+        ),
     ]
 
 
 def make_runners(seif: Path, data: Path) -> dict[str, list[str]]:
+    writable = ["--dev", "/dev", "--tmpfs", "/tmp", "--bind", str(data), str(data)]
     runners = {
         "native": [],
-        "Seif": [str(seif), "run", "--mount", f"{data}:{data}", "--"],
-        "bubblewrap": ["bwrap", "--ro-bind", "/", "/", "--unshare-all"],
+        "Seif": [str(seif), "run", "--mount", f"{data}:{data}:rw", "--"],
+        "bubblewrap": ["bwrap", "--ro-bind", "/", "/", "--unshare-all", *writable],
         "gVisor": ["runsc", "--rootless", "--platform=ptrace", "--network=none", "do"],
     }
     for name, prefix in list(runners.items()):
@@ -89,22 +98,29 @@ def run(command: list[str], output: int) -> bytes:
 
 
 def measure(row: Row, runners: dict[str, list[str]], scale: float) -> None:
-    outputs = {
-        run(prefix + row.command, subprocess.PIPE) for prefix in runners.values()
-    }
-    if len(outputs) > 1:
+    def timed(name: str, output: int) -> bytes:
+        start = time.perf_counter()
+        printed = run(runners[name] + row.command, output)
+        row.seconds.setdefault(name, []).append(time.perf_counter() - start)
+        return printed
+
+    if len({timed(name, subprocess.PIPE) for name in runners}) > 1:
         sys.exit(f"{row.name}: the outputs differ")
+    # That was the warm-up. gVisor is slow enough for few rounds to tell, and on everyday work for one.
+    most = {"gVisor": 0 if row.is_everyday else 5}
+    for name in runners:
+        if most.get(name) != 0:
+            row.seconds[name].clear()
     for index in range(math.ceil(row.rounds * scale)):
         if sys.stderr.isatty():
             print(f"\r\x1b[K{row.name}, round {index + 1}", end="", file=sys.stderr)
-        for name, prefix in runners.items():
-            # gVisor is slow enough for a few rounds to tell.
-            if name != "gVisor" or index < 5:
-                start = time.perf_counter()
-                run(prefix + row.command, subprocess.DEVNULL)
-                row.seconds.setdefault(name, []).append(time.perf_counter() - start)
-    if sys.stderr.isatty():
-        print("\r\x1b[K", end="", file=sys.stderr)
+        for name in runners:
+            if index < most.get(name, math.inf):
+                timed(name, subprocess.DEVNULL)
+
+
+if sys.stderr.isatty():
+    print("\r\x1b[K", end="", file=sys.stderr)
 
 
 def describe(row: Row) -> str:
@@ -114,6 +130,16 @@ def describe(row: Row) -> str:
     verdict = f"≤ {row.target} ×{', missed' if ratio > row.target else ''}"
     cells += [f"{ratio:.2f} × {base}", verdict if base == row.base else ""]
     return f"| {row.name} | {' | '.join(cells)} |"
+
+
+def summarize(rows: list[Row]) -> str:
+    """Each sandbox's mean and worst time over native."""
+    lines = ["| Everyday work, over native | Geometric mean | Worst |", "|---|--:|--:|"]
+    for name in filter(COLOURS.__contains__, rows[0].seconds):
+        ratios = [row.ratio(name) for row in rows]
+        mean = statistics.geometric_mean(ratios)
+        lines.append(f"| {name} | {mean:.2f} × | {max(ratios):.2f} × |")
+    return "\n".join(lines)
 
 
 def chart(rows: list[Row]) -> str:
@@ -187,6 +213,9 @@ def main() -> None:
     if not options.seif.is_file():
         sys.exit(f"{options.seif} is missing; run `cargo build --release`")
 
+    if missing := everyday.missing():
+        sys.exit(f"install these first: {', '.join(missing)}")
+
     # gVisor hides the host's /tmp.
     with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:
         runners = make_runners(options.seif.resolve(), Path(folder))
@@ -206,6 +235,8 @@ def main() -> None:
         for row in rows:
             measure(row, runners, options.scale)
             print(describe(row), flush=True)
+    if daily := [row for row in rows if row.is_everyday]:
+        print(f"\n{summarize(daily)}")
     if options.chart:
         options.chart.write_text(chart(rows))
 
