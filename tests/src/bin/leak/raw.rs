@@ -3,7 +3,7 @@
 use std::cell::UnsafeCell;
 use std::sync::atomic::Ordering::SeqCst;
 
-use seif_abi::page::{Page, event};
+use seif_abi::page::{Page, Upcall};
 use seif_abi::{Call, Error, Reply, file, flag, ifc, layout, process, task};
 
 use crate::calls::*;
@@ -168,15 +168,14 @@ fn raw_wake_up() {
     };
     // A page fault would let the runtime in, so all that follows is touched once.
     is_done();
-    // Under `rr` so would the first event. Later ones interrupt nothing.
-    let earlier = if std::env::args().nth(3).unwrap() == "rr" { event::TIMER } else { 0 };
-    let release = message(spy.unwrap(), "", b"");
-    info.events.store(earlier, SeqCst);
+    let (release, upcall) = (message(spy.unwrap(), "", b""), &page().upcall.vector);
+    info.events.store(0, SeqCst);
+    upcall.store(0, SeqCst);
     let answers = [raw(RECEIVE), raw(release)];
     while !is_done() {}
-    let events = info.events.load(SeqCst);
-    assert_eq!(events & earlier, earlier, "the runtime has taken the events");
-    println!("{answers:?} {events}");
+    // Under `rr` the host may have interrupted this, so that the runtime took the event.
+    let was_woken = info.events.load(SeqCst) != 0 || upcall.load(SeqCst) == Upcall::INTERRUPT;
+    println!("{answers:?} {was_woken}");
 }
 
 /// Boots tasks that stain their VMs with the secret, and after their end as many that search theirs.
