@@ -23,10 +23,13 @@ pub const HEAP: u64 = RUNTIME + 0x20_0000;
 /// The end of the runtime's heap.
 pub const HEAP_END: u64 = RUNTIME + (1 << 30);
 
-/// The [`crate::page::Page`] shared with the host. Each vCPU sees its own here, and no other's.
+/// The [`crate::page::Page`] shared with the host. Each vCPU sees its own here.
 pub const SHARED_PAGE: u64 = HEAP_END + (512 << 20);
 /// A 32-bit store here exits to the host, which answers the request in the shared page.
 pub const DOORBELL: u64 = SHARED_PAGE + PAGE;
+/// The first vCPU's shared page and the doorbell are here too, where the first release had them. So a
+/// program that makes its own hypercalls there goes on working.
+pub const FIRST_SHARED_PAGE: u64 = RUNTIME_END;
 /// Pages that only ring 0 can reach.
 pub const SUPERVISOR: u64 = DOORBELL + PAGE;
 

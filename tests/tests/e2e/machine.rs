@@ -106,3 +106,17 @@ fn running_out_of_memory_is_reported_as_that() {
 fn the_hosts_vector_registers_are_there_and_survive_calls() {
     same_as_host([Program::file("machine/vectors.c").build()]).shows("sse kept").hides("lost");
 }
+
+/// The addresses and offsets are those of the first release.
+#[test]
+fn a_program_can_make_its_own_hypercall_as_it_always_could() {
+    let program = Program::source(
+        "own_call.c",
+        r#"int main(void) {
+            volatile unsigned long *request = (void *)0x7fff801f0000, *response = request + 16;
+            request[1] = 0x102, request[3] = 0, request[4] = 42; // EXIT with a status
+            for (request[0]++; response[0] != request[0];) *(volatile int *)0x7fff801f1000 = 0;
+        }"#,
+    );
+    run([program.build()]).exits(42);
+}

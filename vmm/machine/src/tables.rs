@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
-use seif_abi::layout::{DOORBELL, SHARED_PAGE};
+use seif_abi::layout::{DOORBELL, FIRST_SHARED_PAGE, SHARED_PAGE};
 use seif_abi::memory::{EXECUTE, WRITE};
 
 use crate::supervisor::{self, Flush};
@@ -129,6 +129,8 @@ impl Tables {
         for (address, entry) in [
             (SHARED_PAGE, HostPage::SHARED.physical() | data | USER),
             (DOORBELL, physical::DOORBELL | data | USER),
+            (FIRST_SHARED_PAGE, HostPage::SHARED.physical() | data | USER),
+            (FIRST_SHARED_PAGE + PAGE, physical::DOORBELL | data | USER),
             (supervisor::STUBS, HostPage::STUBS.physical() | code),
             (supervisor::DESCRIPTORS, HostPage::DESCRIPTORS.physical() | data),
             (supervisor::FLUSH_LIST, HostPage::FLUSH_LIST.physical() | data),

@@ -99,6 +99,7 @@ fn no_memory_call_panics_or_mixes_up_pages() {
             follow(&mut marks, &call, space.call(&call, file).result().map(|values| values[0]));
             assert!(space.take_failure().is_none(), "seed {seed}: {call:x?}");
             assert_eq!(word(&mut space, SHARED_PAGE), None);
+            assert_eq!(word(&mut space, seif_abi::layout::FIRST_SHARED_PAGE), None);
 
             let page = ARENA + rng.u64(..ARENA_PAGES) * PAGE;
             if space.write(UncheckedAddress(page), &u64::to_le_bytes(step)).is_ok() {
