@@ -1,7 +1,7 @@
 //! Warm programs, cloned for each request.
 
 use std::fmt;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use seif_engine::Observer as _;
 
@@ -119,7 +119,8 @@ impl Instance {
     }
 
     /// Waits for the next message to the task that `freeze` gave the clone. It fails with
-    /// [`Error::Ended`] once the clone has ended and left no more.
+    /// [`Error::Ended`] once the clone has ended and left no more. Other tasks can send there too,
+    /// so heed the message's label.
     pub fn recv(&self) -> Result<Message, Error> {
         self.host.recv()
     }
@@ -127,6 +128,19 @@ impl Instance {
     /// The same, or `None` if no message comes in time.
     pub fn recv_timeout(&self, timeout: Duration) -> Result<Option<Message>, Error> {
         self.host.recv_timeout(timeout)
+    }
+
+    /// The same, of the messages that flow to its label. Any task that learns the host's id can send
+    /// there, as a clone for a more secret request can through a shared folder.
+    fn answer(&self, timeout: Duration) -> Result<Option<Message>, Error> {
+        let start = Instant::now();
+        loop {
+            match self.recv_timeout(timeout.saturating_sub(start.elapsed()))? {
+                Some(message) if message.label.flows_to(&self.label) => return Ok(Some(message)),
+                Some(_) if start.elapsed() < timeout => {}
+                _ => return Ok(None),
+            }
+        }
     }
 
     /// Kills the clone and its descendants, without waiting.
@@ -143,9 +157,10 @@ impl Instance {
 
 impl Call {
     /// Waits for the first message to the task that `freeze` gave the clone, and then kills it.
+    /// Messages that do not flow to the call's label are dropped.
     pub fn wait(&self, timeout: Option<Duration>) -> Labeled<Result<Vec<u8>, Failure>> {
         let answer = self.instance.as_ref().map_err(Failure::clone).and_then(|instance| {
-            let answer = instance.recv_timeout(timeout.unwrap_or(Duration::MAX));
+            let answer = instance.answer(timeout.unwrap_or(Duration::MAX));
             instance.kill();
             let cause = match answer {
                 Ok(Some(message)) => return Ok(message.data),

@@ -147,3 +147,25 @@ fn a_clone_that_fails_looks_like_one_that_answers() {
     assert_eq!(yes.reveal(&label("alice")), Ok(&Ok(b"hi".to_vec())));
     assert!(no.reveal(&label("alice")).unwrap().is_err());
 }
+
+#[test]
+fn a_more_secret_clone_cannot_answer_for_another() {
+    let body = r#"ask '{"op":"freeze"}'; host=${reply#*\"parent\":\"}; host=${host%%\"*}
+        send() { ask "{\"op\":\"send\",\"to\":\"$1\",\"data\":\"$2\"}"; }
+        if secret; then read -r other < /public/host; send $other $secret; send $host sent; exit; fi
+        echo $host > /public/host; : > /public/ready
+        until [ -e /public/go ]; do :; done; send $host own"#;
+    for secret in ["yes", "no"] {
+        let root = folders(secret);
+        let mut run = Sandbox::new().template("warm", &script(root.path(), body)).spawn().unwrap();
+        let template = run.template("warm").unwrap();
+        let public = template.call(vec![].into()).unwrap();
+        while !root.path().join("public/ready").exists() {
+            std::thread::yield_now();
+        }
+        let hidden = template.call(Labeled::new(vec![], label("alice"))).unwrap().wait(None);
+        assert_eq!(hidden.reveal(&label("alice")), Ok(&Ok(b"sent".to_vec())));
+        fs::write(root.path().join("public/go"), "").unwrap();
+        assert_eq!(public.wait(None).reveal(&Label::public()), Ok(&Ok(b"own".to_vec())));
+    }
+}
