@@ -153,6 +153,9 @@ impl<P: Platform> Engine<P> {
                     return Err(Refusal::Budget(seif_monitor::Resource::Descriptors));
                 }
                 let task = state.monitor.clone_template(host, template, root.clone(), None)?;
+                if plan.is_sealed {
+                    state.monitor.seal(task, host)?;
+                }
                 state.tasks.lend_descriptors(task, plan.descriptors);
                 run.observer.introduce(task, Role::Instance(template));
                 Ok(task)

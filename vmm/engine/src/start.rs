@@ -99,14 +99,27 @@ fn enrol<P: Platform>(
         if task.is_template {
             let (privilege, timeout) = (task.privilege.clone(), task.limits.timeout);
             let (budget, descriptors) = descriptors.for_clone(budget, &task.limits);
-            let template = Template { privilege, budget, descriptors, timeout, is_frozen: false };
+            let template = Template {
+                privilege,
+                budget,
+                descriptors,
+                timeout,
+                is_sealed: false,
+                is_frozen: false,
+            };
             state.tasks.templates.insert(id, template);
         }
         if task.is_session {
             let (privilege, (budget, descriptors)) =
                 (Privilege::none(), descriptors.for_copy(budget));
-            let copies =
-                Template { privilege, budget, descriptors, timeout: None, is_frozen: false };
+            let copies = Template {
+                privilege,
+                budget,
+                descriptors,
+                timeout: None,
+                is_sealed: true,
+                is_frozen: false,
+            };
             state.tasks.templates.insert(id, copies);
         }
         let mut stdio = [STDIN, STDOUT, STDERR].map(|handle| Some((kind::FILE, handle)));

@@ -70,6 +70,8 @@ pub(crate) struct Template {
     pub budget: Budget,
     pub descriptors: u64,
     pub timeout: Option<Duration>,
+    /// Whether its messages reach only its own tasks and its host.
+    pub is_sealed: bool,
     pub is_frozen: bool,
 }
 

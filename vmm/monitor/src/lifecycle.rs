@@ -122,6 +122,13 @@ impl Monitor {
         Ok(())
     }
 
+    /// Has the messages of a new task and its descendants reach only each other and `host`. Any other
+    /// would outlast them, and the budget that pays for it.
+    pub fn seal(&mut self, id: TaskId, host: TaskId) -> Result<()> {
+        self.task_mut(id)?.outlet = Some(host);
+        Ok(())
+    }
+
     /// Whether [`Self::freeze`] would succeed.
     pub fn may_freeze(&self, task: TaskId) -> bool {
         self.task(task).is_ok_and(|task| task.template == Template::Warming)
@@ -290,6 +297,7 @@ impl Monitor {
             since: self.stamp(maker),
             made: 0,
             template: Template::No,
+            outlet: maker.and_then(|maker| self.record(maker)?.outlet),
             reason: String::new(),
             _place: place,
             labels: account.empty(Resource::Memory),

@@ -5,6 +5,7 @@ use seif_label::{Label, Privilege};
 use crate::mailbox::{Letter, Postage, Purge};
 use crate::sched::Stamp;
 use crate::steps::Chore;
+use crate::task::Task;
 use crate::{Effect, Handle, Message, Monitor, Refusal, Resource, Result, TaskId};
 
 /// What a message costs beside its bytes, its label and its handles.
@@ -47,13 +48,16 @@ impl Monitor {
         self.may_allocate(from, &label, &privilege, &|| format!("sending to {to}"))?;
 
         let price = (ENVELOPE + label.footprint() + data.len() + size_of_val(&*handles)) as u64;
+        let outlet = self.task(from)?.outlet;
+        let is_open = |task: &&Task| outlet.is_none_or(|it| it == to) || task.outlet == outlet;
+        let receiver = self.task(to).ok().filter(is_open);
         let (postage, room) = if lossy {
             let window = self.account(from)?.window(to, price, WINDOW)?;
-            let room = self.task(to).is_ok_and(|task| task.mailbox.has_room(window, price));
+            let room = receiver.is_some_and(|task| task.mailbox.has_room(window, price));
             (Postage::Lossy { window: window.id, price }, room)
         } else {
             let charge = self.account(from)?.pay(Resource::Queued, price)?;
-            (Postage::Paid(charge), self.task(to).is_ok())
+            (Postage::Paid(charge), receiver.is_some())
         };
         if self.config.trace {
             let (label, bytes) = (label.clone(), data.len());

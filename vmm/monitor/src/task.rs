@@ -31,6 +31,8 @@ pub(crate) struct Task {
     /// How many ids it has made.
     pub made: u64,
     pub template: Template,
+    /// The host task that alone may hear from it, beside the other tasks that have the same one.
+    pub outlet: Option<TaskId>,
     pub reason: String,
     pub account: Account,
     /// For its place among the run's tasks.

@@ -100,6 +100,32 @@ fn a_sandbox_that_stays_behind_cannot_notice_a_private_command() {
 }
 
 #[test]
+fn a_private_command_leaves_no_message_behind() {
+    let send = r#"send() { ask "{\"op\":\"send\",\"to\":\"$1\",\"data\":\"$2\"}"; }
+        whoami() { ask '{"op":"task_id"}'; id=${reply#*task\":\"}; id=${id%%\"*}; }
+        first() { ask '{"op":"recv","wait":true}'; echo "$reply"; }"#;
+    for secret in ["yes", "no"] {
+        let root = folders(secret);
+        let session = start(root.path());
+        let waits = format!(
+            "{PRELUDE}{send}; whoami; echo $id > /tmp/id; : > /public/ready
+            read -r _; secret; send $id own; first"
+        );
+        let process = session.start(["sh", "-c", &waits]).unwrap();
+        wait_for(&root.path().join("public/ready"));
+        // Within the copy, messages pass as ever.
+        let sends = format!(
+            "{send}; secret; read -r other < /tmp/id; send $other $secret
+            whoami; (exec 3<>/dev/seif; send $id inner); first"
+        );
+        let copy = session.private(&[command(&sends)], &label("alice"), &options()).unwrap();
+        assert!(copy.reveal(&label("alice")).unwrap().stdout.windows(5).any(|it| it == b"inner"));
+        let first = process.wait(&options()).map(|done| String::from_utf8(done.stdout).unwrap());
+        assert!(first.reveal(&label("alice")).unwrap().contains(r#""own""#));
+    }
+}
+
+#[test]
 fn an_input_raises_the_session_one_step_at_a_time() {
     let refusal = twins(|root| {
         let (session, input) = (start(root), with_a_label_that_spells_the_secret(root));
