@@ -181,8 +181,9 @@ impl Tree {
             }
             before.join(&step.label)?;
             let text = serde_json::Value::from(step.label.to_string()).to_string();
-            self.link.send(self.link.ends().1, &before, (request::RAISE, 0), text.as_bytes());
+            // Init's own rise would otherwise race to give the step its cause.
             self.shared.observer.add_to_history(&step.label, cause);
+            self.link.send(self.link.ends().1, &before, (request::RAISE, 0), text.as_bytes());
         }
         Ok(())
     }
