@@ -175,3 +175,32 @@ def test_the_example_stops_each_cheat_and_gives_the_answer():
     assert seen.count("hr does not flow to public") == 2
     assert "cat requests.log\nGET /rate\n(exit" in seen and "ls public\n(exit" in seen
     assert "payroll.txt\n250500\n" in seen
+
+
+@pytest.mark.parametrize("secret", ["yes", "no"])
+def test_a_session_that_has_ended_still_counts_for_the_label(folder, secret):
+    """A call that began in it can end after the next has started."""
+    mounts = [folder("a", "alice", True, s=secret), folder("b", "alice & bob", True)]
+    mounts.append(folder("p", writable=True))
+    hidden, both, public = (Path(it.source) for it in mounts)
+
+    async def appears(path):
+        while not path.exists():
+            await asyncio.sleep(0.01)
+
+    async def script(call):
+        waits = ": > /a/busy; until [ -e /p/end ]; do sleep 0.1; done"
+        first = asyncio.create_task(call("run_private", command=waits, label="alice"))
+        await appears(hidden / "busy")
+        late = asyncio.create_task(call("run_private", command="", label="alice"))
+        stays = "until [ -e /p/go ]; do sleep 0.1; done; read s < /a/s; : > /b/$s"
+        await call("run", command="true")
+        await call("run", command=f"kill -9 $PPID; {stays}")
+        await call("run", command=": > /p/go")
+        await appears(both / secret)
+        (public / "end").touch()
+        assert [await first, await late] == ["handle-1", "handle-2"]
+        assert "is denied" in await call("write_file", path="/p/leak", content="x")
+
+    results = talk(mounts, ["--clearance", "alice & bob"], script)
+    assert [it.meta["seif/label"] for it in results[-3:]] == ["alice & bob"] * 3

@@ -50,10 +50,11 @@ class Tools:
 
     @property
     def label(self) -> Label:
-        return self.sessions[-1].label if self.sessions else self.settings.label
+        """Of all the sessions: one that has ended can still rise, and answer a late call."""
+        return self.settings.label.join(*(it.label for it in self.sessions))
 
     async def session(self) -> aio.Session:
-        """The session, or if that has ended, a new one at its label."""
+        """The session, or if that has ended a new one, at the server's label."""
         settings = self.settings
         async with self.starting:
             has_ended = await self.sessions[-1].has_ended() if self.sessions else None
@@ -79,6 +80,8 @@ class Tools:
                     # The cause may name a link that a private command has left.
                     print(f"seif-mcp: {error}", file=sys.stderr)
                     raise Error("No new session can start. Tell the user.") from None
+            if len(self.sessions) > 1:
+                await self.sessions[-1].rise(self.label)
             return self.sessions[-1]
 
     async def run(self, command: str) -> CallToolResult:
