@@ -5,8 +5,10 @@ Errors go back as values. Ray would log an exception, and wrap it in a type of i
 
 from __future__ import annotations
 
+import contextlib
 import os
 import socket
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,7 +18,7 @@ from .._channel import MAX_ATTACHED
 from .._errors import Denied, Error, Invalid, Unavailable
 from .._label import Label
 from .._labeled import Labeled, Result
-from .._options import Options
+from .._options import Mount, Options
 from .._run import run
 from .._template import Template
 from ._inputs import TaskInput
@@ -50,7 +52,7 @@ def run_here(job: Job, given: TaskInput, records: Options) -> Result:
     """Raises only for a mistake in the job. What is wrong with the input is in its result."""
     if given.obstacle:
         return given.failure(given.obstacle)
-    command, data = job.command, given.data
+    command = job.command
     # A task that cannot rise has no say in its result's label.
     options: Options = {
         "clearance": Label(given.label).secrecy,
@@ -63,13 +65,12 @@ def run_here(job: Job, given: TaskInput, records: Options) -> Result:
             command = [
                 mount.target or it if it == PLACEHOLDER else it for it in command
             ]
-        elif os.path.isfile(mount.source):
-            try:
-                data = _read(mount.source)
-            except OSError as error:
-                return given.failure(str(error))
+            mount = None
     try:
+        data = _read(mount) if mount else given.data
         result = run(command, input=given.labeled(data), **options)
+    except _Unreadable as error:
+        return given.failure(str(error))
     except Error as error:
         if type(error) is not Error:
             raise
@@ -81,14 +82,47 @@ def run_here(job: Job, given: TaskInput, records: Options) -> Result:
     return result.map(lambda it: replace(it, notices=given.notices + it.notices))
 
 
-def _read(path: str | os.PathLike[str]) -> bytes:
-    with open(path, "rb") as file:
-        size = os.fstat(file.fileno()).st_size
-        if size > MAX_ATTACHED:
-            raise OSError(
-                f"{path} is too large for stdin; name it in the command as {{}}"
-            )
-        return file.read(size)
+class _Unreadable(Exception):
+    """An input's file cannot go to stdin."""
+
+
+def _read(mount: Mount) -> bytes:
+    """What the mount holds, if it is a file.
+
+    Another input's task may make a link there and take it away again before this one starts.
+    So only Seif follows links, which knows those that tasks have made.
+    """
+    too_large = f"{mount.source} is too large for stdin; name it in the command as {{}}"
+    with contextlib.suppress(OSError), _pinned(mount.source) as path:
+        if os.readlink(path) == os.path.normpath(mount.source):
+            if not os.path.isfile(path):
+                return b""
+            if (size := os.path.getsize(path)) > MAX_ATTACHED:
+                raise _Unreadable(too_large)
+            with open(path, "rb") as file:
+                return file.read(size)
+    copied = run(
+        '[ ! -f "$INPUT" ] || exec cat "$INPUT"',
+        env={"INPUT": os.fspath(mount.target or ""), "PATH": "/usr/bin:/bin"},
+        mounts=[mount],
+        label=mount.label,
+        max_output=MAX_ATTACHED // 2,  # The most that a stream may have.
+    )
+    done = copied.reveal(copied.label)
+    if done.truncated or done.returncode:
+        why = done.stderr.decode(errors="replace").strip()
+        raise _Unreadable(too_large if done.truncated else why)
+    return done.stdout
+
+
+@contextlib.contextmanager
+def _pinned(path: str | os.PathLike[str]) -> Iterator[str]:
+    """A name for the file that `path` leads to now, whatever becomes of that."""
+    descriptor = os.open(path, os.O_PATH)
+    try:
+        yield f"/proc/self/fd/{descriptor}"
+    finally:
+        os.close(descriptor)
 
 
 def _check_job(job: Job) -> None:

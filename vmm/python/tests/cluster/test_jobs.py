@@ -7,8 +7,18 @@ from pathlib import Path
 import pytest
 import ray
 import seif_host.ray as sr
-from seif_host import Denied, Error, Invalid, Labeled, LabelTooLarge, Mount, NotFound
+from seif_host import (
+    Denied,
+    Error,
+    Invalid,
+    Labeled,
+    LabelTooLarge,
+    Mount,
+    NotFound,
+    run,
+)
 from seif_host._channel import _installed_binary
+from seif_host.ray import _inputs, _job, _node
 
 SUM = ["awk", "{s += $1} END {print s}"]
 ROOT = Path(__file__).parents[4]
@@ -61,6 +71,28 @@ def test_files_and_folders_are_mounted_for_their_own_task_alone(tmp_path, monkey
     assert (missing.label, own(missing).returncode) == ("bob", 125)
     assert "bob/none" in own(missing).notices[0]
     assert file.reveal("bob").stdout == b"bob"
+
+
+def test_an_input_is_not_read_through_a_link_that_a_task_made(folder, monkeypatch):
+    work = folder("work", writable=True, file="plain")
+    file = Path(work.source, "file")
+    secret = Path(folder("bob", "bob", secret="yes").source, "secret")
+    run(["ln", "-sf", secret, "/work/file"], mounts=[work])
+
+    def run_after_a_swap(*args, **options):
+        """As a task of another input could, at this very moment."""
+        file.unlink()
+        file.write_text("plain")
+        return run(*args, **options)
+
+    monkeypatch.setattr(_node, "run", run_after_a_swap)
+    job = _job.make_job(["cat"], {"mounts": [work]})
+    result = _node.run_here(job, _inputs.one(Mount(file, "/in"), job.label), {})
+    assert result.reveal("public").stdout == b"plain"
+
+    link = secret.with_name("link")
+    link.symlink_to(secret)
+    assert own(sr.map(["cat"], [Mount(link, label="bob")])[0]).stdout == b"yes"
 
 
 def test_a_task_has_no_say_in_its_label(folder):
