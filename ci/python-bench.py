@@ -5,6 +5,7 @@ It needs a release build of seif_host, bubblewrap, and NumPy for /usr/bin/python
 """
 
 import argparse
+import functools
 import os
 import statistics
 import subprocess
@@ -16,6 +17,7 @@ from seif_host import Session, Template
 
 PYTHON = "/usr/bin/python3"
 BUBBLEWRAP = ["bwrap", "--ro-bind", "/", "/", "--unshare-all", "true"]
+OUTPUT = ["head", "-c", "16M", "/dev/zero"]
 HANDLER = """
 import numpy, seif
 host = seif.freeze()
@@ -43,14 +45,12 @@ def timed(work: Work) -> float:
     return seconds
 
 
-def compare(name: str, own: Work, base: Work, rounds: int, target: float) -> None:
+def compare(name: str, own: Work, base: Work, rounds: int) -> None:
     warm_up = rounds // 10
     times = [(timed(own), timed(base)) for _ in range(warm_up + rounds)][warm_up:]
     first, second = (1000 * statistics.median(it) for it in zip(*times, strict=True))
     ratio = statistics.median(own / base for own, base in times)
-    print(
-        f"{name}: {first:.2f} ms beside {second:.2f} ms, {ratio:.2f} (target {target})"
-    )
+    print(f"{name}: {first:.2f} ms beside {second:.2f} ms, ratio {ratio:.2f}")
 
 
 def run_true(session: Session) -> Session:
@@ -65,9 +65,12 @@ def commands(rounds: int) -> None:
     def shell() -> object:
         return subprocess.run("true", shell=True, check=True)
 
-    compare("a session's start", lambda: run_true(Session()), bubblewrap, rounds, 3)
+    compare("a session's start", lambda: run_true(Session()), bubblewrap, rounds)
     with Session() as session:
-        compare("a command", lambda: bool(run_true(session)), shell, 5 * rounds, 3)
+        compare("a command", lambda: bool(run_true(session)), shell, 5 * rounds)
+        own = functools.partial(session.run, OUTPUT)
+        base = functools.partial(subprocess.check_output, OUTPUT)
+        compare("16 MiB of output", own, base, rounds // 10)
 
 
 def calls(rounds: int) -> None:
@@ -85,7 +88,7 @@ def calls(rounds: int) -> None:
             os.write(forker.stdin.fileno(), b"100")
             assert os.read(forker.stdout.fileno(), 100) == b"4950"
 
-        compare("a template's call", call, fork, 5 * rounds, 1)
+        compare("a template's call", call, fork, 5 * rounds)
 
 
 def growth(count: int) -> None:
