@@ -12,19 +12,25 @@ fn spread(subject: &str) -> Program {
     source(subject).flags(["-include", "spread.h"])
 }
 
-/// A test for each case: with glibc and with musl, and on three vCPUs.
+/// Tests for each case: one with glibc and with musl, and one on three vCPUs.
 macro_rules! cases {
     ($($subject:ident: $($case:ident)*;)*) => {$(
         mod $subject {
             $(#[test]
             fn $case() {
                 let source = || super::source(stringify!($subject));
-                let spread = super::spread(stringify!($subject)).build();
                 for program in [source().build(), source().musl().build()] {
                     super::same_as_host([&program, stringify!($case)]).exits(0);
                 }
-                super::run(["--cpus", "3", &spread, stringify!($case)]).exits(0);
             })*
+
+            mod heavy_on_three_vcpus {
+                $(#[test]
+                fn $case() {
+                    let program = super::super::spread(stringify!($subject)).build();
+                    seif_tests::run(["--cpus", "3", &program, stringify!($case)]).exits(0);
+                })*
+            }
         }
     )*};
 }
