@@ -3,9 +3,6 @@
 
 A stressor passes if it runs, ends with status 0 and reports no failure. One that skips itself does
 not pass. Logs and the host's verdicts stay in FOLDER.
-
-stress-ng counts in memory that it shares with its workers, so Seif runs it with
-`--shared-memory copy`.
 """
 
 import argparse
@@ -113,7 +110,7 @@ def main() -> int:
         if (reason := baseline.read_text()) != "passes":
             print(f"{name}: left out, since on the host: {reason}", flush=True)
             continue
-        sandbox = in_seif(seif, "--shared-memory=copy", "--memory=1G")
+        sandbox = in_seif(seif, "--memory=1G")
         reason = verdict(sandbox, name, options.folder / f"{name}.seif.log")
         print(f"{name}: {reason}", flush=True)
         expected += 1

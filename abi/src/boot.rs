@@ -19,6 +19,8 @@ pub mod option {
     pub const REWRITE_SYSCALLS: u64 = 1 << 8;
     /// A forked child gets a copy of writable shared mappings, not a fault on touching them.
     pub const COPY_SHARED_MEMORY: u64 = 1;
+    /// The host makes [shared](crate::memory::SHARED) mappings.
+    pub const SHARE_MEMORY: u64 = 2;
 }
 
 /// The program to start and its surroundings.

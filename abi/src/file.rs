@@ -91,6 +91,9 @@ pub const CONNECT: u32 = 0x313;
 pub const ESTABLISHED: u32 = 0x314;
 /// `(handle, SHUT_*)`.
 pub const SHUTDOWN: u32 = 0x315;
+/// `(handle) -> (F_SEAL_* bits, how many shared mappings it has)`, for a regular file in `/tmp`. One
+/// that was made with a name cannot be sealed.
+pub const SHARING: u32 = 0x316;
 
 /// Do not follow a symlink at the end of the (first) path. [`OPEN`] takes `O_NOFOLLOW` instead.
 pub const NO_FOLLOW: u32 = 1 << 8;
@@ -165,6 +168,8 @@ pub mod set {
     pub const OWNER: u64 = 3;
     /// `(FALLOC_FL_* flags, offset, len)`. As `fallocate`; the path is empty.
     pub const ALLOCATE: u64 = 4;
+    /// `(F_SEAL_* bits)`. As `F_ADD_SEALS`; the path is empty.
+    pub const SEALS: u64 = 5;
 }
 
 /// Linux's `struct timespec`.

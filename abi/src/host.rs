@@ -69,6 +69,49 @@ pub trait MappedFile: Send + Sync {
     /// What keeping it mapped costs, with a number that is the same for mappings which keep the
     /// same thing alive. Nobody may be told that number.
     fn cost(&self) -> Option<(usize, Cost)>;
+
+    /// The file, if the mapping is to show its own pages and not copies.
+    fn shared(&self) -> Option<&dyn SharedFile> {
+        None
+    }
+}
+
+/// The file of a shared mapping. The right to it holds until its task's label changes.
+pub trait SharedFile {
+    /// The handle that stands for the mapping among its task's files.
+    fn handle(&self) -> u64;
+
+    /// It stays open as long as `self` lives.
+    fn descriptor(&self) -> i32;
+
+    /// Whether the task may write to it.
+    fn is_writable(&self) -> bool;
+
+    /// Its length now.
+    fn size(&self) -> u64;
+
+    /// Writes as a store to the mapping would: what lies beyond the end is lost.
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<(), Error>;
+}
+
+/// A shared mapping that a task has, or asks for.
+#[derive(Clone, Copy, Debug)]
+pub struct SharedMapping {
+    /// Its [own handle](SharedFile::handle), or that of the file to map.
+    pub handle: u64,
+    /// Whether any part of it is writable.
+    pub is_written: bool,
+    /// See [`Cost::windows`].
+    pub windows: u64,
+}
+
+/// A place in a shared mapping.
+#[derive(Clone, Copy, Debug)]
+pub struct SharedWord {
+    /// The [mapping's handle](SharedFile::handle).
+    pub handle: u64,
+    /// Where it is in the file.
+    pub offset: u64,
 }
 
 /// What mapped files keep alive on the host.
@@ -78,13 +121,19 @@ pub struct Cost {
     pub descriptors: u64,
     /// Bytes of `/tmp`.
     pub tmp: u64,
+    /// Mappings of the host's own; see [`crate::memory::WINDOW`].
+    pub windows: u64,
 }
 
 impl core::ops::Add for Cost {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
-        Self { descriptors: self.descriptors + other.descriptors, tmp: self.tmp + other.tmp }
+        Self {
+            descriptors: self.descriptors + other.descriptors,
+            tmp: self.tmp + other.tmp,
+            windows: self.windows + other.windows,
+        }
     }
 }
 
@@ -92,6 +141,10 @@ impl core::ops::Sub for Cost {
     type Output = Self;
 
     fn sub(self, other: Self) -> Self {
-        Self { descriptors: self.descriptors - other.descriptors, tmp: self.tmp - other.tmp }
+        Self {
+            descriptors: self.descriptors - other.descriptors,
+            tmp: self.tmp - other.tmp,
+            windows: self.windows - other.windows,
+        }
     }
 }

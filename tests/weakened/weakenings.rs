@@ -175,8 +175,8 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
     "a member has an account of its own", &[Trees], "monitor/sandbox.rs" add_child:
         "account.share()" => "account.split(budget)?";
     "a member's private calls take no turn", &[LockstepTrees], "monitor/sched/lockstep.rs" step_ask:
-        "task.membership.is_some()" => "false";
-    "the other members' files follow at their next call", &[HostTrees], "engine/barrier.rs" rise:
+        "task.rising.tree.is_some()" => "false";
+    "the other members' files follow at their next call", &[HostTrees], "engine/barrier.rs" follow:
         "files.collect()" => "files.take(1).collect()";
 
     // Failures on a hidden path.
@@ -203,6 +203,19 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
         "(size / PART).max(SMALL.min(size / 2))" => "free / 2";
     "a mount's source is reached through a planted link", &[Host], "world/layout/route.rs" walk:
         "is_stamped(&next.1) || is_planted(&link)" => "false";
+
+    // Shared memory.
+    "a task with shared mappings rises with no barrier", &[Host], "engine/dispatch.rs" file_to_map:
+        "mapped.shared().is_some()" => "false";
+    "a rise leaves shared mappings as they are", &[Host, HostTrees], "engine/barrier.rs" follow:
+        "context.acting_for(*id, |it| Segments { space, files, charges }.rebind(it, true))?" => "true";
+    "a sandbox keeps its parent's shared mappings", &[Host], "engine/children.rs" fill:
+        "run.monitor(|monitor| monitor.shares_memory(task))" => "true";
+    "a mapping stays writable above its mount", &[Host], "world/calls/share.rs" shared_view:
+        "self.guard.can_write(label)" => "true";
+    "a task above a mount joins its futex queues", &[], "world/calls/futex.rs" table_of:
+        "self.guard.who.modify(&self.world.volumes[it].label)"
+        => "Some(forge(self.guard.who.task(), &self.world.volumes[it].label))";
 
     // Standard streams.
     "any reader of stdin wakes the others", &[Host], "world/stdio/input.rs" read:

@@ -120,7 +120,7 @@ impl Calls {
                 (draw.bytes(&Boot::default().encode()), draw.bytes(self.handles.as_bytes()));
             return call(process::SPAWN, &[&[pid], &boot, &[files[0], self.handles.len() as u64]]);
         }
-        match draw.rng.u8(..24) {
+        match draw.rng.u8(..28) {
             0..3 if std::mem::take(&mut self.is_template) => call(ifc::FREEZE, &[]),
             0..6 => on_path(draw),
             6..12 => {
@@ -129,7 +129,7 @@ impl Calls {
                 on_handle(draw, self.handles[latest])
             }
             12..15 => on_stream(draw),
-            15..17 => self.on_memory(draw),
+            15..17 | 24.. => self.on_memory(draw),
             17..21 => self.on_family(draw),
             _ => self.on_task(draw, now),
         }
@@ -137,11 +137,22 @@ impl Calls {
 
     fn on_memory(&self, draw: &mut Draw<'_>) -> Call {
         let handle = self.handles[self.handles.len() - 1];
-        match draw.rng.u8(..8) {
-            0..2 => call(memory::MAP, &[&[0, draw.rng.u64(..1 << 20)]]),
-            2 => call(memory::UNMAP, &[]),
-            3 => call(task::USAGE, &[]),
-            _ => call(memory::MAP, &[&[0, 4096, 0, 0, handle]]).with(memory::FILE),
+        let (name, any) = (draw.rng.u64(..2), u32::MAX.into());
+        match draw.rng.u8(..32) {
+            0..3 => call(memory::MAP, &[&[0, draw.rng.u64(..1 << 20)]]),
+            3..5 => call(memory::UNMAP, &[]),
+            5..7 => call(task::USAGE, &[]),
+            7..12 => call(memory::MAP, &[&[0, 4096, 0, 0, handle]]).with(memory::FILE),
+            12..20 => call(memory::MAP, &[&[0, 4096, draw.pick(&[1, 3, 3]), 0, handle]])
+                .with(memory::FILE | memory::SHARED),
+            20..26 => call(memory::PROTECT, &[&[0, draw.rng.u64(..)]]),
+            26..28 => {
+                call(memory::FUTEX_WAIT, &[&[0, 0, any, name]]).with(draw.flag(2, flag::WAIT))
+            }
+            28..30 => call(memory::FUTEX_WAKE, &[&[0, 1, any]]),
+            30 => call(memory::FUTEX_CANCEL, &[&[0, 0, 0, name]]),
+            _ if draw.rng.bool() => call(file::SHARING, &[&[handle]]),
+            _ => call(file::SET, &[&[handle, 0, 0, set::SEALS, draw.rng.u64(..32)]]),
         }
     }
 

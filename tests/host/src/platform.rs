@@ -1,12 +1,14 @@
 //! Guests that are random programs, and a clock that the driver sets.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use seif_abi::host::{Cost, GuestMemory, MappedFile, UncheckedAddress};
+use seif_abi::host::{
+    Cost, GuestMemory, MappedFile, SharedFile, SharedMapping, SharedWord, UncheckedAddress,
+};
 use seif_abi::page::Page;
 use seif_abi::{Call, Error, Reply, memory};
 use seif_engine::{Exit, Fault, Job, Platform, Start, VcpuThread};
@@ -48,7 +50,9 @@ struct State {
     anonymous: u64,
     /// Its mapped files, and whether each is shared.
     mapped: Vec<(Arc<dyn MappedFile>, bool)>,
-    /// How many of them its template has paid for.
+    /// The handles of the shared mappings that have gone.
+    unmapped: Vec<u64>,
+    /// How many of the files its template has paid for.
     prepaid: usize,
 }
 
@@ -175,7 +179,8 @@ impl seif_engine::Space for Machine {
         Ok(())
     }
 
-    /// A mapping of a file answers with its first bytes, as reading the memory would.
+    /// A mapping of a file answers with its first bytes, as reading the memory would. `PROTECT`
+    /// stands for a load from every mapping and then a store, neither of which meets a check.
     fn call(&mut self, call: &Call, file: Option<(Arc<dyn MappedFile>, Option<u8>)>) -> Reply {
         let (state, mut first) = (&mut *self.state(), [0; 8]);
         match file {
@@ -184,9 +189,21 @@ impl seif_engine::Space for Machine {
                 state.mapped.push((file, id.is_some()));
             }
             None if call.op == memory::MAP => state.anonymous += call.args[1],
+            None if call.op == memory::PROTECT => {
+                for (file, _) in &state.mapped {
+                    let mut word = [0; 8];
+                    _ = file.read_at(0, &mut word);
+                    first = (u64::from_le_bytes(first).rotate_left(7) ^ u64::from_le_bytes(word))
+                        .to_le_bytes();
+                    _ = file.shared().map(|file| file.write_at(0, &call.args[1].to_le_bytes()));
+                }
+            }
             None => {
                 state.anonymous = 0;
-                state.mapped.truncate(state.prepaid);
+                let gone = state.mapped.split_off(state.prepaid);
+                state
+                    .unmapped
+                    .extend(gone.iter().filter_map(|(it, _)| Some(it.shared()?.handle())));
             }
         }
         Reply::ok([u64::from_le_bytes(first)])
@@ -203,8 +220,38 @@ impl seif_engine::Space for Machine {
         let own = state.mapped[state.prepaid..].iter().filter(|(_, is_shared)| !is_shared);
         let costs: HashMap<_, _> =
             own.map(|it| &*it.0).chain(more).filter_map(MappedFile::cost).collect();
-        let sum = |part: fn(&Cost) -> u64| costs.values().map(part).sum();
-        Cost { descriptors: sum(|it| it.descriptors), tmp: sum(|it| it.tmp) }
+        costs.into_values().fold(Cost::default(), std::ops::Add::add)
+    }
+
+    fn shared_mappings(&self) -> Vec<SharedMapping> {
+        let describe = |it: &dyn SharedFile| SharedMapping {
+            handle: it.handle(),
+            is_written: it.is_writable(),
+            windows: 1,
+        };
+        self.state().mapped.iter().filter_map(|(file, _)| file.shared().map(describe)).collect()
+    }
+
+    /// Every address leads to the start of the last shared mapping.
+    fn shared_word(&self, _: u64) -> Option<SharedWord> {
+        Some(SharedWord { handle: self.shared_mappings().last()?.handle, offset: 0 })
+    }
+
+    fn detach_shared(&mut self) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    fn rebind(&mut self, files: &BTreeMap<u64, Arc<dyn MappedFile>>) {
+        let State { mapped, unmapped, .. } = &mut *self.state();
+        for (file, _) in mapped {
+            let Some(handle) = file.shared().map(SharedFile::handle) else { continue };
+            *file = files[&handle].clone();
+            unmapped.extend(file.shared().is_none().then_some(handle));
+        }
+    }
+
+    fn take_unmapped(&mut self) -> Result<Vec<u64>, Fault> {
+        Ok(std::mem::take(&mut self.state().unmapped))
     }
 
     fn trim(&mut self) {}

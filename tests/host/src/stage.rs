@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
+use seif_abi::boot::option;
 use seif_engine::{Limits, Plan, TaskPlan};
 use seif_label::Label;
 use seif_monitor::{Rise, Scheduler};
@@ -218,7 +219,7 @@ impl Stage {
                 kill_on_violation: seed % 16 == 1,
                 ..seif_monitor::Config::default()
             },
-            options: 0,
+            options: if scheduler == Scheduler::Lockstep { 0 } else { option::SHARE_MEMORY },
             cpus: if self.case.scheduler == Scheduler::RoundRobin { 3 } else { 1 },
             polling: false,
             descriptors: (if has_template { 4000 } else { 600 }, 0),

@@ -21,7 +21,9 @@ fn check_all(scheduler: Scheduler) {
         answers > 100 * CASES && hidden > 2 * CASES,
         "the programs do too little to show a leak"
     );
-    assert_eq!(succeeded.len(), 85, "every call has to succeed somewhere: {succeeded:x?}");
+    // With no shared memory, there is no futex to wait on or to wake.
+    let calls = if scheduler == Scheduler::Lockstep { 89 } else { 91 };
+    assert_eq!(succeeded.len(), calls, "every call has to succeed somewhere: {succeeded:x?}");
 }
 
 #[test]

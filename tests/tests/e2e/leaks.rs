@@ -213,6 +213,11 @@ channels! {
     close_reader,
     risen_parent,
     process_title,
+    // Shared memory.
+    tmp_segment,
+    mount_segment,
+    futex_queue if "a task above a mount joins its futex queues",
+    write_from_a_shared_page ["--rise", "together"],
     // A tree that rises together.
     tree_output ["--rise", "together"],
     tree_pipe ["--rise", "together"],

@@ -105,6 +105,17 @@ cases! {
         the_stack_follows_a_raised_limit
         a_shared_file_and_its_mapping_agree
         a_child_may_ignore_shared_memory_or_only_read_a_file;
+    sharing:
+        a_child_shares_anonymous_memory_and_a_private_mapping_stays_apart
+        mappings_and_calls_on_a_file_agree_at_once
+        a_mapping_follows_its_files_size
+        a_mapping_gets_no_right_that_its_descriptor_lacks
+        seals_hold_in_every_process
+        a_posix_segment_keeps_its_bytes_between_users
+        a_system_v_segment_is_found_counted_and_removed
+        a_futex_is_one_word_of_a_file_wherever_it_is_mapped
+        threads_of_two_processes_take_turns
+        a_robust_mutex_tells_of_a_process_that_has_ended;
 }
 
 #[test]
@@ -148,18 +159,24 @@ fn the_loader_finds_the_vdso() {
 }
 
 #[test]
-fn a_child_that_uses_shared_memory_gets_an_error_unless_a_copy_will_do() {
+fn a_child_gets_shared_memory_an_error_or_a_copy() {
     let case = [source("mappings").musl().build(), "share_with_a_child".into()];
     host(&case).exits(0).shows("child 2, parent sees 2");
-    run(&case).exits(0).shows("child 139, parent sees 1").says("--shared-memory copy");
+    run(&case).exits(0).shows("child 2, parent sees 2");
+    for refusal in [["--shared-memory", "error"], ["--scheduler", "lockstep"]] {
+        let output = run(refusal).args(&case).exits(0);
+        output.shows("child 139, parent sees 1").says("--shared-memory copy");
+    }
     run(["--shared-memory", "copy"]).args(&case).exits(0).shows("child 2, parent sees 1");
 }
 
 #[test]
-fn a_second_view_of_a_writable_shared_file_is_refused() {
+fn with_no_sharing_a_file_has_one_writable_view_which_agrees_with_it() {
     let case = [source("mappings").build(), "map_a_file_twice".into()];
     host(&case).exits(0).shows("here: Success\nchild: Success");
-    run(&case).exits(0).shows("here: No such device\nchild: No such device");
+    let unshared = run(["--shared-memory", "error"]).args(&case);
+    let output = unshared.args(["a_shared_file_and_its_mapping_agree"]).exits(0);
+    output.shows("here: No such device\nchild: No such device");
 }
 
 #[test]

@@ -39,6 +39,7 @@ mod records;
 mod rewriting;
 mod schedulers;
 mod settings;
+mod sharing;
 mod terminal;
 mod tools;
 mod trees;

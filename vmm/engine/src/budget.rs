@@ -18,6 +18,9 @@ const OWN_DESCRIPTORS: u64 = 32;
 const MAX_IDLE_GUESTS: u64 = 32;
 /// Each takes one of the process's mappings.
 const MAX_SHARED_FILES: u64 = 4096;
+/// A window of a shared mapping takes up to two of the process's 65,530 mappings. It is charged as
+/// descriptors, at a price for which all of the process's would buy only so many.
+const WINDOWS_FOR_ALL: u64 = 32_768;
 /// The fewest descriptors that a clone of a template is given.
 const MIN_CLONE_DESCRIPTORS: u64 = 16;
 
@@ -45,6 +48,8 @@ pub(crate) struct Descriptors {
     vcpus_of_a_task: u64,
     /// What the clones of templates have together.
     pub clones: u64,
+    /// How many of them a window of a shared mapping counts for.
+    pub window_price: u64,
 }
 
 impl Descriptors {
@@ -75,7 +80,17 @@ impl Descriptors {
         let vcpus_of_a_task = plan.cpus as u64 - 1;
         let vcpus = (files / 8).min(guests.saturating_mul(vcpus_of_a_task));
         let files = files - vcpus;
-        Ok(Self { walks, idle_guests, all_guests, files, guests, vcpus, vcpus_of_a_task, clones })
+        Ok(Self {
+            walks,
+            idle_guests,
+            all_guests,
+            files,
+            guests,
+            vcpus,
+            vcpus_of_a_task,
+            clones,
+            window_price: limit.div_ceil(WINDOWS_FOR_ALL),
+        })
     }
 
     /// Lowers the counts of guests and vCPUs to what the host has threads for, clones of templates apart.

@@ -13,6 +13,7 @@ use seif_world::Files;
 use crate::context::Context;
 use crate::memory::{GuestCharges, STEP};
 use crate::plan::nanoseconds;
+use crate::segments::Segments;
 use crate::slot::{Slot, Status, Task};
 use crate::table::Home;
 use crate::vcpu::VcpuState;
@@ -60,7 +61,7 @@ pub(crate) fn place<P: Platform>(
     run.with(|state| state.tasks.get(task).into_iter().for_each(|entry| entry.home = Home::Maker));
     maker.acting_for(task, |context| files.relabel(context));
     let has_ended = run.with(|state| state.tasks.has_ended(task));
-    let filled = (!has_ended).then(|| fill(maker, source.map_err(Failure::Host)?, &files));
+    let filled = (!has_ended).then(|| fill(maker, source.map_err(Failure::Host)?, &mut files));
     match filled {
         Some(Ok(filled)) => {
             move_in(maker, task, filled, files);
@@ -77,9 +78,10 @@ pub(crate) fn place<P: Platform>(
 fn fill<P: Platform>(
     maker: &mut Context<'_, P>,
     source: Source<'_, P>,
-    files: &Files,
+    files: &mut Files,
 ) -> Result<Filled<P>, Failure> {
-    let (run, mut charges) = (maker.run, GuestCharges::new(files.credentials().account()));
+    let (run, task) = (maker.run, files.credentials().task());
+    let mut charges = GuestCharges::new(files.credentials().account(), run.window_price);
     let (start, boot, lineage, is_paid) = match &source {
         Source::Boot(boot) => {
             let boot = Boot { options: run.options, ..boot.clone() }.encode();
@@ -105,7 +107,18 @@ fn fill<P: Platform>(
             slot.guest.lock().space.copy_from(parent, &mut || maker.checkpoint().is_ok())
         }
     };
-    filled.inspect_err(|_| pool::dismiss(&slot)).map_err(Failure::Host)?;
+    let is_paid = filled.and_then(|()| {
+        if start == Start::Boot || run.monitor(|monitor| monitor.shares_memory(task)) {
+            return Ok(true);
+        }
+        let segments =
+            Segments { space: &mut slot.guest.lock().space, files, charges: &mut charges };
+        maker.acting_for(task, |context| segments.rebind(context, false))
+    });
+    // A maker that was stopped meanwhile has left the task without its copies.
+    let is_paid = is_paid.map_err(Failure::Host).map(|it| it && maker.checkpoint().is_ok());
+    let is_whole = is_paid.and_then(|is_paid| is_paid.then_some(()).ok_or(Failure::Budget));
+    is_whole.inspect_err(|_| pool::dismiss(&slot))?;
     Ok(Filled { slot, start, boot, charges, seed })
 }
 

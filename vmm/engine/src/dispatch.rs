@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use seif_abi::boot::{Boot, kind};
-use seif_abi::host::{GuestMemory, UncheckedAddress};
+use seif_abi::boot::{Boot, kind, option};
+use seif_abi::host::{GuestMemory, SharedFile, SharedMapping, UncheckedAddress};
 use seif_abi::page::event;
 use seif_abi::task::{self, MAX_TEXT, MAX_WATCHES, Watch};
 use seif_abi::{Call, Error, Group, Reply, file, flag, ifc, memory};
-use seif_monitor::{Monitor, Outcome, PendingRise, Refusal, Resource, Rise, TaskId};
+use seif_monitor::{Monitor, Outcome, PendingRise, Refusal, Resource, TaskId};
 use seif_world::Files;
 use zerocopy::IntoBytes;
 
@@ -16,8 +16,9 @@ use crate::children::{self, Failure, Source};
 use crate::context::{Context, CpuMeter, Payer, Waits};
 use crate::memory::Memory;
 use crate::run::Run;
+use crate::segments::Segments;
 use crate::slot::{Slot, Status, Task};
-use crate::{Detail, Fault, Platform, Space};
+use crate::{Detail, Fault, FileToMap, Platform, Space};
 
 const SIGBUS: u8 = 7;
 const SIGSEGV: u8 = 11;
@@ -27,7 +28,7 @@ pub(crate) enum Attempt {
     Answered(Reply),
     /// The thread is to make it again when it is woken, unseen by the task.
     HeldUp,
-    /// Its thread is to make it again once it has raised the task's tree.
+    /// Its thread is to make it again once it has raised the task, with its tree.
     Rising(PendingRise),
 }
 
@@ -67,7 +68,7 @@ pub(crate) fn attempt<P: Platform>(
     charge_for_guest(run, slot, space, task);
     match reply.result() {
         Err(Error::WOULD_BLOCK) if is_held_up => Attempt::HeldUp,
-        Err(Error::WOULD_BLOCK) if run.rise == Rise::Together => {
+        Err(Error::WOULD_BLOCK) => {
             let rise = run.monitor(|monitor| monitor.take_rise(task.id));
             rise.map_or(Attempt::Answered(reply), Attempt::Rising)
         }
@@ -141,27 +142,55 @@ impl<P: Platform> Dispatch<'_, P> {
     }
 
     fn memory_call(&mut self, call: &Call) -> Result<Reply, Error> {
-        let run = self.context.run;
-        let mut file = None;
-        if call.op == memory::MAP && call.flags & memory::FILE != 0 {
-            let mapped = self.files.mapped(call.args[4], &mut self.context)?;
-            let who = self.files.credentials();
-            let shareable = run.platform.shareable(&*mapped);
-            let id = shareable.filter(|&(id, price)| run.shared_files.may_share(who, id, price));
-            file = Some((mapped, id.map(|(id, _)| id)));
+        if let memory::FUTEX_WAIT | memory::FUTEX_WAKE | memory::FUTEX_CANCEL = call.op {
+            let word = self.memory.space.shared_word(call.args[0]);
+            let answer = self.files.futex((call, word), &mut self.memory, &mut self.context);
+            return answer.map(|value| Reply::ok([value]));
         }
+        let has_file = call.op == memory::MAP && call.flags & memory::FILE != 0;
+        let file = has_file.then(|| self.file_to_map(call)).transpose()?;
         let Memory { slot, space, charges, .. } = &mut self.memory;
         // Until the flush, another vCPU would still reach the freed frames, which may be reused at once.
         if frees_pages(call) && slot.has_several_vcpus() {
             slot.stop_vcpus(space);
         }
         let private = file.as_ref().filter(|(_, id)| id.is_none()).map(|(file, _)| &**file);
+        let handle = private.and_then(|file| file.shared()).map(SharedFile::handle);
         let reply = match charges.pay_for_mapped(space.mapped_cost(private)) {
             true => space.call(call, file),
             false => Error::errno(libc::ENOMEM).into(),
         };
-        charges.pay_for_mapped(space.mapped_cost(None));
-        Ok(reply)
+        if let Some(handle) = handle.filter(|_| reply.result().is_err()) {
+            self.files.unmap(handle, &mut self.context);
+        }
+        let mut segments = Segments { space: &mut **space, files: self.files, charges };
+        let closed = segments.close_unmapped(&mut self.context);
+        closed.map_err(|fault| self.context.run.fail(fault)).or(Err(Error::HOST)).and(Ok(reply))
+    }
+
+    fn file_to_map(
+        &mut self,
+        call: &Call,
+    ) -> Result<FileToMap<<P::Space as Space>::FileId>, Error> {
+        let (run, id) = (self.context.run, self.context.id);
+        let [_, len, prot, _, handle, offset, ..] = call.args;
+        let mapped = if call.flags & memory::SHARED == 0 {
+            self.files.mapped(handle, &mut self.context)?
+        } else if run.options & option::SHARE_MEMORY == 0 {
+            return Err(Error::errno(libc::ENODEV));
+        } else {
+            let windows = (offset % memory::WINDOW).saturating_add(len).div_ceil(memory::WINDOW);
+            let (is_written, windows) =
+                (prot & u64::from(memory::WRITE) != 0, windows.clamp(1, memory::MAX_WINDOWS));
+            self.files
+                .mapped_shared(SharedMapping { handle, is_written, windows }, &mut self.context)?
+        };
+        if mapped.shared().is_some() {
+            self.context.monitor(|monitor| monitor.share_memory(id));
+        }
+        let (who, shareable) = (self.files.credentials(), run.platform.shareable(&*mapped));
+        let id = shareable.filter(|&(id, price)| run.shared_files.may_share(who, id, price));
+        Ok((mapped, id.map(|(id, _)| id)))
     }
 
     fn task_call(&mut self, call: &Call, boot: &mut Vec<u8>) -> Result<Reply, Error> {
@@ -286,6 +315,12 @@ impl<P: Platform> seif_calls::Engine for Dispatch<'_, P> {
     fn freeze(&mut self) -> Result<(), Error> {
         let (context, Memory { slot, space, charges, .. }) = (&mut self.context, &mut self.memory);
         slot.stop_vcpus(space);
+        let segments = Segments { space: &mut **space, files: self.files, charges };
+        if !segments.rebind(context, false).or(Err(Error::HOST))? {
+            // Its memory has changed, so it cannot go on as if nothing had happened.
+            let id = context.id;
+            context.monitor(|monitor| monitor.end(id, Outcome::OutOfMemory));
+        }
         // Clones may outlast the template, and do not pay for what it has mapped.
         charges.forfeit_mapped(self.files.credentials().account()).or(Err(Error::BUDGET))?;
         space.prepare_to_clone(true, &mut || context.checkpoint().is_ok()).or(Err(Error::HOST))?;

@@ -26,6 +26,7 @@ mod poller;
 mod pool;
 mod reactor;
 mod run;
+mod segments;
 mod semaphore;
 mod shared_files;
 mod slot;

@@ -45,17 +45,28 @@ pub(crate) struct GuestCharges {
     boot: Charge,
     /// For its further vCPUs: their number, and their memory.
     vcpus: Vec<[Charge; 2]>,
+    /// How many descriptors a window counts for.
+    window_price: u64,
     /// In bytes.
     pub resident: u64,
     pub peak: u64,
 }
 
 impl GuestCharges {
-    pub fn new(account: &Account) -> Self {
+    pub fn new(account: &Account, window_price: u64) -> Self {
         use Resource::{Descriptors, Memory, Tmp};
         let [memory, descriptors, tmp, boot] =
             [Memory, Descriptors, Tmp, Memory].map(|it| account.empty(it));
-        Self { memory, descriptors, tmp, boot, vcpus: Vec::new(), resident: 0, peak: 0 }
+        Self {
+            memory,
+            descriptors,
+            tmp,
+            boot,
+            vcpus: Vec::new(),
+            window_price,
+            resident: 0,
+            peak: 0,
+        }
     }
 
     /// Pays for a guest before it is made, or says that the budget has no room.
@@ -63,7 +74,8 @@ impl GuestCharges {
         self.memory.resize(TASK_PRICE + resident).is_ok() && self.pay_for_mapped(mapped)
     }
 
-    pub fn pay_for_mapped(&mut self, Cost { descriptors, tmp }: Cost) -> bool {
+    pub fn pay_for_mapped(&mut self, Cost { descriptors, tmp, windows }: Cost) -> bool {
+        let descriptors = descriptors + windows * self.window_price;
         self.descriptors.resize(descriptors).and_then(|()| self.tmp.resize(tmp)).is_ok()
     }
 

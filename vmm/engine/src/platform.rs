@@ -1,5 +1,6 @@
 //! What the engine needs of guests, clocks and threads.
 
+use std::collections::BTreeMap;
 use std::ffi::CStr;
 use std::hash::Hash;
 use std::io;
@@ -7,7 +8,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use seif_abi::host::{Cost, GuestMemory, MappedFile};
+use seif_abi::host::{Cost, GuestMemory, MappedFile, SharedMapping, SharedWord};
 use seif_abi::page::Page;
 use seif_abi::{Call, Reply};
 
@@ -104,6 +105,21 @@ pub trait Space: GuestMemory + Send + 'static {
     /// What its mapped files cost, or would with one more. Shared ones cost nothing, and neither do
     /// those that a template had.
     fn mapped_cost(&self, more: Option<&dyn MappedFile>) -> Cost;
+
+    /// Its shared mappings.
+    fn shared_mappings(&self) -> Vec<SharedMapping>;
+
+    /// The word of one that is at an address.
+    fn shared_word(&self, address: u64) -> Option<SharedWord>;
+
+    /// Takes their pages from the guest, which stands still. It gets them again as it touches them.
+    fn detach_shared(&mut self) -> Result<(), Fault>;
+
+    /// Has those with these handles, which are detached, lead to other files or to private copies.
+    fn rebind(&mut self, files: &BTreeMap<u64, Arc<dyn MappedFile>>);
+
+    /// The handles of those that have gone since this was last asked. The guest has lost their pages.
+    fn take_unmapped(&mut self) -> Result<Vec<u64>, Fault>;
 
     /// Gives the host the memory that the task has freed.
     fn trim(&mut self);

@@ -11,7 +11,7 @@ use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use seif_abi::NEVER;
-use seif_monitor::{Effect, Halt, Monitor, Outcome, Rise, Scheduler, TaskId, in_steps};
+use seif_monitor::{Effect, Halt, Monitor, Outcome, Scheduler, TaskId, in_steps};
 use seif_world::World;
 
 use crate::budget::Descriptors;
@@ -34,7 +34,7 @@ pub(crate) struct Run<P: Platform> {
     // Fixed before the first task runs.
     pub platform: P,
     pub scheduler: Scheduler,
-    pub rise: Rise,
+    pub window_price: u64,
     /// See [`seif_abi::boot::option`].
     pub options: u64,
     /// The most vCPUs of one task.
@@ -208,7 +208,7 @@ impl<P: Platform> Run<P> {
         Self {
             platform,
             scheduler: plan.monitor.scheduler,
-            rise: plan.monitor.rise,
+            window_price: descriptors.window_price,
             options: plan.options,
             cpus: plan.cpus,
             deadline: AtomicU64::new(NEVER),

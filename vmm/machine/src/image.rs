@@ -51,7 +51,7 @@ impl Image {
             Elf::load(&memory, None, &mut Cursor::new(elf), None).ok()
         })?;
         let file = Arc::new(Loaded { library: library.clone(), window: window.clone() });
-        let source = Arc::new(Source { file, window: Some(window), cost: None });
+        let source = Source::in_library(file, window);
         Ok(Self { entry: loaded.ok_or(MALFORMED)?.kernel_load.0, segments, source })
     }
 }

@@ -29,6 +29,7 @@ mod supervisor;
 mod tables;
 mod vcpu;
 mod vm;
+mod windows;
 
 pub use error::Error;
 pub use kick::{Alarm, Kicker};

@@ -117,7 +117,7 @@ impl Library {
         }
         let window = shelves.make_room(id.len)?;
         self.memory.replace(offsets(window.physical, id.len), Some(descriptor(&**file)?)).ok()?;
-        let source = Arc::new(Source { file: file.clone(), window: Some(window), cost: None });
+        let source = Source::in_library(file.clone(), window);
         shelves.files.insert(id, source.clone());
         Some(source)
     }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::ptr::null_mut;
 
-use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+use rustix::mm::{self, Advice, MapFlags, MremapFlags, ProtFlags};
 use vm_memory::VolatileSlice;
 
 use crate::{HUGE, size};
@@ -71,6 +71,28 @@ impl Mapping {
             }
         }?;
         set_apart(at, len)
+    }
+
+    /// Replaces a range with a file's own pages, from an offset on.
+    pub fn share(
+        &self,
+        range: Range<u64>,
+        file: BorrowedFd<'_>,
+        offset: u64,
+        is_writable: bool,
+    ) -> io::Result<()> {
+        let (at, len) = (self.pointer(&range).cast(), length(&range));
+        let protection =
+            if is_writable { ProtFlags::READ | ProtFlags::WRITE } else { ProtFlags::READ };
+        // A file may refuse to be mapped, which with `MAP_FIXED` would leave a hole for anyone to take.
+        // SAFETY: the kernel chooses an address that nothing else uses.
+        let new = unsafe { mm::mmap(null_mut(), len, protection, MapFlags::SHARED, file, offset) }?;
+        let moved = set_apart(new, len).and_then(|()| {
+            // SAFETY: the new mapping is this function's, and for its target see `advise`.
+            Ok(unsafe { mm::mremap_fixed(new, len, len, MremapFlags::MAYMOVE, at) }?)
+        });
+        // SAFETY: it has not moved, and nothing refers to it.
+        moved.map(drop).inspect_err(|_| _ = unsafe { mm::munmap(new, len) })
     }
 }
 

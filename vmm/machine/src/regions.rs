@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use seif_abi::host::{Cost, MappedFile};
-use seif_abi::memory::WRITE;
+use seif_abi::host::{Cost, MappedFile, SharedFile};
+use seif_abi::memory::{EXECUTE, READ, WRITE};
 
 use crate::library::Window;
 
@@ -16,6 +16,19 @@ pub(crate) struct Source {
     pub window: Option<Window>,
     /// See [`MappedFile::cost`]. A shared file costs a task nothing.
     pub cost: Option<(usize, Cost)>,
+    /// The part of the file that was first mapped.
+    pub bytes: Range<u64>,
+}
+
+impl Source {
+    /// A file that is not in the library.
+    pub fn own(file: Arc<dyn MappedFile>, bytes: Range<u64>) -> Arc<Self> {
+        Arc::new(Self { window: None, cost: file.cost(), file, bytes })
+    }
+
+    pub fn in_library(file: Arc<dyn MappedFile>, window: Window) -> Arc<Self> {
+        Arc::new(Self { file, cost: None, bytes: 0..window.len, window: Some(window) })
+    }
 }
 
 #[derive(Clone)]
@@ -44,6 +57,17 @@ impl Region {
         self.source.as_ref()?.window.as_ref().filter(|_| self.prot & WRITE == 0)
     }
 
+    /// Whether its protection allows one kind of access.
+    pub fn allows(&self, access: u32) -> bool {
+        let readable = if self.prot & (WRITE | EXECUTE) != 0 { READ } else { 0 };
+        (self.prot | readable) & access != 0
+    }
+
+    /// Its file, if it is a shared mapping.
+    pub fn shared_file(&self) -> Option<&dyn SharedFile> {
+        self.source.as_ref()?.file.shared()
+    }
+
     /// The part of it inside a range that it overlaps.
     pub fn within(&self, range: &Range<u64>) -> Self {
         let (start, end) = (self.start.max(range.start), self.end.min(range.end));
@@ -65,9 +89,26 @@ pub(crate) struct Regions {
     files: BTreeMap<usize, (usize, Cost)>,
     /// The sum of those.
     cost: Cost,
+    /// The handles of shared mappings whose last region has been taken out, maybe to be put back.
+    unmapped: Vec<u64>,
 }
 
 impl Regions {
+    /// The regions of shared mappings, with their files.
+    pub fn shared(&self) -> impl Iterator<Item = (&Region, &dyn SharedFile)> {
+        let regions = self.by_end.values().take_while(|_| self.cost.windows > 0);
+        regions.filter_map(|region| Some((region, region.shared_file()?)))
+    }
+
+    /// The handles of the shared mappings that have gone since this was last asked.
+    pub fn take_unmapped(&mut self) -> Vec<u64> {
+        let mut handles = std::mem::take(&mut self.unmapped);
+        handles.retain(|&handle| !self.files.contains_key(&crate::size(handle)));
+        handles.sort_unstable();
+        handles.dedup();
+        handles
+    }
+
     pub fn len(&self) -> usize {
         self.by_end.len()
     }
@@ -172,14 +213,17 @@ impl Regions {
             && let Some((count, cost)) = self.files.remove(&key)
         {
             match count {
-                1 => self.cost = self.cost - cost,
+                1 => {
+                    self.cost = self.cost - cost;
+                    self.unmapped.extend(region.shared_file().map(SharedFile::handle));
+                }
                 _ => drop(self.files.insert(key, (count - 1, cost))),
             }
         }
         Some(region)
     }
 
-    pub fn change(&mut self, range: Range<u64>, change: impl Fn(&mut Region)) {
+    pub fn change(&mut self, range: Range<u64>, mut change: impl FnMut(&mut Region)) {
         for mut region in self.remove(range) {
             change(&mut region);
             self.insert(region);

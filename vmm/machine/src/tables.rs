@@ -1,7 +1,8 @@
 //! A guest's page tables, and the record of entries that the processor may still remember.
 //!
 //! A table is freed only while every vCPU stands still, and each flushes before it runs the program
-//! again. So a stale translation can reach nothing but the task's own frames and the library.
+//! again. So a stale translation can reach nothing but the task's own frames, its open windows and
+//! the library.
 //!
 //! A further vCPU has its own copy of the four tables that lead to its own pages, and shares all
 //! others. The upper two of them also lead to the task's memory, so they are changed together.
@@ -53,6 +54,11 @@ impl Entry {
         Self(physical | PRESENT).with_prot(prot)
     }
 
+    /// A page of a shared mapping.
+    pub fn window(physical: u64, prot: u32) -> Self {
+        Self(physical | PRESENT | ACCESSED | DIRTY).with_prot(prot)
+    }
+
     /// A page of the host's, which ring 3 cannot write.
     pub fn borrowed(page: HostPage, prot: u32) -> Self {
         Self(page.physical() | PRESENT).with_prot(prot)
@@ -70,7 +76,7 @@ impl Entry {
     pub fn with_prot(self, prot: u32) -> Self {
         let bit = |condition: bool, bit: u64| if condition { bit } else { 0 };
         let rights = bit(prot != 0, USER)
-            | bit(prot & WRITE != 0 && self.frames().is_some(), WRITABLE)
+            | bit(prot & WRITE != 0 && self.0 & ADDRESS >= physical::RAM, WRITABLE)
             | bit(prot & EXECUTE == 0, NO_EXECUTE);
         Self(self.0 & !(USER | WRITABLE | NO_EXECUTE) | rights)
     }
@@ -97,7 +103,8 @@ impl Entry {
 
     /// The task's own frames that it maps.
     pub fn frames(self) -> Option<Range<u64>> {
-        let first = (self.0 & ADDRESS).checked_sub(physical::RAM)? / PAGE;
+        let address = Some(self.0 & ADDRESS).filter(|&it| it < physical::WINDOWS.start)?;
+        let first = address.checked_sub(physical::RAM)? / PAGE;
         Some(first..first + if self.is_huge() { BLOCK } else { 1 })
     }
 

@@ -18,6 +18,8 @@ use crate::{Error, Result, SharedPage, Space, kick, probe};
 
 const DEBUG: u16 = 1;
 const PAGE_FAULT: u16 = 14;
+/// No exception: KVM found no memory behind a page of a guest that has shared mappings.
+const LOST_PAGE: u16 = u16::MAX;
 const WITH_ERROR_CODE: [u16; 10] = [8, 10, 11, 12, 13, 14, 17, 21, 29, 30];
 
 /// Where a processor begins.
@@ -89,6 +91,7 @@ pub struct Vcpu {
     is_parked: bool,
     /// Whether it has ever stopped while ring 3 was single-stepping.
     has_stepped: bool,
+    has_lost_page: bool,
     tsc_khz: u32,
 }
 
@@ -114,6 +117,7 @@ impl Vcpu {
             rung: 0,
             is_parked: false,
             has_stepped: false,
+            has_lost_page: false,
             tsc_khz,
         })
     }
@@ -133,7 +137,7 @@ impl Vcpu {
     /// On VT-x, an exit between `mov ss` and the next instruction keeps that instruction's
     /// single-step trap in the VMCS, where no request reaches it. It would strike the next task.
     pub fn is_reusable(&self) -> bool {
-        !self.has_stepped
+        !self.has_stepped && !self.has_lost_page
     }
 
     /// Puts every register in its reset state, for a task whose memory is in `space`.
@@ -214,7 +218,7 @@ impl Vcpu {
             Ok(VcpuExit::MmioRead(..) | VcpuExit::MmioWrite(..)) => {
                 return Err(Error::Stopped("the doorbell was misused".into()));
             }
-            Ok(VcpuExit::MemoryFault { .. }) => return Err(Error::FileShrank),
+            Ok(VcpuExit::MemoryFault { .. }) => return self.lost_page(),
             Ok(other) => return Err(Error::Stopped(format!("KVM reported {other:?}"))),
             Err(error) if error.errno() == libc::EINTR => {
                 kick::consume();
@@ -223,7 +227,7 @@ impl Vcpu {
             // A VM's first run starts a thread of KVM's. Trying again would spin for as long as the
             // limit holds, and KVM gives up before it looks for a kick.
             Err(error) if error.errno() == libc::EAGAIN => return Err(Error::NoThread),
-            Err(error) if error.errno() == libc::EFAULT => return Err(Error::FileShrank),
+            Err(error) if error.errno() == libc::EFAULT => return self.lost_page(),
             Err(error) => return Err(error).during("run a guest"),
         };
         let kvm_sync_regs { regs, sregs, .. } = self.fd.sync_regs_mut();
@@ -243,9 +247,22 @@ impl Vcpu {
         Ok(Exit::Trap(Trap { vector: port, code, address, frame }))
     }
 
+    fn lost_page(&mut self) -> Result<Exit> {
+        self.has_lost_page = true;
+        let frame = Frame { rip: 0, rflags: 0, rsp: 0 };
+        let trap = Exit::Trap(Trap { vector: LOST_PAGE, code: 0, address: 0, frame });
+        if self.vm.has_windows() { Ok(trap) } else { Err(Error::FileShrank) }
+    }
+
     /// Pages in what the guest touched, or passes the exception to its runtime.
     pub fn resolve(&mut self, space: &mut Space, trap: Trap) {
         let vector = match (trap.vector, trap.code & !0b101) {
+            // The guest then tries again, and meets an ordinary fault.
+            (LOST_PAGE, _) => {
+                let forgotten = space.forget_lost_pages();
+                space.check(forgotten.and_then(|it| it.then_some(()).ok_or(Error::FileShrank)));
+                None
+            }
             (PAGE_FAULT, 0) => space.page_in(trap.address, READ).err(),
             (PAGE_FAULT, 2) => space.page_in(trap.address, WRITE).err(),
             (PAGE_FAULT, 16) => space.page_in(trap.address, EXECUTE).err(),

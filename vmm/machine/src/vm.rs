@@ -1,9 +1,9 @@
 //! One KVM virtual machine, and what lies where in its physical address space.
 
 use std::ops::{Deref, Range};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 use kvm_bindings::{KVM_MEM_READONLY, kvm_userspace_memory_region};
 use kvm_ioctls::{Kvm, VmFd};
@@ -19,6 +19,8 @@ use crate::{HUGE, PAGE, Result, size};
 pub(crate) mod physical {
     use std::ops::Range;
 
+    use seif_abi::memory::{MAX_WINDOWS, WINDOW};
+
     /// Has no memory, so that a store there exits.
     pub const DOORBELL: u64 = 0x1000;
     /// Has memory only for a moment, in [`super::Vm::forget_translations`].
@@ -27,6 +29,10 @@ pub(crate) mod physical {
     pub const LIBRARY: Range<u64> = 16 << 20..3 << 30;
     /// The task's own memory starts here, and the host's pages for the guest end here.
     pub const RAM: u64 = 5 << 30;
+    /// Files that the task maps shared. It ends where a processor with 36 address bits does.
+    pub const WINDOWS: Range<u64> = (64 << 30) - MAX_WINDOWS * WINDOW..64 << 30;
+
+    const _: () = assert!(RAM + crate::MAX_MEMORY + super::FIRST_SLOT <= WINDOWS.start);
 }
 
 /// The room for the host's pages, which are numbered downwards from [`physical::RAM`].
@@ -79,6 +85,7 @@ pub(crate) struct Vm {
     /// The host's pages, then the task's memory.
     pub memory: Mapping,
     pub library: Arc<Library>,
+    windows: OnceLock<Mapping>,
     next_slot: AtomicU32,
 }
 
@@ -92,7 +99,8 @@ impl Vm {
                 result => break result.during("create a virtual machine")?,
             }
         };
-        let vm = Self { fd, memory, library, next_slot: AtomicU32::new(1) };
+        let vm =
+            Self { fd, memory, library, windows: OnceLock::new(), next_slot: AtomicU32::new(1) };
         (0..=HostPage::ROOT.0).for_each(|page| vm.first_use(HostPage(page)));
         vm.attach_memory(HOST_ROOM - HUGE..HOST_ROOM + FIRST_SLOT)?;
         Ok(vm)
@@ -120,6 +128,26 @@ impl Vm {
         let at = physical::RAM - HOST_ROOM + range.start;
         let slot = self.next_slot.fetch_add(1, Relaxed);
         self.set_slot(slot, at, self.memory.pointer(&range), range.end - range.start, 0)
+    }
+
+    /// What lies behind [`physical::WINDOWS`]. It is made when it is first needed.
+    pub fn windows(&self) -> Result<&Mapping> {
+        if let Some(windows) = self.windows.get() {
+            return Ok(windows);
+        }
+        let new = Mapping::new(physical::WINDOWS.end - physical::WINDOWS.start, ProtFlags::empty());
+        let new = new.during("reserve room for shared memory")?;
+        Ok(self.windows.get_or_init(|| new))
+    }
+
+    pub fn has_windows(&self) -> bool {
+        self.windows.get().is_some()
+    }
+
+    /// Lets the guest's processors reach a further range of [`Self::windows`].
+    pub fn attach_windows(&self, range: Range<u64>) -> Result<()> {
+        let (slot, host) = (self.next_slot.fetch_add(1, Relaxed), self.windows()?.pointer(&range));
+        self.set_slot(slot, physical::WINDOWS.start + range.start, host, range.end - range.start, 0)
     }
 
     pub fn attach_bank(&self, bank: &Bank) -> Result<()> {

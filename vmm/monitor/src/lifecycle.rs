@@ -16,6 +16,7 @@ use crate::sched::{Stamp, Thread};
 use crate::signal::Signals;
 use crate::steps::{Chore, Steps};
 use crate::task::{Task, Template};
+use crate::tree::Rising;
 use crate::{
     Account, Budget, Effect, Handle, Monitor, Origin, Outcome, Refusal, Resource, Result, TaskId,
 };
@@ -285,7 +286,7 @@ impl Monitor {
         let pid = if origin == Origin::Host { 0 } else { self.new_pid(id, maker, &label) };
         let mut task = Task {
             process: Process::new(id, pid),
-            membership: None,
+            rising: Rising::default(),
             thread: Thread::new(own.clone()),
             origin,
             maker,

@@ -414,7 +414,7 @@ impl Monitor {
         let size = label.footprint().saturating_sub(FREE_LABEL_BYTES) as u64;
         let charges =
             [task.account.hold(Resource::Handles, 1)?, task.account.hold(Resource::Memory, size)?];
-        let clearance = if task.membership.is_some() { &task.clearance } else { &label }.clone();
+        let clearance = if task.rising.tree.is_some() { &task.clearance } else { &label }.clone();
         let birth = Birth { origin, maker: Some(parent), label: label.clone(), clearance, own };
         let id = self.add_child(parent, birth, &Budget::default())?;
         self.outfit(id, |monitor| give(monitor, id))?;

@@ -34,7 +34,7 @@ impl Monitor {
         let privilege = self.privilege(task, using)?;
         let losses = self.losses(task, to)?;
         self.may_allocate(task, to, &privilege, &cause)?;
-        self.await_tree(task, to, true, &cause)?;
+        self.await_barrier(task, to, true, &cause)?;
         self.relabel(task, to, losses, &cause)
     }
 
@@ -48,7 +48,7 @@ impl Monitor {
         self.compare(id, |monitor, known, fuel| {
             let (task, members) = (monitor.task(id)?, monitor.members(id));
             let mut losses = Losses::default();
-            if task.membership.is_some() {
+            if task.rising.tree.is_some() {
                 losses.inner = monitor.inner_pipes(&members, &monitor.own(id)?);
             } else if !task.label.flows_to(to) {
                 for (&pid, child) in &task.process.children {
@@ -89,7 +89,7 @@ impl Monitor {
             let Some(task) = self.record_mut(member) else { continue };
             (task.label, task.rises, task.since) = (to.clone(), task.rises + 1, at);
             task.mailbox.relabel(is_rise);
-            if task.membership.is_some() {
+            if task.rising.tree.is_some() {
                 task.process.children.values_mut().for_each(|child| child.label = to.clone());
             }
             if self.task(member).is_ok() {

@@ -8,7 +8,7 @@ use crate::ledger::Ledger;
 use crate::mailbox::Mailbox;
 use crate::process::Process;
 use crate::steps::Steps;
-use crate::tree::Membership;
+use crate::tree::Rising;
 use crate::{
     Account, Budget, Charge, Credentials, Handle, Monitor, Origin, Refusal, Result, TaskId, pipe,
     sched, signal,
@@ -46,7 +46,7 @@ pub(crate) struct Task {
     pub result_bytes: Option<(Vec<u8>, Charge)>,
     pub pipes: pipe::Ends,
     pub process: Process,
-    pub membership: Option<Membership>,
+    pub rising: Rising,
     pub signals: signal::Signals,
     pub thread: sched::Thread,
     pub steps: Steps,
@@ -62,7 +62,7 @@ pub(crate) enum Template {
 impl Task {
     /// While it runs the code of a `vfork` child, it has that child's clearance.
     pub fn clearance(&self) -> &Label {
-        let may_rise = self.process.reserved.is_empty() || self.membership.is_some();
+        let may_rise = self.process.reserved.is_empty() || self.rising.tree.is_some();
         if may_rise { &self.clearance } else { &self.label }
     }
 

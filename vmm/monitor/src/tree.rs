@@ -5,7 +5,8 @@
 //!
 //! A call of one member may have passed its checks and not yet have copied its data. So a rule
 //! never changes a tree's label itself: it leaves a [`PendingRise`] and refuses. The driver waits
-//! until no member is in a call, applies that, and has the call made again.
+//! until no member is in a call, applies that, and has the call made again. A task with shared
+//! mappings rises in the same way, so that the driver can first take those away.
 
 use std::collections::BTreeSet;
 
@@ -38,24 +39,22 @@ pub struct PendingRise {
 /// The members of each tree, under the id of its first. A task is one until it is reaped.
 pub(crate) type Trees = IdMap<TaskId, BTreeSet<TaskId>>;
 
-/// A task's part in a tree.
-pub(crate) struct Membership {
-    tree: TaskId,
-    pending: Option<PendingRise>,
-    /// The label that its `set_label` has brought the tree to, until that call is made again.
+/// How a task's label changes.
+#[derive(Default)]
+pub(crate) struct Rising {
+    /// The tree whose label it shares.
+    pub tree: Option<TaskId>,
+    /// Whether it may have shared mappings, which it reads and writes with no call.
+    shares_memory: bool,
+    pub pending: Option<PendingRise>,
+    /// The label that its `set_label` has brought it to, until that call is made again.
     has_set: Option<Label>,
-}
-
-impl Membership {
-    pub fn is_rising(&self) -> bool {
-        self.pending.is_some()
-    }
 }
 
 impl Monitor {
     /// Names the tree whose label the task shares, if it shares one.
     pub fn tree(&self, task: TaskId) -> Option<TaskId> {
-        Some(self.record(task)?.membership.as_ref()?.tree)
+        self.record(task)?.rising.tree
     }
 
     /// The task, and then the others whose label changes with its own.
@@ -67,7 +66,18 @@ impl Monitor {
 
     /// The change of label for which the task's call was just refused, if that is why.
     pub fn take_rise(&mut self, task: TaskId) -> Option<PendingRise> {
-        self.membership(task)?.pending.take()
+        self.rising(task)?.pending.take()
+    }
+
+    /// The task is about to map memory shared. From now on, it and the processes that it makes rise
+    /// only through [`Self::rise`].
+    pub fn share_memory(&mut self, task: TaskId) {
+        self.rising(task).into_iter().for_each(|rising| rising.shares_memory = true);
+    }
+
+    /// Whether the task may have shared mappings. A clone that may not is given copies.
+    pub fn shares_memory(&self, task: TaskId) -> bool {
+        self.task(task).is_ok_and(|task| task.rising.shares_memory)
     }
 
     /// Changes the label of the task's tree, in steps. No member may be in a call until this is
@@ -81,14 +91,14 @@ impl Monitor {
             return Ok(());
         }
         let losses = self.losses(id, to)?;
-        if let Some(membership) = self.membership(id).filter(|_| *is_set_label) {
-            membership.has_set = Some(to.clone());
+        if let Some(rising) = self.rising(id).filter(|_| *is_set_label) {
+            rising.has_set = Some(to.clone());
         }
         self.relabel(id, to, losses, &|| cause.clone())
     }
 
-    /// Refuses, and leaves the change to the driver, if the task is in a tree that is not at `to`.
-    pub(crate) fn await_tree(
+    /// Refuses, and leaves the change to the driver, if the task needs a barrier to get to `to`.
+    pub(crate) fn await_barrier(
         &mut self,
         id: TaskId,
         to: &Label,
@@ -96,43 +106,45 @@ impl Monitor {
         cause: Cause,
     ) -> Result<()> {
         let from = self.label(id)?.clone();
-        let Some(membership) = self.membership(id).filter(|_| from != *to) else { return Ok(()) };
+        let needs_one = |it: &&mut Rising| from != *to && (it.tree.is_some() || it.shares_memory);
+        let Some(rising) = self.rising(id).filter(needs_one) else { return Ok(()) };
         let (to, cause) = (to.clone(), cause());
-        membership.pending = Some(PendingRise { from, to, cause, is_set_label });
+        rising.pending = Some(PendingRise { from, to, cause, is_set_label });
         Err(Refusal::Again)
     }
 
     /// Whether this `set_label` is the repetition of one that has taken effect. To check it again
     /// would have two members with privileges undo each other's calls for ever.
     pub(crate) fn has_set(&mut self, id: TaskId, to: &Label) -> bool {
-        self.membership(id).is_some_and(|it| it.has_set.take_if(|set| set == to).is_some())
+        self.rising(id).is_some_and(|it| it.has_set.take_if(|set| set == to).is_some())
     }
 
     /// Puts a new task in its maker's tree, or in one of its own.
     pub(crate) fn join_tree(&mut self, id: TaskId) {
         let Ok(task) = self.task(id) else { return };
-        let tree = match task.origin {
-            Origin::Host => None,
-            Origin::Fork | Origin::Spawn => task.maker.and_then(|maker| self.tree(maker)),
-            _ => (self.config.rise == Rise::Together).then_some(id),
+        let (tree, shares_memory) = match (task.origin, task.maker) {
+            (Origin::Host, _) => (None, false),
+            (Origin::Fork | Origin::Spawn, Some(it)) => (self.tree(it), self.shares_memory(it)),
+            _ => ((self.config.rise == Rise::Together).then_some(id), false),
         };
-        let Some((tree, task)) = tree.zip(self.tasks.get_mut(&id)) else { return };
-        task.membership = Some(Membership { tree, pending: None, has_set: None });
-        self.trees.entry(tree).or_default().insert(id);
+        if let Some(rising) = self.rising(id) {
+            *rising = Rising { tree, shares_memory, ..Rising::default() };
+        }
+        tree.into_iter().for_each(|tree| _ = self.trees.entry(tree).or_default().insert(id));
     }
 
     pub(crate) fn leave_tree(&mut self, id: TaskId) {
-        let Some(left) = self.record_mut(id).and_then(|task| task.membership.take()) else {
+        let Some(tree) = self.record_mut(id).and_then(|task| task.rising.tree.take()) else {
             return;
         };
-        let members = self.trees.entry(left.tree).or_default();
+        let members = self.trees.entry(tree).or_default();
         members.remove(&id);
         if members.is_empty() {
-            self.trees.remove(&left.tree);
+            self.trees.remove(&tree);
         }
     }
 
-    fn membership(&mut self, id: TaskId) -> Option<&mut Membership> {
-        self.task_mut(id).ok()?.membership.as_mut()
+    fn rising(&mut self, id: TaskId) -> Option<&mut Rising> {
+        Some(&mut self.task_mut(id).ok()?.rising)
     }
 }

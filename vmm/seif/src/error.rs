@@ -34,6 +34,11 @@ pub enum Error {
     /// The run has no host task or template of this name, or it has been taken.
     #[error("the run has no host task or template named {0:?} left to take")]
     UnknownName(String),
+    /// Memory was to be shared under a scheduler whose runs must repeat exactly.
+    #[error(
+        "lockstep cannot share memory, since a race through it would not repeat; use another scheduler, or --shared-memory error or copy"
+    )]
+    SharedMemoryUnderLockstep,
     /// Labels combine to one that is too large.
     #[error(transparent)]
     LabelTooLarge(#[from] TooLarge),

@@ -1,13 +1,14 @@
 //! The engine's platform: KVM guests, the host's clocks and real threads.
 
+use std::collections::BTreeMap;
 use std::io;
-use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use rustix::rand::{GetRandomFlags, getrandom};
 use rustix::time::{ClockId, clock_gettime};
-use seif_abi::host::{Cost, GuestMemory, MappedFile, UncheckedAddress};
+use seif_abi::host::{Cost, GuestMemory, MappedFile, SharedMapping, SharedWord, UncheckedAddress};
 use seif_abi::{Call, NEVER, Reply};
 use seif_engine::{Exit, Fault, FileToMap, Job, Platform, Start, VcpuThread};
 use seif_machine::{Alarm, FileId, Kicker, Lineage, Machine, Proceed, SharedPage, Trap};
@@ -170,6 +171,26 @@ impl seif_engine::Space for Space {
 
     fn mapped_cost(&self, more: Option<&dyn MappedFile>) -> Cost {
         self.0.mapped_cost(more)
+    }
+
+    fn shared_mappings(&self) -> Vec<SharedMapping> {
+        self.0.shared_mappings()
+    }
+
+    fn shared_word(&self, address: u64) -> Option<SharedWord> {
+        self.0.shared_word(address)
+    }
+
+    fn detach_shared(&mut self) -> Result<(), Fault> {
+        self.0.detach_shared().map_err(fault)
+    }
+
+    fn rebind(&mut self, files: &BTreeMap<u64, Arc<dyn MappedFile>>) {
+        self.0.rebind(files);
+    }
+
+    fn take_unmapped(&mut self) -> Result<Vec<u64>, Fault> {
+        self.0.take_unmapped().map_err(fault)
     }
 
     fn trim(&mut self) {

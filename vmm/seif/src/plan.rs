@@ -68,7 +68,8 @@ pub(crate) struct Policy {
     pub seed: Option<u64>,
     pub on_violation: OnViolation,
     pub rise: Rise,
-    pub shared_memory: SharedMemory,
+    /// Always set under lockstep. Otherwise none means the default.
+    pub shared_memory: Option<SharedMemory>,
     pub polling: bool,
     pub rewrite_syscalls: bool,
     /// None is as many as the process has cores.
@@ -84,7 +85,7 @@ impl Default for Policy {
             seed: None,
             on_violation: OnViolation::default(),
             rise: Rise::default(),
-            shared_memory: SharedMemory::default(),
+            shared_memory: None,
             polling: true,
             rewrite_syscalls: true,
             cpus: None,

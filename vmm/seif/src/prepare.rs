@@ -19,7 +19,7 @@ use crate::plan::{Limits, Plan, TaskPlan};
 use crate::program::{self, Launch};
 use crate::stdio::{HostPipes, Target};
 use crate::streams::Streams;
-use crate::{Error, Image, Label, Sandbox, Scheduler, Task, records, session};
+use crate::{Error, Image, Label, Sandbox, Scheduler, SharedMemory, Task, records, session};
 
 const DEFAULT_MAX_TASKS: u64 = 4096;
 
@@ -59,6 +59,9 @@ pub(crate) fn plan(sandbox: &Sandbox, defaults: &[Target; 3]) -> Result<Prepared
     let mut policy = sandbox.policy;
     if policy.scheduler == Scheduler::Lockstep {
         policy.seed.get_or_insert(0);
+        if *policy.shared_memory.get_or_insert(SharedMemory::Error) == SharedMemory::Share {
+            return Err(Error::SharedMemoryUnderLockstep);
+        }
     }
     let limits = Limits {
         memory: Some(sandbox.limits.memory.unwrap_or_else(|| host_memory() / 2)),

@@ -56,16 +56,19 @@ pub enum Rise {
     Together,
 }
 
-/// What a forked child finds in writable memory that its parent mapped shared. Tasks never share
-/// memory.
+/// What becomes of memory that a program maps shared. A `sandbox` clone always gets a copy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SharedMemory {
-    /// Touching it is a fault, so that a program that depends on sharing gives no wrong results.
-    #[default]
+    /// A forked child that touches it faults, so that a program that depends on sharing gives no
+    /// wrong results. This is the default under [`Scheduler::Lockstep`].
     Error,
-    /// A private copy.
+    /// A forked child gets a private copy.
     Copy,
+    /// Processes share it, as far as their labels allow. [`Scheduler::Lockstep`] refuses this, since a
+    /// race through memory cannot be repeated.
+    #[default]
+    Share,
 }
 
 /// Tasks that run together, the pipes between them, and the limits on them all.
@@ -210,9 +213,9 @@ impl Sandbox {
         self
     }
 
-    /// Chooses what becomes of shared mappings across `fork`.
+    /// Chooses what becomes of memory that is mapped shared.
     pub fn shared_memory(&mut self, choice: SharedMemory) -> &mut Self {
-        self.policy.shared_memory = choice;
+        self.policy.shared_memory = Some(choice);
         self
     }
 

@@ -54,9 +54,10 @@ pub(crate) fn start(mut plan: Plan, observer: Arc<Observer>) -> Result<(Engine<K
         hosts: plan.hosts,
         limits: plan.limits,
         monitor,
-        options: match policy.shared_memory {
+        options: match policy.shared_memory.unwrap_or_default() {
+            SharedMemory::Share => option::SHARE_MEMORY,
             SharedMemory::Copy => option::COPY_SHARED_MEMORY,
-            _ => 0,
+            SharedMemory::Error => 0,
         } | if policy.rewrite_syscalls { option::REWRITE_SYSCALLS } else { 0 },
         cpus: match policy.scheduler {
             Scheduler::RoundRobin => {

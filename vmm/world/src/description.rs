@@ -41,13 +41,19 @@ impl Object {
 pub(crate) struct Access {
     pub read: bool,
     pub write: bool,
+    /// It stands for a shared mapping.
+    pub maps: bool,
 }
 
 impl Access {
-    pub const NONE: Self = Self { read: false, write: false };
-    pub const READ: Self = Self { read: true, write: false };
-    pub const WRITE: Self = Self { read: false, write: true };
-    pub const BOTH: Self = Self { read: true, write: true };
+    pub const NONE: Self = Self { read: false, write: false, maps: false };
+    pub const READ: Self = Self { read: true, write: false, maps: false };
+    pub const WRITE: Self = Self { read: false, write: true, maps: false };
+    pub const BOTH: Self = Self { read: true, write: true, maps: false };
+
+    pub fn mapping(write: bool) -> Self {
+        Self { read: true, write, maps: true }
+    }
 }
 
 #[derive(Clone, Debug, Default)]

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use rustix::event::PollFlags;
 use seif_abi::file::{self, CURRENT, REDIRECT, STDERR, STDIN, STDOUT};
-use seif_abi::host::{GuestMemory, MappedFile};
+use seif_abi::host::{GuestMemory, MappedFile, SharedMapping, SharedWord};
 use seif_abi::{Call, Error, Reply};
 use seif_label::Label;
 use seif_monitor::{Charge, Credentials, Resource};
 
-use crate::calls::{Caller, Listing};
+use crate::calls::{Caller, Listing, Waiter};
 use crate::description::{Access, Description, Object, Position, unique};
 use crate::failure::{Failure, Result};
 use crate::relabel::Movers;
@@ -70,6 +70,8 @@ pub(crate) struct Own {
     pub paid_memory: Charge,
     /// Where it has taken `F_SETLK` locks.
     pub locked: HashSet<(Label, locks::File)>,
+    /// Its waits on shared memory, by the names that it gave them.
+    pub futexes: BTreeMap<u64, Arc<Waiter>>,
     pub listing: Option<Listing>,
     pub redirected: Vec<u8>,
     /// How much of a write to a stream is done, while the call is repeated unseen by the task.
@@ -88,6 +90,7 @@ impl Own {
             paid_descriptors: who.account().empty(Resource::Descriptors),
             paid_memory: who.account().empty(Resource::Memory),
             locked: HashSet::new(),
+            futexes: BTreeMap::new(),
             listing: None,
             redirected: Vec::new(),
             unfinished: None,
@@ -171,10 +174,45 @@ impl Files {
         handle: u64,
         engine: &mut dyn Engine,
     ) -> std::result::Result<Arc<dyn MappedFile>, Error> {
-        self.attempt(engine, |caller| caller.map(handle)).map_err(|failure| match failure {
-            Failure::Error(error) => error,
-            Failure::Rose | Failure::Redirect(_) => Error::DENIED,
-        })
+        self.attempt(engine, |caller| caller.map(handle)).map_err(plain)
+    }
+
+    /// The same for a shared mapping. Its own handle stays open until [`Self::unmap`]. The guest
+    /// must have lost the mapping's pages by then, and before the files are relabeled or released.
+    pub fn mapped_shared(
+        &mut self,
+        wanted: SharedMapping,
+        engine: &mut dyn Engine,
+    ) -> std::result::Result<Arc<dyn MappedFile>, Error> {
+        self.attempt(engine, |caller| caller.map_shared(wanted)).map_err(plain)
+    }
+
+    /// What each of the task's shared mappings leads to since its files were last relabeled. With
+    /// `to_be_shared` off, and where a right has ended, that is a private copy.
+    pub fn remap(
+        &mut self,
+        mappings: &[SharedMapping],
+        to_be_shared: bool,
+        engine: &mut dyn Engine,
+    ) -> Vec<Arc<dyn MappedFile>> {
+        self.caller(engine).remap(mappings, to_be_shared)
+    }
+
+    /// Closes the handle of a mapping that is gone, or no longer shared.
+    pub fn unmap(&mut self, handle: u64, engine: &mut dyn Engine) {
+        let mut caller = self.caller(engine);
+        caller.unmap(handle);
+        caller.return_excess();
+    }
+
+    /// Answers a futex call. `word` is what its address leads to, if that is shared.
+    pub fn futex(
+        &mut self,
+        (call, word): (&Call, Option<SharedWord>),
+        memory: &mut dyn GuestMemory,
+        engine: &mut dyn Engine,
+    ) -> std::result::Result<u64, Error> {
+        self.attempt(engine, |caller| caller.futex(call, word, memory)).map_err(plain)
     }
 
     fn attempt<T>(
@@ -293,5 +331,13 @@ impl Files {
             (file::READ | file::SEEK, _) if is_own => Sharing::Private,
             _ => Sharing::Shared,
         }
+    }
+}
+
+/// The error for a call that walks no path.
+fn plain(failure: Failure) -> Error {
+    match failure {
+        Failure::Error(error) => error,
+        Failure::Rose | Failure::Redirect(_) => Error::DENIED,
     }
 }

@@ -65,6 +65,9 @@ impl Movers<'_> {
                 let copy = first.copy(&old, &new, !is_apart && first.is_in_touch(&old, &new));
                 copies.push((matches!(old.object, Object::Connection(_)), copy.object.clone()));
                 first.drop_description(old);
+                if let (&Object::Tmp(number), false) = (&copy.object, has_moved) {
+                    let _ = first.in_tmp(|tmp, _| tmp.open(number, copy.access));
+                }
                 copy
             } else {
                 old
@@ -78,7 +81,10 @@ impl Movers<'_> {
         if !is_child {
             self.caller(0).report_cuts(&copies);
         }
-        (0..sharers).for_each(|member| self.caller(member).drop_all_task_locks());
+        for member in 0..sharers {
+            self.caller(member).drop_all_task_locks();
+            self.caller(member).cancel_futex_waits();
+        }
         let scratch = tmp.map(|mut tmp| {
             tmp.sweep();
             Scratch::new(new.label(), tmp)
@@ -195,12 +201,13 @@ impl Caller<'_> {
 
     /// Whether a child at its parent's label may share a description. With another privilege, one
     /// of them might later lock a file at a label where the other may not unlock it by closing.
+    /// A mapping counts once for each task.
     fn may_keep(&self, description: &Description, child: &Credentials) -> bool {
         let volume = self.lock_file(description).1.map(|index| &self.world.volumes[index]);
         let locks_alike = volume.filter(|volume| !volume.stable).is_none_or(|volume| {
             child.write(&volume.label).is_some() == self.guard.can_write(&volume.label)
         });
-        locks_alike && self.is_in_touch(description, child)
+        locks_alike && !description.access.maps && self.is_in_touch(description, child)
     }
 
     /// The `/tmp` of so many tasks at their new label. If others keep the original, the copy must be
@@ -222,6 +229,7 @@ impl Caller<'_> {
             self.own.remove(handle).into_iter().for_each(|old| self.drop_description(old));
         }
         self.drop_all_task_locks();
+        self.cancel_futex_waits();
     }
 
     /// Closes a description, if this was its last handle.

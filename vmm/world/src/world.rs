@@ -6,6 +6,7 @@ use rustix::time::{ClockId, clock_gettime};
 use seif_abi::file::Time;
 use seif_monitor::Credentials;
 
+use crate::calls::Futexes;
 use crate::description::unique;
 use crate::failure::locked;
 use crate::host::{Proc, Volume};
@@ -40,6 +41,7 @@ pub(crate) struct Common {
     /// Stdout and stderr.
     pub outputs: [Option<Channel>; 2],
     pub locks: Arc<Mutex<Locks>>,
+    pub futexes: Arc<Mutex<Futexes>>,
     /// Each stdin of the run that is a terminal.
     pub keyboards: Arc<[Arc<Input>]>,
     /// When the run began, by the clock that stamps the host's files.
@@ -53,6 +55,7 @@ pub(crate) struct Common {
 #[derive(Default)]
 struct Kin {
     locks: Arc<Mutex<Locks>>,
+    futexes: Arc<Mutex<Futexes>>,
     servers: net::Servers,
     /// The stdin of each world so far.
     inputs: Vec<Option<Arc<Input>>>,
@@ -129,6 +132,7 @@ impl Common {
             outputs: [stdout, stderr].map(open),
             keyboards: Arc::default(),
             locks: kin.locks.clone(),
+            futexes: kin.futexes.clone(),
             buffers: kin.buffers.clone(),
             stdin,
             tree,

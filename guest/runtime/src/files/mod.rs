@@ -25,7 +25,7 @@ use linux_raw_sys::general::O_PATH;
 use seif_abi::boot::Reader;
 
 use self::dev_seif::DevSeif;
-use self::host_file::HostFile;
+pub use self::host_file::HostFile;
 use self::path::Lookup;
 use self::pipe::{ChannelEnd, Pipe};
 use self::pty::{Master, Slave, TerminalFiles};

@@ -4,7 +4,7 @@ use alloc::format;
 use alloc::string::String;
 
 use linux_raw_sys::general::{O_DIRECTORY, O_PATH, O_RDONLY, O_WRONLY};
-use seif_abi::boot::{Boot, option};
+use seif_abi::boot::Boot;
 
 use super::Context;
 use super::file::Fd;
@@ -23,7 +23,7 @@ const NOT_FOUND: u32 = 127;
 pub fn start(cx: &mut Context) {
     let boot = task::boot_record();
     cx.boot_options = boot.options;
-    cx.memory.children_get_copies = boot.options & option::COPY_SHARED_MEMORY != 0;
+    cx.memory.sharing = super::memory::Sharing::of(boot.options);
     let program = boot.program.clone();
     if let Err(error) = prepare(cx, boot).and_then(|plan| Ok(plan.load(cx)?)) {
         let is_missing = matches!(error.errno, Errno::ENOENT | Errno::ENOTDIR);

@@ -162,8 +162,8 @@ pub(super) fn end_and_wait(cx: &mut Context, is_chosen: impl Fn(ThreadKey, &Thre
 /// Tells the program's other threads that the running one is gone, and with a process's last thread
 /// drops the process, which closes its descriptors.
 pub(super) fn before_exit(kernel: &mut Kernel) {
-    let &Thread { process, clear_tid, robust_list, .. } = kernel.thread();
-    futex::release_robust_list(kernel, robust_list);
+    let &Thread { process, clear_tid, .. } = kernel.thread();
+    futex::release_robust_list(kernel, kernel.scheduler.current());
     if !clear_tid.is_null() && clear_tid.write(0).is_ok() {
         futex::wake_one(kernel, clear_tid);
     }

@@ -1,18 +1,18 @@
 //! Calls on descriptors themselves.
 
 use linux_raw_sys::general::{
-    F_DUPFD, F_DUPFD_CLOEXEC, F_GETFD, F_GETFL, F_GETLK, F_GETPIPE_SZ, F_NOTIFY, F_OFD_GETLK,
-    F_OFD_SETLK, F_OFD_SETLKW, F_SETFD, F_SETFL, F_SETLK, F_SETLKW, F_SETPIPE_SZ, FD_CLOEXEC,
-    LOCK_EX, LOCK_NB, LOCK_SH, LOCK_UN, O_CLOEXEC, O_NONBLOCK,
+    F_ADD_SEALS, F_DUPFD, F_DUPFD_CLOEXEC, F_GET_SEALS, F_GETFD, F_GETFL, F_GETLK, F_GETPIPE_SZ,
+    F_NOTIFY, F_OFD_GETLK, F_OFD_SETLK, F_OFD_SETLKW, F_SETFD, F_SETFL, F_SETLK, F_SETLKW,
+    F_SETPIPE_SZ, FD_CLOEXEC, LOCK_EX, LOCK_NB, LOCK_SH, LOCK_UN, O_CLOEXEC, O_NONBLOCK,
 };
 use linux_raw_sys::ioctl::{FIOCLEX, FIONBIO, FIONCLEX};
 
 use super::handler::IntoRegister;
-use crate::files::notify;
 use crate::files::pipe::Pipe;
+use crate::files::{HostFile, notify};
 use crate::kernel::Context;
 use crate::kernel::file::{Fd, IoOptions};
-use crate::platform::host::file::FileLock;
+use crate::platform::host::file::{Attribute, FileLock};
 use crate::platform::{Errno, Narrow, Result, UserPtr, bits_if, check_flags};
 
 /// The flags that most calls which make a descriptor take.
@@ -79,6 +79,13 @@ pub fn fcntl(cx: &mut Context, fd: Fd, command: u32, argument: u64) -> Result<u6
         F_SETLKW => lock(cx, fd, record(F_SETLK), true),
         F_OFD_SETLKW => lock(cx, fd, record(F_OFD_SETLK), true),
         F_NOTIFY => notify::watch_folder(cx, &description, argument.u32()).map(|()| 0),
+        F_GET_SEALS | F_ADD_SEALS => {
+            let file = description.downcast().map(HostFile::handle).ok_or(Errno::EINVAL)?;
+            if command == F_GET_SEALS {
+                return Ok(file.sharing()?.seals.into());
+            }
+            Ok(file.as_path().set(Attribute::Seals(argument.u32())).map(|()| 0)?)
+        }
         F_GETPIPE_SZ | F_SETPIPE_SZ => {
             let pipe: &Pipe = description.downcast().ok_or(Errno::EBADF)?;
             if command == F_SETPIPE_SZ {

@@ -18,6 +18,7 @@ mod path;
 mod poll;
 mod process;
 mod sched;
+mod segment;
 mod signal;
 mod socket;
 mod splice;

@@ -55,7 +55,11 @@ pub fn memfd_create(cx: &mut Context, name: UserPtr, flags: u32) -> Result<Fd> {
     let name = name.read_string(MAX_MEMFD_NAME);
     let name = name.map_err(|errno| errno.replace(Errno::ENAMETOOLONG, Errno::EINVAL))?;
     let mode = if flags & MFD_NOEXEC_SEAL == 0 { 0o777 } else { 0o666 };
-    cx.install(path::open_memfd(&name, mode)?, bits_if(flags & MFD_CLOEXEC != 0, O_CLOEXEC))
+    let may_seal = flags & (MFD_ALLOW_SEALING | MFD_NOEXEC_SEAL) != 0;
+    cx.install(
+        path::open_memfd(&name, mode, may_seal)?,
+        bits_if(flags & MFD_CLOEXEC != 0, O_CLOEXEC),
+    )
 }
 
 pub fn umask(cx: &mut Context, mask: u32) -> Result<u32> {

@@ -19,7 +19,7 @@ super::handler::syscalls! {
     supported __NR_lstat => stat::lstat;
     supported __NR_poll => poll::poll;
     supported __NR_lseek => io::lseek;
-    partial __NR_mmap => memory::mmap, "`MAP_SHARED` memory is never shared between tasks, though named semaphores work; no `MAP_HUGETLB`";
+    partial __NR_mmap => memory::mmap, "no `MAP_HUGETLB`; `MAP_SHARED` depends on `--shared-memory`";
     supported __NR_mprotect => memory::mprotect;
     supported __NR_munmap => memory::munmap;
     supported __NR_brk => memory::brk;
@@ -38,10 +38,10 @@ super::handler::syscalls! {
     partial __NR_mremap => memory::mremap, "no `MREMAP_DONTUNMAP`, and no copy of a mapping by length zero";
     supported __NR_msync => memory::msync;
     partial __NR_mincore => memory::mincore, "every mapped page counts as resident";
-    partial __NR_madvise => memory::madvise, "hints change nothing; no `MADV_POPULATE_*`, and no `MADV_REMOVE` on files";
-    absent __NR_shmget;
-    absent __NR_shmat;
-    absent __NR_shmctl;
+    partial __NR_madvise => memory::madvise, "hints change nothing; no `MADV_POPULATE_*`; `MADV_REMOVE` writes zeros";
+    partial __NR_shmget => segment::shmget, "only where memory is shared; no huge pages";
+    supported __NR_shmat => segment::shmat;
+    partial __NR_shmctl => segment::shmctl, "no listing of segments; a removed one is found only by the processes that have it attached";
     supported __NR_dup => descriptor::dup;
     supported __NR_dup2 => descriptor::dup2;
     supported __NR_pause => signal::pause;
@@ -77,12 +77,12 @@ super::handler::syscalls! {
     absent __NR_semget;
     absent __NR_semop;
     absent __NR_semctl;
-    absent __NR_shmdt;
+    supported __NR_shmdt => segment::shmdt;
     absent __NR_msgget;
     absent __NR_msgsnd;
     absent __NR_msgrcv;
     absent __NR_msgctl;
-    partial __NR_fcntl => descriptor::fcntl, "no leases, seals, owners or deadlock detection; status flags are not shared between processes";
+    partial __NR_fcntl => descriptor::fcntl, "no leases, owners or deadlock detection; status flags are not shared between processes";
     supported __NR_flock => descriptor::flock;
     supported __NR_fsync => io::fsync;
     supported __NR_fdatasync => io::fsync;
@@ -212,7 +212,7 @@ super::handler::syscalls! {
     partial __NR_fremovexattr => stat::fxattr, "EOPNOTSUPP: no file has extended attributes";
     partial __NR_tkill => signal::tkill, "reaches only the first thread of another process";
     supported __NR_time => clock::time;
-    partial __NR_futex => futex::futex, "within one task, or on a named semaphore; no `FUTEX_*_REQUEUE_PI`";
+    partial __NR_futex => futex::futex, "between processes a requeue wakes; no `FUTEX_*_REQUEUE_PI`";
     supported __NR_sched_setaffinity => sched::sched_setaffinity;
     supported __NR_sched_getaffinity => sched::sched_getaffinity;
     absent __NR_set_thread_area;
@@ -329,7 +329,7 @@ super::handler::syscalls! {
     supported __NR_renameat2 => path::renameat2;
     absent __NR_seccomp;
     supported __NR_getrandom => system::getrandom;
-    partial __NR_memfd_create => path::memfd_create, "a nameless file in /tmp, with no seals";
+    partial __NR_memfd_create => path::memfd_create, "a nameless file in /dev/shm; no `F_SEAL_EXEC`";
     absent __NR_kexec_file_load;
     absent __NR_bpf;
     supported __NR_execveat => process::execveat;

@@ -13,6 +13,7 @@ mod files;
 mod processes;
 mod races;
 mod raw;
+mod segments;
 mod spy;
 mod tasks;
 mod trees;
@@ -25,6 +26,7 @@ fn main() {
         processes::CHANNELS,
         races::CHANNELS,
         raw::CHANNELS,
+        segments::CHANNELS,
         tasks::CHANNELS,
         trees::CHANNELS,
     ];

@@ -102,7 +102,7 @@ impl<P: Platform> Thread<P> {
             Attempt::Answered(reply) => reply,
             Attempt::HeldUp => return Ok((TaskState::Answering(pending), Step::Park(NEVER))),
             Attempt::Rising(rise) => {
-                barrier::rise(run, id, &rise);
+                barrier::rise(run, (id, &self.slot), &rise);
                 // Whatever this says, the call is made again, with a turn at the new label.
                 let _ = run.monitor(|monitor| monitor.finish(id));
                 return Ok((TaskState::Waiting(pending), Step::Continue));

@@ -21,7 +21,7 @@ use crate::pool::Counted;
 use crate::run::Run;
 use crate::slot::{Guest, Slot, Status, Task};
 use crate::vcpu::{NextCall, VcpuSlot};
-use crate::{Fault, Job, Platform, Start, Vcpu, dispatch};
+use crate::{Fault, Job, Platform, Space, Start, Vcpu, dispatch};
 use call::PendingCall;
 
 /// Where a task is on one vCPU. Each state leads to the next, or as noted. Any of them leads to `Ending` when
@@ -308,7 +308,11 @@ impl<P: Platform> Thread<P> {
         let usage = self.usage();
         let roster = run.with(|state| state.tasks.roster(id));
         let leaving = roster.as_ref().map(|roster| roster.read());
-        let task = slot.guest.lock().task.take();
+        let (detached, task) = {
+            let Guest { space, task } = &mut *slot.guest.lock();
+            (space.detach_shared(), task.take())
+        };
+        detached.unwrap_or_else(|fault| run.fail(fault));
         let reaped = run.survive(|| {
             let Task { files, mut charges, counts, .. } = task?;
             *run.totals.counts.lock() += counts;

@@ -8,6 +8,7 @@ use seif_abi::layout::HEAP_END;
 use seif_abi::memory::{READ, WRITE};
 
 use super::Space;
+use super::shared::end_of;
 use crate::{PAGE, size};
 
 /// The longest buffer. Pages for it are taken before the task is charged for them.
@@ -27,7 +28,10 @@ impl GuestMemory for Space {
 
     fn write(&mut self, to: UncheckedAddress, from: &[u8]) -> Result<(), Error> {
         for (address, part) in pieces(to, from.len())? {
-            let at = self.translate(address, WRITE)?.ok_or(Error::FAULT)?;
+            let Some(at) = self.translate(address, WRITE)? else {
+                self.write_shared(address, &from[part])?;
+                continue;
+            };
             self.ram.touch(at / PAGE..at / PAGE + 1);
             self.ram.bytes(at, part.len()).copy_from(&from[part]);
         }
@@ -40,9 +44,16 @@ impl GuestMemory for Space {
 }
 
 impl Space {
-    /// Where an address is in the task's own memory, or `None` if it is in the library.
+    /// Where an address is in the task's own memory, or `None` if its page is a file's.
     fn translate(&mut self, address: u64, access: u32) -> Result<Option<u64>, Error> {
         let mut entry = self.tables.get(address);
+        if entry.frames().is_none()
+            && let Some(region) = self.regions.at(address)
+            && let Some(file) = region.shared_file()
+        {
+            let is_there = region.allows(access) && address < end_of(region, file);
+            return if is_there { Ok(None) } else { Err(Error::FAULT) };
+        }
         if !entry.allows(access == WRITE) {
             self.page_in(address, access).or(Err(Error::FAULT))?;
             entry = self.tables.get(address);
@@ -53,6 +64,11 @@ impl Space {
             None if entry.is_library() => Ok(None),
             None => Err(Error::FAULT),
         }
+    }
+
+    fn write_shared(&self, address: u64, bytes: &[u8]) -> Result<(), Error> {
+        let region = self.regions.at(address).ok_or(Error::FAULT)?;
+        region.shared_file().ok_or(Error::FAULT)?.write_at(region.offset_of(address), bytes)
     }
 
     /// Reads the file and not its mapping, which would raise `SIGBUS` if the file had shrunk.

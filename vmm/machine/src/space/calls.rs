@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use seif_abi::host::{GuestMemory, MappedFile, UncheckedAddress};
+use seif_abi::host::{GuestMemory, MappedFile, SharedFile, UncheckedAddress};
 use seif_abi::layout::{MAP_TOP, USER_END, USER_START};
 use seif_abi::memory::{
     self, EXECUTE, FIXED, LOW, MAX_REGIONS, MAY_MOVE, READ, STACK, VACANT, WRITE,
@@ -69,7 +69,7 @@ impl Space {
         };
         let source = file.map(|(file, id)| {
             let shared = id.and_then(|id| self.vm.library.add_file(&file, id));
-            shared.unwrap_or_else(|| Arc::new(Source { window: None, cost: file.cost(), file }))
+            shared.unwrap_or_else(|| Source::own(file, offset..offset + len))
         });
         let region = Region { start, end: start + len, prot, tag, source, offset };
         self.regions.insert(region.clone());
@@ -110,6 +110,11 @@ impl Space {
     fn protect(&mut self, address: u64, len: u64, prot: u64) -> Answer {
         let (prot, range) = (protection(prot)?, self.mapped(address, len)?);
         self.make_room_for_regions()?;
+        let mut files = self.regions.overlapping(range.clone()).filter_map(Region::shared_file);
+        if prot & WRITE != 0 && files.any(|file| !file.is_writable()) {
+            return Err(Error::errno(libc::EACCES));
+        }
+        drop(files);
         self.regions.change(range.clone(), |region| region.prot = prot);
         let changed = self.tables.update(range, |_, entry| entry.with_prot(prot));
         self.checked(changed)
@@ -134,6 +139,9 @@ impl Space {
         let region = self.regions.at(address).filter(|region| region.end >= kept.end);
         let region = region.ok_or(Error::errno(libc::EFAULT))?.within(&kept);
         self.make_room_for_regions()?;
+        if region.offset > (1 << 63) - new_len {
+            return Err(INVALID);
+        }
         let grown = old.end..address + new_len;
         let start = if is_fixed {
             let new = span(target, new_len, INVALID)?;
@@ -182,12 +190,10 @@ impl Space {
 
     fn list(&mut self, above: u64, to: UncheckedAddress, most: u64) -> Answer {
         let own = self.regions.above(above).take_while(|region| region.start < USER_END);
-        let describe = |&Region { start, end, offset, prot, tag, .. }: &Region| memory::Region {
-            start,
-            end,
-            offset,
-            prot,
-            tag,
+        let describe = |region: &Region| {
+            let &Region { start, end, offset, prot, tag, .. } = region;
+            let file = region.shared_file().map_or(0, SharedFile::handle);
+            memory::Region { start, end, offset, file, prot, tag }
         };
         let list: Vec<_> = own.take(size(most)).map(describe).collect();
         self.write(to, list.as_bytes()).and(Ok(list.len() as u64))

@@ -4,6 +4,7 @@ mod access;
 mod calls;
 mod paging;
 mod reuse;
+mod shared;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,6 +22,7 @@ use crate::regions::Regions;
 use crate::supervisor::Flush;
 use crate::tables::{Entry, Tables};
 use crate::vm::{HostPage, VcpuPages, Vm};
+use crate::windows::Windows;
 use crate::{Error, PAGE, Result, SharedPage, Vcpu};
 
 /// How many mappings the host describes in a page of its own memory.
@@ -36,6 +38,7 @@ pub struct Space {
     regions: Regions,
     /// The parts of the library that the guest can reach.
     banks: Vec<Bank>,
+    windows: Windows,
     history: reuse::History,
     /// Held while the guest keeps much of the host's memory from an earlier task.
     permit: Option<Arc<()>>,
@@ -53,6 +56,7 @@ impl Space {
             frames: Frames::new(common.capacity),
             regions: Regions::default(),
             banks: Vec::new(),
+            windows: Windows::new(vm.clone()),
             history: reuse::History::default(),
             permit: None,
             failure: None,
@@ -85,6 +89,7 @@ impl Space {
         let frames = self.frames.used() + self.frames.spare();
         let regions = self.regions.len() as u64 / REGIONS_IN_A_PAGE;
         (frames.max(self.history.pinned) + self.tables.count() + regions) * PAGE
+            + self.windows.overhead()
     }
 
     /// What the task should be charged for the files that it has mapped, or would with one more.
@@ -119,6 +124,7 @@ impl Space {
         if is_due {
             self.tables.begin_flush(self.common.has_nested_paging())?;
             self.flushes += 1;
+            self.close_windows_if_flushed()?;
         }
         Ok(is_due)
     }
@@ -167,7 +173,7 @@ impl Space {
     }
 
     /// Keeps a failure for [`Self::take_failure`].
-    fn check<T>(&mut self, result: Result<T>) -> Option<T> {
+    pub(crate) fn check<T>(&mut self, result: Result<T>) -> Option<T> {
         result.map_err(|error| self.failure = Some(error)).ok()
     }
 }

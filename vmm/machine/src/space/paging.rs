@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use seif_abi::memory::{EXECUTE, READ, WRITE};
+use seif_abi::memory::WRITE;
 use seif_abi::page::Upcall;
 
 use super::Space;
@@ -21,14 +21,21 @@ impl Space {
     /// why it is not. A failure of the host's counts as success, and is kept.
     pub(crate) fn page_in(&mut self, address: u64, access: u32) -> std::result::Result<(), u64> {
         let region = self.regions.at(address).ok_or(Upcall::UNMAPPED)?.clone();
-        let readable = if region.prot & (WRITE | EXECUTE) != 0 { READ } else { 0 };
-        if (region.prot | readable) & access == 0 {
+        if !region.allows(access) {
             return Err(Upcall::FORBIDDEN);
         }
         let page = address / PAGE * PAGE;
         let is_there = |space: &Self| space.tables.get(page).allows(access == WRITE);
         if is_there(self) {
             return Ok(());
+        }
+        if region.shared_file().is_some() {
+            let is_in_file = self.page_in_shared(&region, page);
+            return if self.check(is_in_file) == Some(false) {
+                Err(Upcall::BEYOND_FILE)
+            } else {
+                Ok(())
+            };
         }
         let result = match self.map_huge(&region, page) {
             Ok(false) => self.populate(&region, self.run_around(&region, page)),
@@ -83,7 +90,8 @@ impl Space {
     pub(super) fn anticipate(&mut self, region: &Region, len: u64, from_top: bool) -> Result<()> {
         let len = if region.shared_window().is_some() { SHARED_RUN } else { len };
         let start = if from_top { region.end.saturating_sub(len) } else { region.start };
-        if region.prot == 0 { Ok(()) } else { self.populate(region, start..start + len) }
+        let is_lazy = region.prot == 0 || region.shared_file().is_some();
+        if is_lazy { Ok(()) } else { self.populate(region, start..start + len) }
     }
 
     /// Says how many of the frames got some of the file.

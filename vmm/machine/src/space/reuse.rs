@@ -35,6 +35,8 @@ const FEW: usize = 8;
 const KEPT_BASE: u64 = 64 * BLOCK;
 /// A guest that has had more page tables than this is not used again.
 const KEPT_TABLES: u64 = BLOCK;
+/// Nor is one whose slots for shared mappings cover more than this.
+const KEPT_WINDOWS: u64 = 256 << 20;
 
 /// What a task's cloning has been like.
 #[derive(Default)]
@@ -71,7 +73,9 @@ impl Space {
 
     /// Whether it is lean enough to be worth wiping. KVM cannot take a vCPU away again.
     pub fn is_reusable(&self) -> bool {
-        self.tables.made() <= KEPT_TABLES && !self.has_several_vcpus()
+        self.tables.made() <= KEPT_TABLES
+            && self.windows.attached() <= KEPT_WINDOWS
+            && !self.has_several_vcpus()
     }
 
     /// Fills a new or wiped space with the runtime alone.
@@ -116,6 +120,7 @@ impl Space {
         self.tables.copy_from(&parent.tables)?;
         self.frames.clone_from(&parent.frames);
         self.regions.clone_from(&parent.regions);
+        self.forget_shared_pages()?;
         self.history =
             History { is_clone: true, pinned: parent.history.pinned, ..History::default() };
         Ok(())
@@ -124,6 +129,7 @@ impl Space {
     /// Erases all that the task has written.
     pub(crate) fn wipe(&mut self) -> Result<()> {
         self.collect_dirty()?;
+        self.windows.wipe()?;
         self.regions = Regions::default();
         self.permit = None;
         let warm = self.ram.warm.count();

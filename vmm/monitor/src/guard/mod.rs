@@ -93,7 +93,7 @@ impl Monitor {
         let raised = current.join(&label.downgrade(privilege)?)?;
         self.within_clearance(task, &raised, cause)?;
         self.need_turn(task)?;
-        self.await_tree(task, &raised, false, cause)?;
+        self.await_barrier(task, &raised, false, cause)?;
         let losses = self.losses(task, &raised)?;
         self.note_privilege(task, label, &raised, privilege, cause);
         self.relabel(task, &raised, losses, cause)?;

@@ -161,7 +161,7 @@ impl Monitor {
     pub(super) fn step_ask(&mut self, id: TaskId, access: Access) {
         let Ok(task) = self.task_mut(id) else { return };
         // Every call depends on the label, which in a tree other tasks can change.
-        let is_shared = access == Access::Shared || task.membership.is_some();
+        let is_shared = access == Access::Shared || task.rising.tree.is_some();
         let place = &mut task.thread.step;
         if place.call == Call::Free && (is_shared || place.streak >= MAX_STREAK) {
             place.call = Call::Asking;

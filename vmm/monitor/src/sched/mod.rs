@@ -15,7 +15,6 @@ pub use wake::{Sleeper, Waiters};
 
 use self::order::Reach;
 use crate::task::Task;
-use crate::tree::Membership;
 use crate::{Effect, Monitor, Origin, Outcome, Refusal, Result, TaskId};
 
 /// The policy that orders tasks.
@@ -222,7 +221,7 @@ impl Monitor {
         let is_held_up = self.config.scheduler == Scheduler::Sequential && !self.ended.is_empty();
         let keeps_time = self.keeps_time(id);
         let task = self.task_mut(id)?;
-        if task.membership.as_ref().is_some_and(Membership::is_rising) {
+        if task.rising.pending.is_some() {
             return Err(Refusal::Again);
         }
         if is_held_up && !task.is_host() || keeps_time && !task.thread.step.has_turn() {

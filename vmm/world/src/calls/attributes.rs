@@ -2,18 +2,23 @@
 
 use std::ops::Range;
 
-use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Mode, OFlags, Timespec, Timestamps};
+use rustix::fs::{
+    self, AtFlags, FallocateFlags, FileType, Mode, OFlags, SealFlags, Timespec, Timestamps,
+};
 use rustix::io::Errno;
 use seif_abi::file::{Time, set};
 
 use super::open::{PERMISSIONS, drop_set_id};
 use super::{Caller, Place, int};
 use crate::Guard;
-use crate::description::Object;
+use crate::description::{Access, Object};
 use crate::failure::{Result, fail, require};
 use crate::host::{HostFile, Proc};
 use crate::layout::PLANTED;
 use crate::tmp::{self, Tmp};
+
+/// `F_SEAL_SEAL`, `F_SEAL_SHRINK`, `F_SEAL_GROW`, `F_SEAL_WRITE` and `F_SEAL_FUTURE_WRITE`.
+const SEALS: u32 = 0x1f;
 
 #[derive(Clone, Copy)]
 enum Change {
@@ -69,6 +74,9 @@ impl Caller<'_> {
             let keeps = |wanted: u64, id: u32| [u32::MAX, id].contains(&int(wanted));
             return require(keeps(values[0], stat.uid) && keeps(values[1], stat.gid), Errno::PERM);
         }
+        if what == set::SEALS {
+            return self.seal(place.start, int(values[0]));
+        }
         let change = Change::new(what, values)?;
         let by_handle = place.path.is_empty();
         self.means_to_write = true;
@@ -94,6 +102,15 @@ impl Caller<'_> {
             Object::Node(_) => fail(Errno::ROFS),
             _ => fail(Errno::PERM),
         }
+    }
+
+    fn seal(&mut self, handle: u64, seals: u32) -> Result<()> {
+        self.sharing(handle)?;
+        let (Object::Tmp(number), Access { write: true, .. }) = self.opened(handle)? else {
+            return fail(Errno::PERM);
+        };
+        require(seals & !SEALS == 0, Errno::INVAL)?;
+        self.in_tmp(|tmp, _| tmp.seal(number, SealFlags::from_bits_retain(seals)))
     }
 
     fn change_on_host(&mut self, file: &HostFile, change: Change, is_open: bool) -> Result<()> {
@@ -190,7 +207,7 @@ fn change_in_tmp(tmp: &mut Tmp, number: u64, change: Change, guard: &mut Guard<'
             tmp.reserve(number, start..start + len, guard)?;
             return steps(start, len).try_for_each(|bytes| {
                 guard.checkpoint()?;
-                tmp.fill(number, bytes.clone(), guard, |pages| pages.allocate(bytes, keep_size))
+                tmp.fill(number, bytes.clone(), guard, |file| file.allocate(bytes, keep_size))
             });
         }
     }

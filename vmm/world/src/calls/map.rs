@@ -18,8 +18,9 @@ use crate::host::HostFile;
 use crate::layout::tree::Backing;
 use crate::tmp::Pages;
 
-#[derive(Debug)]
-enum View {
+/// The file of a private mapping.
+#[derive(Clone, Debug)]
+pub(super) enum View {
     Host {
         file: Arc<HostFile>,
         shareable: bool,
@@ -27,6 +28,13 @@ enum View {
     /// A file of `/tmp`, as it was when it was mapped.
     Tmp(Arc<Pages>),
     Fixed(Arc<Cow<'static, [u8]>>),
+}
+
+/// An empty file.
+impl Default for View {
+    fn default() -> Self {
+        Self::Fixed(Arc::default())
+    }
 }
 
 impl MappedFile for View {
@@ -50,10 +58,10 @@ impl MappedFile for View {
     fn cost(&self) -> Option<(usize, Cost)> {
         match self {
             Self::Host { file, .. } => {
-                Some((Arc::as_ptr(file).addr(), Cost { descriptors: 1, tmp: 0 }))
+                Some((Arc::as_ptr(file).addr(), Cost { descriptors: 1, ..Cost::default() }))
             }
             Self::Tmp(pages) => {
-                Some((Arc::as_ptr(pages).addr(), Cost { descriptors: 0, tmp: pages.room() }))
+                Some((Arc::as_ptr(pages).addr(), Cost { tmp: pages.room(), ..Cost::default() }))
             }
             Self::Fixed(_) => None,
         }
@@ -61,6 +69,10 @@ impl MappedFile for View {
 }
 
 impl Caller<'_> {
+    pub(super) fn snapshot(&mut self, number: u64) -> Result<View> {
+        self.in_tmp(|tmp, guard| tmp.bytes(number)?.snapshot(guard)).map(View::Tmp)
+    }
+
     pub fn map(&mut self, handle: u64) -> Result<Arc<dyn MappedFile>> {
         self.verb = "mapping";
         let (object, access) = self.opened(handle)?;
@@ -71,7 +83,7 @@ impl Caller<'_> {
                 let volume = &self.world.volumes[file.volume];
                 View::Host { shareable: volume.stable && volume.label.secrecy().is_true(), file }
             }
-            Object::Tmp(number) => View::Tmp(self.in_tmp(|tmp, _| tmp.pages(number).cloned())?),
+            Object::Tmp(number) => self.snapshot(number)?,
             Object::Node(id) => match &self.world.tree[id].backing {
                 Backing::File(bytes) => View::Fixed(bytes.clone()),
                 _ => return fail(Errno::NODEV),

@@ -1,12 +1,14 @@
 //! The file calls. Each makes all of its label checks before it has any effect.
 
 mod attributes;
+mod futex;
 mod list;
 mod lock;
 mod map;
 mod names;
 mod open;
 mod payment;
+mod share;
 mod stat;
 mod streams;
 mod transfer;
@@ -31,6 +33,7 @@ use crate::files::Own;
 use crate::host::{Spender, Volume};
 use crate::tmp::Tmp;
 use crate::world::Common;
+pub(crate) use futex::{Futexes, Waiter};
 pub(crate) use list::Listing;
 
 /// A task in the middle of a call.
@@ -188,6 +191,7 @@ impl<'a> Caller<'a> {
             file::CONNECT => self.connect((a, b), memory).map(Reply::ok),
             file::ESTABLISHED => self.established(a).map(done),
             file::SHUTDOWN => self.shut_down(a, int(b).cast_signed()).map(done),
+            file::SHARING => self.sharing(a).map(Reply::ok),
             _ => Err(Error::UNKNOWN_CALL.into()),
         }
     }
@@ -283,6 +287,7 @@ impl<'a> Caller<'a> {
     }
 
     fn close(&mut self, handle: u64) -> Result<()> {
+        require(!self.description(handle)?.access.maps, Errno::BADF)?;
         let description = self.own.remove(handle).ok_or(Errno::BADF)?;
         self.unlock_on_close(&description);
         self.own.listing.take_if(|listing| listing.description == description.id);

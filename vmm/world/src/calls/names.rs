@@ -1,7 +1,5 @@
 //! Making, removing and moving names.
 
-use std::sync::Arc;
-
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
@@ -12,7 +10,7 @@ use crate::description::Object;
 use crate::failure::{Result, fail, require};
 use crate::host::{HostFile, Proc, Table};
 use crate::layout::stamp;
-use crate::tmp::Content;
+use crate::tmp::{Bytes, Content};
 
 /// A name in a folder, which may or may not exist.
 struct Slot {
@@ -63,7 +61,7 @@ impl Caller<'_> {
         let permissions = if kind == FileType::Symlink { 0o777 } else { mode & PERMISSIONS };
         let content = match kind {
             FileType::Directory => Content::Folder(Default::default()),
-            FileType::RegularFile => Content::File(Arc::default()),
+            FileType::RegularFile => Content::File(Bytes::default()),
             FileType::Symlink => Content::Symlink(target),
             FileType::Fifo => Content::Fifo(Box::default()),
             FileType::Socket => Content::Socket,

@@ -10,7 +10,7 @@ use super::{Caller, Place, put};
 use crate::description::{Access, Object};
 use crate::failure::{Result, fail, require};
 use crate::host::HostFile;
-use crate::tmp::{self, Content};
+use crate::tmp::{self, Bytes, Content};
 
 /// The permission bits that a task can set: never set-user-id or set-group-id.
 pub(super) const PERMISSIONS: u32 = 0o1777;
@@ -128,7 +128,7 @@ impl Caller<'_> {
                 )
             }
             Object::Tmp(folder) => self.in_tmp(|tmp, guard| {
-                let empty = Content::File(Arc::default());
+                let empty = Content::File(Bytes::default());
                 let number = tmp.create((folder, name), empty, request.permissions, guard)?;
                 tmp.open(number, request.access).map(|()| Object::Tmp(number))
             })?,
@@ -226,7 +226,7 @@ impl Caller<'_> {
         };
         let number = self.in_tmp(|tmp, guard| {
             tmp.get(folder)?.permits(tmp::WRITE | tmp::SEARCH)?;
-            let number = tmp.add(Content::File(Arc::default()), request.permissions, guard)?;
+            let number = tmp.add(Content::File(Bytes::default()), request.permissions, guard)?;
             tmp.open(number, request.access).map(|()| number)
         })?;
         Ok(self.add_handle(Object::Tmp(number), request.access, 0))

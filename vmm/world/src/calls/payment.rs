@@ -3,6 +3,7 @@
 use rustix::io::Errno;
 
 use super::Caller;
+use super::futex::WAITER;
 use crate::failure::{Result, require};
 
 /// The price of a handle, in bytes.
@@ -19,7 +20,9 @@ impl Caller<'_> {
     /// Pays for the task's records, and for `more` bytes.
     pub fn afford_memory(&mut self, more: u64) -> Result<()> {
         let listing = self.own.listing.as_ref().map_or(0, |listing| listing.price);
-        let price = (self.own.handles.len() as u64 * HANDLE + listing + more) / STEP * STEP;
+        let records =
+            self.own.handles.len() as u64 * HANDLE + self.own.futexes.len() as u64 * WAITER;
+        let price = (records + listing + more) / STEP * STEP;
         require(self.own.paid_memory.resize(price).is_ok(), Errno::NOMEM)
     }
 

@@ -68,9 +68,7 @@ impl Caller<'_> {
         let into = &mut into[..len];
         match (object, &self.world.stdin) {
             (Object::Host(file), _) => Ok(file.read_at(at, into)?),
-            (&Object::Tmp(number), _) => {
-                self.in_tmp(|tmp, _| Ok(tmp.pages(number)?.read(at, into)))
-            }
+            (&Object::Tmp(number), _) => self.in_tmp(|tmp, _| tmp.bytes(number)?.read(at, into)),
             (Object::Stdin(_), Some(input)) => {
                 Ok(input.file.as_ref().ok_or(Errno::INVAL)?.read_at(at, into)?)
             }
@@ -160,9 +158,9 @@ impl Caller<'_> {
                 Ok((count, at.map_or_else(|| self.size(object), |at| Ok(at + count))?))
             }
             &Object::Tmp(number) => self.in_tmp(|tmp, guard| {
-                let start = at.unwrap_or(tmp.pages(number)?.size());
+                let start = at.unwrap_or(tmp.bytes(number)?.size());
                 let end = start + bytes.len() as u64;
-                tmp.fill(number, start..end, guard, |pages| pages.write(start, bytes))?;
+                tmp.write(number, start, bytes, guard)?;
                 Ok((end - start, end))
             }),
             _ => fail(Errno::BADF),

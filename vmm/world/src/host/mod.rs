@@ -10,7 +10,7 @@ mod quota;
 mod volume;
 
 use std::ffi::OsString;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
@@ -100,12 +100,18 @@ impl HostFile {
 
     /// Reads until `into` is full or the file ends.
     pub fn read_at(&self, offset: u64, into: &mut [u8]) -> Result<usize> {
-        read_fully(&self.fd, offset, into)
+        read_fully(self.as_fd(), offset, into)
+    }
+}
+
+impl AsFd for HostFile {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
     }
 }
 
 /// Reads from a regular file until `into` is full or the file ends.
-fn read_fully(fd: &OwnedFd, offset: u64, into: &mut [u8]) -> Result<usize> {
+pub(crate) fn read_fully(fd: BorrowedFd<'_>, offset: u64, into: &mut [u8]) -> Result<usize> {
     let mut done = 0;
     while done < into.len() {
         match retry_on_intr(|| pread(fd, &mut into[done..], offset.saturating_add(done as u64)))? {

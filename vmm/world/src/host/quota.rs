@@ -45,6 +45,8 @@ struct Usage {
     reach: u64,
     claims: u64,
     is_changed: bool,
+    /// It has been mapped so that its holes can be filled with no call, so they are not free.
+    is_dense: bool,
     is_removed: bool,
 }
 
@@ -142,7 +144,7 @@ impl Spender<'_> {
             let start = start.unwrap_or(old.reach);
             let end = start.saturating_add(len);
             let (touched, reach) = (whole(end) - start / BLOCK * BLOCK, old.reach.max(end));
-            let price = old.price.saturating_add(touched).min(whole(reach));
+            let price = old.price_for(touched, reach);
             let left = books.bytes.checked_sub(price - old.price).ok_or(Errno::NOSPC)?;
             let result = act()?;
             books.bytes = left;
@@ -161,13 +163,30 @@ impl Spender<'_> {
         self.with_books(Some(file), act, |books, act| {
             let (old, shrinks) =
                 (self.usage(books, file), size < fstat(&file.fd)?.st_size.cast_unsigned());
-            let result = act()?;
             let reach = if shrinks { size } else { old.reach.max(size) };
-            let price = old.price.min(whole(reach));
-            books.give_back(old.price - price);
+            let price = old.price_for(0, reach);
+            let left =
+                books.bytes.saturating_add(old.price).checked_sub(price).ok_or(Errno::NOSPC)?;
+            let result = act()?;
+            books.bytes = left;
             books.record(file.identity(), Usage { price, reach, is_changed: true, ..old });
             Ok(result)
         })
+    }
+
+    /// Pays for a file's holes, now and from now on.
+    pub fn fill_holes(&self, file: &HostFile) -> Result<()> {
+        self.with_books(
+            Some(file),
+            || Ok(()),
+            |books, _| {
+                let old = Usage { is_changed: true, is_dense: true, ..self.usage(books, file) };
+                let price = old.price_for(0, old.reach);
+                books.bytes = books.bytes.checked_sub(price - old.price).ok_or(Errno::NOSPC)?;
+                books.record(file.identity(), Usage { price, ..old });
+                Ok(())
+            },
+        )
     }
 
     /// Lets `act` make a name, which costs a block. `file` is what it names, if that exists.
@@ -251,6 +270,14 @@ impl Spender<'_> {
             let _ = pay(books, false);
             result
         })
+    }
+}
+
+impl Usage {
+    /// Its price at a new reach, with so many more bytes written.
+    fn price_for(&self, written: u64, reach: u64) -> u64 {
+        let written = if self.is_dense { u64::MAX } else { written };
+        self.price.saturating_add(written).min(whole(reach))
     }
 }
 

@@ -3,15 +3,15 @@
 //! All tasks that share one have the same label, so nothing here needs a flow check. Every file
 //! belongs to the one user, whose permission bits apply.
 
+mod bytes;
 mod fifo;
+mod files;
 mod names;
 mod pages;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
-use std::sync::Arc;
 
-use rustix::fs::FileType;
+use rustix::fs::{FileType, SealFlags};
 use rustix::io::Errno;
 use seif_abi::file::{GID, Stat, Time, UID};
 use seif_abi::process::PIPE_CAPACITY;
@@ -22,6 +22,7 @@ use crate::Guard;
 use crate::description::Access;
 use crate::failure::{Result, fail, require};
 use crate::layout::tree::{Backing, Tree};
+pub(crate) use bytes::Bytes;
 pub(crate) use fifo::Fifo;
 pub(crate) use pages::Pages;
 
@@ -36,7 +37,7 @@ pub(crate) const SEARCH: u32 = 1;
 
 #[derive(Debug)]
 pub(crate) enum Content {
-    File(Arc<Pages>),
+    File(Bytes),
     Folder(BTreeMap<Vec<u8>, u64>),
     Symlink(Vec<u8>),
     Fifo(Box<Fifo>),
@@ -51,18 +52,38 @@ pub(crate) struct Inode {
     pub modified: Time,
     pub changed: Time,
     links: u64,
-    /// How many descriptions refer to it.
-    opens: u64,
+    pub seals: SealFlags,
+    pub uses: Uses,
     /// The folder and the name that it was last given.
     parent: u64,
     name: Vec<u8>,
 }
 
+/// How many descriptions refer to an inode, how many of those are shared mappings, and how many of
+/// those can write.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Uses {
+    opens: u64,
+    pub mappings: u64,
+    writable: u64,
+}
+
+impl Uses {
+    fn add(&mut self, access: Access, sign: i64) {
+        let Self { opens, mappings, writable } = self;
+        let counts =
+            [(opens, true), (mappings, access.maps), (writable, access.maps && access.write)];
+        for (count, _) in counts.into_iter().filter(|(_, applies)| *applies) {
+            *count = count.saturating_add_signed(sign);
+        }
+    }
+}
+
 impl Inode {
     fn new(content: Content, permissions: u32, now: Time) -> Self {
         let (accessed, modified, changed, name) = (now, now, now, Vec::new());
-        let (links, opens, parent) = (0, 0, 0);
-        Self { content, permissions, accessed, modified, changed, links, opens, parent, name }
+        let (links, parent, seals, uses) = (0, 0, SealFlags::empty(), Uses::default());
+        Self { content, permissions, accessed, modified, changed, links, seals, uses, parent, name }
     }
 
     pub fn kind(&self) -> FileType {
@@ -83,7 +104,7 @@ impl Inode {
     fn cost(&self) -> u64 {
         RECORD
             + match &self.content {
-                Content::File(pages) => pages.room(),
+                Content::File(bytes) => bytes.room(),
                 Content::Symlink(target) => target.len() as u64,
                 Content::Fifo(_) => PIPE_CAPACITY as u64,
                 Content::Folder(_) | Content::Socket => 0,
@@ -94,7 +115,7 @@ impl Inode {
     fn copy(&self, guard: &mut Guard<'_>) -> Result<Self> {
         guard.checkpoint()?;
         let content = match &self.content {
-            Content::File(pages) => Content::File(pages.clone()),
+            Content::File(bytes) => Content::File(Bytes::Heap(bytes.snapshot(guard)?)),
             Content::Folder(entries) => {
                 let copy = |(name, &number): (&Vec<u8>, &u64)| {
                     guard.checkpoint().map(|()| (name.clone(), number))
@@ -105,7 +126,7 @@ impl Inode {
             Content::Fifo(fifo) => Content::Fifo(Box::new(fifo.copy())),
             Content::Socket => Content::Socket,
         };
-        Ok(Self { content, opens: 0, name: self.name.clone(), ..*self })
+        Ok(Self { content, uses: Uses::default(), name: self.name.clone(), ..*self })
     }
 
     fn touch(&mut self, now: Time) {
@@ -125,6 +146,8 @@ pub(crate) struct Tmp {
     paid: Charges,
     /// The inodes that are open, or were in the `/tmp` that this one comes from.
     open: BTreeSet<u64>,
+    /// Those whose bytes are segments.
+    segments: BTreeSet<u64>,
 }
 
 impl Tmp {
@@ -145,8 +168,10 @@ impl Tmp {
         let is_paid = paid.resize(owner.account(), owner.label(), Resource::Tmp, self.used).is_ok();
         require(is_paid, Errno::NOSPC)?;
         let copy = |(&number, inode): (&u64, &Inode)| Ok((number, inode.copy(guard)?));
-        let inodes = self.inodes.iter().map(copy).collect::<Result<_>>()?;
-        Ok(Self { inodes, paid, prepaid: 0, open: self.open.clone(), ..*self })
+        let inodes: BTreeMap<_, _> = self.inodes.iter().map(copy).collect::<Result<_>>()?;
+        let holes = self.segments.iter().map(|it| self.inodes[it].cost() - inodes[it].cost());
+        let (used, segments) = (self.used - holes.sum::<u64>(), BTreeSet::new());
+        Ok(Self { inodes, paid, used, prepaid: 0, open: self.open.clone(), segments, ..*self })
     }
 
     /// Takes all of it to another label, with nothing open. What it has cost so far stays spent.
@@ -154,11 +179,13 @@ impl Tmp {
         let mut moved = std::mem::take(self);
         std::mem::take(&mut moved.paid).forfeit();
         moved.prepaid = moved.prepaid.max(moved.used);
-        for number in &moved.open {
+        for number in moved.open.union(&moved.segments) {
             let Some(inode) = moved.inodes.get_mut(number) else { continue };
-            inode.opens = 0;
-            if let Content::Fifo(fifo) = &mut inode.content {
-                **fifo = fifo.copy();
+            inode.uses = Uses::default();
+            match &mut inode.content {
+                Content::Fifo(fifo) => **fifo = fifo.copy(),
+                Content::File(Bytes::Segment(segment)) => segment.descriptor.forfeit(),
+                _ => {}
             }
         }
         moved
@@ -202,14 +229,6 @@ impl Tmp {
         Ok(self.inodes.get_mut(&number).ok_or(Errno::STALE)?)
     }
 
-    pub fn pages(&self, number: u64) -> Result<&Arc<Pages>> {
-        match &self.get(number)?.content {
-            Content::File(pages) => Ok(pages),
-            Content::Folder(_) => fail(Errno::ISDIR),
-            _ => fail(Errno::INVAL),
-        }
-    }
-
     pub fn fifo(&mut self, number: u64) -> Result<&mut Fifo> {
         match &mut self.get_mut(number)?.content {
             Content::Fifo(fifo) => Ok(fifo),
@@ -218,7 +237,7 @@ impl Tmp {
     }
 
     pub fn is_open_fifo(&self, number: u64) -> bool {
-        self.get(number).is_ok_and(|inode| inode.kind() == FileType::Fifo && inode.opens > 0)
+        self.get(number).is_ok_and(|inode| inode.kind() == FileType::Fifo && inode.uses.opens > 0)
     }
 
     /// Makes an inode with no name. The caller names it or opens it.
@@ -237,7 +256,7 @@ impl Tmp {
 
     pub fn open(&mut self, number: u64, access: Access) -> Result<()> {
         let inode = self.get_mut(number)?;
-        inode.opens += 1;
+        inode.uses.add(access, 1);
         if let Content::Fifo(fifo) = &mut inode.content {
             fifo.open(access);
         }
@@ -247,68 +266,31 @@ impl Tmp {
 
     pub fn close(&mut self, number: u64, access: Access, guard: &mut Guard<'_>) {
         let Ok(inode) = self.get_mut(number) else { return };
-        inode.opens = inode.opens.saturating_sub(1);
+        inode.uses.add(access, -1);
         if let Content::Fifo(fifo) = &mut inode.content {
             fifo.close(access, guard);
+        }
+        if inode.uses.opens == 0 && inode.links > 0 {
+            self.put_away(number, guard);
         }
         self.collect(number);
     }
 
     /// Frees an inode if nothing refers to it.
     fn collect(&mut self, number: u64) {
-        if self.get(number).is_ok_and(|inode| inode.opens == 0) {
+        if self.get(number).is_ok_and(|inode| inode.uses.opens == 0) {
             self.open.remove(&number);
         }
-        if self.get(number).is_ok_and(|inode| inode.links + inode.opens == 0) {
+        if self.get(number).is_ok_and(|inode| inode.links + inode.uses.opens == 0) {
+            self.segments.remove(&number);
             self.used -= self.inodes.remove(&number).map_or(0, |inode| inode.cost());
         }
-    }
-
-    /// Fails unless the budget covers the holes in `range` now.
-    pub fn reserve(&mut self, number: u64, range: Range<u64>, guard: &Guard<'_>) -> Result<()> {
-        require(i64::try_from(range.end).is_ok(), Errno::FBIG)?;
-        let more = self.pages(number)?.room_needed(range);
-        self.grow(more, guard).map(|()| self.used -= more)
-    }
-
-    /// Pays for the holes in `range`, and lets `change` fill them.
-    pub fn fill(
-        &mut self,
-        number: u64,
-        range: Range<u64>,
-        guard: &mut Guard<'_>,
-        change: impl FnOnce(&mut Pages),
-    ) -> Result<()> {
-        require(i64::try_from(range.end).is_ok(), Errno::FBIG)?;
-        self.grow(self.pages(number)?.room_needed(range), guard)?;
-        self.change(number, guard, change)
-    }
-
-    pub fn resize(&mut self, number: u64, size: u64, guard: &mut Guard<'_>) -> Result<()> {
-        let before = self.pages(number)?.room();
-        self.change(number, guard, |pages| pages.resize(size))?;
-        self.used -= before - self.pages(number)?.room();
-        Ok(())
-    }
-
-    fn change(
-        &mut self,
-        number: u64,
-        guard: &mut Guard<'_>,
-        f: impl FnOnce(&mut Pages),
-    ) -> Result<()> {
-        let inode = self.get_mut(number)?;
-        inode.touch(now(guard));
-        if let Content::File(pages) = &mut inode.content {
-            f(Arc::make_mut(pages));
-        }
-        Ok(())
     }
 
     pub fn stat(&self, number: u64) -> Result<Stat> {
         let inode = self.get(number)?;
         let (size, room) = match &inode.content {
-            Content::File(pages) => (pages.size(), pages.room()),
+            Content::File(bytes) => (bytes.size(), bytes.room()),
             Content::Folder(_) => (crate::BLOCK, 0),
             Content::Symlink(target) => (target.len() as u64, 0),
             Content::Fifo(_) | Content::Socket => (0, 0),

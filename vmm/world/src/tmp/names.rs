@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use rustix::fs::{FileType, RenameFlags};
+use rustix::fs::{FileType, RenameFlags, SealFlags};
 use rustix::io::Errno;
 use seif_abi::file::{MAX_PATH, Time};
 
@@ -63,6 +63,7 @@ impl Tmp {
     ) -> Result<u64> {
         self.check_vacant(place)?;
         let number = self.add(content, permissions, guard)?;
+        self.get_mut(number)?.seals = SealFlags::SEAL;
         self.grow(RECORD, guard).inspect_err(|_| self.collect(number))?;
         self.attach(place, number, now(guard))?;
         Ok(number)

@@ -51,6 +51,21 @@ impl Pages {
         self.size = self.size.max(offset + bytes.len() as u64);
     }
 
+    /// Writes whole pages, or the last, to a part that is a hole. Those of zeros stay holes.
+    pub fn write_sparsely(&mut self, offset: u64, bytes: &[u8]) {
+        for (at, page) in (offset..).step_by(PAGE).zip(bytes.chunks(PAGE)) {
+            if page != &[0; PAGE][..page.len()] {
+                self.write(at, page);
+            }
+        }
+    }
+
+    /// All that is not a hole, with its offsets.
+    pub fn contents(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        let pages = self.pages.iter().map(|(index, page)| (index * PAGE_BYTES, page));
+        pages.map(|(at, page)| (at, &page[..at_most(self.size.saturating_sub(at), PAGE)]))
+    }
+
     /// Fills the holes in a range, and extends the file to its end unless `keep_size`.
     pub fn allocate(&mut self, bytes: Range<u64>, keep_size: bool) {
         if !keep_size {

@@ -15,7 +15,10 @@ fn a_mapping_costs_what_it_keeps_alive() {
         assert_eq!(views[0].cost(), views[1].cost(), "a file is paid for once");
         views[0].cost().unwrap().1
     });
-    assert_eq!(costs, [Cost { descriptors: 1, tmp: 0 }, Cost { descriptors: 0, tmp: 4096 }]);
+    assert_eq!(
+        costs,
+        [Cost { descriptors: 1, ..Cost::default() }, Cost { tmp: 4096, ..Cost::default() }]
+    );
 }
 
 #[test]

@@ -3,9 +3,9 @@
 use alloc::sync::Arc;
 
 use linux_raw_sys::general::{
-    __O_TMPFILE, AT_EMPTY_PATH, AT_SYMLINK_NOFOLLOW, O_ACCMODE, O_CREAT, O_DIRECTORY, O_EXCL,
-    O_LARGEFILE, O_NOCTTY, O_NOFOLLOW, O_NONBLOCK, O_PATH, O_RDWR, O_SYNC, O_TMPFILE, S_IFIFO,
-    S_IFMT, S_IFREG, X_OK,
+    __O_TMPFILE, AT_EMPTY_PATH, AT_SYMLINK_NOFOLLOW, F_SEAL_SEAL, O_ACCMODE, O_CREAT, O_DIRECTORY,
+    O_EXCL, O_LARGEFILE, O_NOCTTY, O_NOFOLLOW, O_NONBLOCK, O_PATH, O_RDWR, O_SYNC, O_TMPFILE,
+    S_IFIFO, S_IFMT, S_IFREG, X_OK,
 };
 use seif_abi::file::{Stat, UID};
 
@@ -16,7 +16,7 @@ use crate::files::{HostFile, pseudo};
 use crate::kernel::Context;
 use crate::kernel::file::{Description, Executable, Fd, IoOptions, STATUS_FLAGS};
 use crate::platform::host::FileHandle;
-use crate::platform::host::file::HostPath;
+use crate::platform::host::file::{Attribute, HostPath};
 use crate::platform::{Errno, Result, bits_if, check_flags};
 
 /// The flags that a description keeps.
@@ -75,10 +75,14 @@ pub fn open_descriptor(cx: &mut Context, lookup: Lookup, flags: u32, mode: u32) 
     cx.install(description, flags)
 }
 
-/// A `memfd` is a file in `/tmp` that has no name.
-pub fn open_memfd(name: &[u8], mode: u32) -> Result<Arc<Description>> {
-    let tmp = HostPath { base: FileHandle::ROOT, path: b"/tmp", follow: true };
+/// A `memfd` is a file in `/dev/shm` that has no name.
+pub fn open_memfd(name: &[u8], mode: u32, may_seal: bool) -> Result<Arc<Description>> {
+    let tmp = HostPath { base: FileHandle::ROOT, path: b"/dev/shm", follow: true };
     let mut file = HostFile::opened(tmp.open(O_TMPFILE | O_RDWR, mode, None)?, None);
+    if !may_seal {
+        // It fails only on a mount, where nothing can be sealed anyway.
+        let _ = file.handle().as_path().set(Attribute::Seals(F_SEAL_SEAL));
+    }
     file.alias = Some([b"/memfd:", name, b" (deleted)"].concat());
     Ok(Description::new(file, O_RDWR | O_LARGEFILE))
 }

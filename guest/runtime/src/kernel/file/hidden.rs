@@ -1,16 +1,16 @@
 //! Files that the runtimes of a family of processes keep for themselves in `/dev/shm`. Most are
-//! FIFOs, of which sockets between processes, pseudo-terminals and named semaphores are made.
+//! FIFOs, of which sockets between processes and pseudo-terminals are made.
 
 use alloc::format;
 
 use linux_raw_sys::general::{
-    O_NONBLOCK, O_RDWR, O_WRONLY, POLLIN, POLLOUT, S_IFDIR, S_IFIFO, S_IFREG,
+    O_NONBLOCK, O_RDWR, O_TMPFILE, O_WRONLY, POLLIN, POLLOUT, S_IFDIR, S_IFIFO, S_IFREG,
 };
 use seif_abi::boot::Reader;
 
 use super::{Export, IoOptions};
 use crate::kernel::Context;
-use crate::platform::host::file::{HostPath, WalkResult};
+use crate::platform::host::file::{Attribute, HostPath, WalkResult};
 use crate::platform::host::{self, FileHandle, Handle, OwnedFile};
 use crate::platform::{Errno, Narrow, Result, Sink, Source};
 
@@ -30,7 +30,11 @@ pub fn create_regular(name: &str) -> Result {
 }
 
 fn create(name: &str, kind: u32) -> Result {
-    let attempt = || at(name, |path| path.create(kind | 0o600, b""));
+    in_folder(|| at(name, |path| path.create(kind | 0o600, b"")))
+}
+
+/// Makes a name, and the folder first if need be.
+fn in_folder(attempt: impl Fn() -> Result) -> Result {
     match attempt() {
         Err(Errno::ENOENT) => {
             // Another process may get there first.
@@ -54,6 +58,24 @@ impl HiddenFile {
     /// reader.
     pub fn open(name: &str, access: u32) -> Result<Self> {
         Ok(Self(at(name, |path| path.open(access | O_NONBLOCK, 0, None))?.0))
+    }
+
+    /// A new regular file of zeros, with no name yet.
+    pub fn unnamed(size: u64) -> Result<Self> {
+        let folder = HostPath { base: FileHandle::ROOT, path: b"/dev/shm", follow: true };
+        let file = folder.open(O_TMPFILE | O_RDWR, 0o600, None)?.0;
+        file.as_path().set(Attribute::Size(size))?;
+        Ok(Self(file))
+    }
+
+    /// Opens the regular file behind a handle anew.
+    pub fn reopen(handle: FileHandle) -> Result<Self> {
+        Ok(Self(handle.as_path().open(O_RDWR, 0, None)?.0))
+    }
+
+    /// Gives it a name.
+    pub fn link(&self, name: &str) -> Result {
+        in_folder(|| at(name, |path| self.0.as_path().link(path).result().map(drop)))
     }
 
     /// Opens a FIFO for writing, whether or not it has a reader.

@@ -4,7 +4,7 @@ use core::ops::Range;
 
 use super::regions::{self, MappingTag};
 use super::{AddressSpace, EVERYTHING};
-use crate::platform::{Errno, Result, host};
+use crate::platform::{Errno, Narrow, Result, UserPtr, host};
 
 /// What a forked child gets in place of a copy of a mapping.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,10 +35,14 @@ impl AddressSpace {
         Ok(())
     }
 
-    /// As `MADV_REMOVE`: zeroes shared memory that has no file.
+    /// As `MADV_REMOVE`: zeroes shared memory.
     pub fn discard_shared(&self, range: &Range<u64>) -> Result {
         regions::list_whole(range)?.iter().try_for_each(|mapping| match mapping.tag {
             tag if !tag.has(MappingTag::SHARED) => Err(Errno::EINVAL),
+            _ if mapping.file.is_some() => {
+                let zeroed = UserPtr::new(mapping.range.start).fill(0, mapping.len().usize());
+                zeroed.or(Err(Errno::EACCES))
+            }
             tag if tag.is_file() => Err(Errno::EOPNOTSUPP),
             _ => host::memory::discard(&mapping.range),
         })

@@ -4,8 +4,9 @@
 mod advice;
 mod areas;
 mod regions;
-pub(super) mod semaphore;
+pub mod segment;
 mod shared;
+mod views;
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -18,8 +19,8 @@ pub use self::advice::ForkAdvice;
 use self::areas::{ProgramBreak, StackArea};
 pub(super) use self::regions::MappingTag;
 pub use self::regions::check_mapped;
-use self::semaphore::Semaphores;
-use self::shared::Backing;
+pub(super) use self::shared::Sharing;
+use self::views::Backing;
 use super::file::Description;
 use crate::platform::host::{self, FileHandle};
 use crate::platform::{Errno, Result};
@@ -34,13 +35,11 @@ pub struct AddressSpace {
     names: Vec<Vec<u8>>,
     /// Bounds on all mappings whose tags have flags, so that work on others need not ask the host.
     flagged_bounds: Option<Range<u64>>,
-    /// The files behind shared mappings, by the slots in tags. It is empty when no slot is in use.
+    /// The files behind views, by the slots in tags. It is empty when no slot is in use.
     backings: Vec<Option<Backing>>,
-    pub(super) semaphores: Semaphores,
     program_break: ProgramBreak,
     stack: StackArea,
-    /// Whether a forked child gets a copy of its parent's shared mappings, and not a fault.
-    pub(super) children_get_copies: bool,
+    pub(super) sharing: Sharing,
 }
 
 /// An open file behind a mapping.
@@ -91,23 +90,13 @@ pub(super) fn map(
 impl AddressSpace {
     /// As `mmap`. Returns the address.
     pub fn map(&mut self, new: NewMapping) -> Result<u64> {
-        let NewMapping { address, prot, flags, is_shared, ref file, .. } = new;
-        let len = new.len.next_multiple_of(PAGE);
+        let new = NewMapping { len: new.len.next_multiple_of(PAGE), ..new };
+        let NewMapping { address, len, prot, flags, is_shared, ref file } = new;
         let replaced = if flags & FIXED != 0 { address..address + len } else { 0..0 };
         let source = file.as_ref().map(|(file, offset)| (file.handle, *offset));
         let place = |prot, tag, source| map(address, len, prot, flags, tag, source);
         self.replacing(&replaced, |space| match file {
-            Some((file, _)) if semaphore::is_wanted(&new) => {
-                let tag = space.tag_for_file(&file.path);
-                space.semaphores.add(file, || place(0, tag, None))
-            }
-            _ if is_shared => {
-                let tag = space.admit_shared(file.as_ref(), len, prot, &replaced)?;
-                let start = place(prot, tag, source);
-                start.iter().for_each(|&start| space.mark_flagged(&(start..start + len)));
-                space.release_unused_backings();
-                start
-            }
+            _ if is_shared => space.map_shared(&new, &replaced),
             Some((file, _)) => {
                 let tag = space.tag_for_file(&file.path);
                 space.coherently(file.handle, false, || place(prot, tag, source))
@@ -133,9 +122,6 @@ impl AddressSpace {
     /// As `mremap`, with the flags of [`seif_abi::memory::REMAP`]. Only with `FIXED` does `new` say
     /// more than the length. Returns the new address.
     pub fn remap(&mut self, old: &Range<u64>, new: &Range<u64>, flags: u32) -> Result<u64> {
-        if self.semaphores.any_in(old) {
-            return Err(Errno::EINVAL);
-        }
         let new_len = new.end - new.start;
         let replaced = if flags & FIXED != 0 { new.clone() } else { 0..0 };
         self.replacing(&replaced, |space| {
@@ -152,17 +138,8 @@ impl AddressSpace {
 
 impl Lifecycle for AddressSpace {
     fn after(&mut self, transition: Transition) {
-        // A semaphore's lease has ended before a clone. Before `execve`, unmapping everything has
-        // let go of the semaphores and the backings.
-        let Self {
-            names,
-            flagged_bounds,
-            backings: _,
-            semaphores: _,
-            program_break,
-            stack,
-            children_get_copies: _,
-        } = self;
+        // Before `execve`, unmapping everything has let go of the backings.
+        let Self { names, flagged_bounds, backings: _, program_break, stack, sharing: _ } = self;
         match transition {
             Transition::Clone(kind) => self.apply_clone_rules(kind),
             Transition::Exec => {

@@ -8,6 +8,7 @@ use seif_abi::layout::PAGE;
 use seif_abi::memory::{EXECUTE, READ, Region, WRITE};
 
 use super::{AddressSpace, EVERYTHING};
+use crate::platform::host::FileHandle;
 use crate::platform::{Errno, Narrow, Result, host, vdso};
 
 /// The most paths that are remembered. Further files are mapped without a name.
@@ -32,6 +33,8 @@ impl MappingTag {
     pub(super) const SEVERED: u32 = 1 << 15;
     pub(super) const DONT_FORK: u32 = 1 << 16;
     pub(super) const WIPE_ON_FORK: u32 = 1 << 17;
+    /// It is a System V segment.
+    pub(super) const SEGMENT: u32 = 1 << 18;
 
     const SLOT_SHIFT: u32 = 20;
     pub(super) const SLOTS: usize = (1 << 12) - 1;
@@ -69,6 +72,8 @@ pub(super) struct Mapping {
     pub offset: u64,
     pub prot: u32,
     pub tag: MappingTag,
+    /// Its file, if the host shares its pages.
+    pub file: Option<FileHandle>,
 }
 
 impl Mapping {
@@ -90,6 +95,7 @@ fn list(range: &Range<u64>) -> Vec<Mapping> {
                 offset: region.offset + (start - region.start),
                 prot: region.prot,
                 tag: MappingTag(region.tag),
+                file: (region.file != 0).then_some(FileHandle(region.file)),
             });
         }
         from = if count == batch.len() { batch[count - 1].end } else { range.end };
@@ -159,9 +165,11 @@ impl AddressSpace {
     /// The text of `/proc/self/maps`. A file's inode is a number that only tells files apart.
     pub fn describe(&self) -> Vec<u8> {
         let range = vdso::address()..vdso::address() + PAGE;
-        let vdso = Mapping { range, offset: 0, prot: READ | EXECUTE, tag: MappingTag::PLAIN };
+        let vdso =
+            Mapping { range, offset: 0, prot: READ | EXECUTE, tag: MappingTag::PLAIN, file: None };
         let mut text = Vec::new();
-        for Mapping { range, offset, prot, tag } in list(&EVERYTHING).into_iter().chain([vdso]) {
+        for Mapping { range, offset, prot, tag, .. } in list(&EVERYTHING).into_iter().chain([vdso])
+        {
             let number = tag.0 & MappingTag::NAME;
             let name: &[u8] = match MappingTag(number) {
                 _ if range.start == vdso::address() => b"[vdso]",

@@ -1,288 +1,90 @@
-//! `MAP_SHARED`, where no page is ever in two tasks.
-//!
-//! A shared mapping of a file, or *view*, is a private one that is kept in step with the file:
-//! changed pages are written back before anything in this task could look, and pages are dropped
-//! when this task changes the file. What cannot be kept in step is refused: a second view of bytes
-//! that one view may write, a view of a file that another task maps and either may write, and a
-//! forked child's use of what its parent may write.
+//! `MAP_SHARED`. The host shares the pages of a file between all who map it, so memory that has no
+//! file is given one. Where the run forbids that, [`super::views`] stands in.
 
-use alloc::vec;
-use alloc::vec::Vec;
 use core::ops::Range;
 
-use linux_raw_sys::general::{LOCK_EX, LOCK_SH, LOCK_UN};
-use seif_abi::layout::PAGE;
-use seif_abi::memory::{FIXED, READ, WRITE};
+use linux_raw_sys::general::{F_SEAL_FUTURE_WRITE, F_SEAL_WRITE};
+use seif_abi::boot::option;
+use seif_abi::memory::{FIXED, SHARED, WRITE};
 
 use super::regions::{self, Mapping, MappingTag};
-use super::{AddressSpace, EVERYTHING, MappedFile, map};
-use crate::platform::host::file::FileLock;
-use crate::platform::host::{self, FileHandle};
-use crate::platform::{Errno, Narrow, Result, Source, UserPtr};
+use super::{AddressSpace, EVERYTHING, NewMapping, map};
+use crate::kernel::file::hidden::HiddenFile;
+use crate::platform::{Errno, Result, host};
 use crate::sched::CloneKind;
 
-/// How much of a file is compared with its mapping at a time.
-const CHUNK: u64 = 64 << 10;
+/// What a forked child finds in its parent's shared mappings.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Sharing {
+    /// The same pages.
+    Share,
+    /// A fault, if they are writable.
+    #[default]
+    Error,
+    Copy,
+}
 
-/// A file's device and inode.
-type FileId = (u64, u64);
-
-/// A file that can change, and is mapped shared.
-pub(super) struct Backing {
-    file: MappedFile,
-    id: FileId,
+impl Sharing {
+    /// What the run's boot options say.
+    pub fn of(options: u64) -> Self {
+        match options {
+            _ if options & option::SHARE_MEMORY != 0 => Self::Share,
+            _ if options & option::COPY_SHARED_MEMORY != 0 => Self::Copy,
+            _ => Self::Error,
+        }
+    }
 }
 
 impl AddressSpace {
-    fn backing(&self, view: &Mapping) -> Option<&Backing> {
-        self.backings.get(view.tag.slot()?)?.as_ref()
-    }
-
-    fn views(&self, range: &Range<u64>) -> Vec<Mapping> {
-        if self.backings.is_empty() {
-            return Vec::new();
-        }
-        let mut views = self.flagged(range, MappingTag::SHARED);
-        views.retain(|view| view.tag.slot().is_some());
-        views
-    }
-
-    fn views_of(&self, id: FileId) -> Vec<Mapping> {
-        if !self.backings.iter().flatten().any(|backing| backing.id == id) {
-            return Vec::new();
-        }
-        let mut views = self.views(&EVERYTHING);
-        views.retain(|view| self.backing(view).is_some_and(|backing| backing.id == id));
-        views
-    }
-
-    /// Keeps other tasks from mapping a file in a way that a view with `prot` would get wrong, and
-    /// says whether none has yet.
-    fn claim(&self, handle: FileHandle, id: FileId, prot: u32) -> bool {
-        let writes = prot & WRITE != 0 || self.views_of(id).iter().any(|it| it.prot & WRITE != 0);
-        let lock = FileLock::Mapping(if writes { LOCK_EX } else { LOCK_SH });
-        self.children_get_copies || handle.lock(lock).run() != Err(Errno::EAGAIN)
-    }
-
-    /// Whether a view of `bytes` of a file would alias one outside `ignored`, with either writable.
-    fn aliases(&self, id: FileId, bytes: &Range<u64>, prot: u32, ignored: &Range<u64>) -> bool {
-        self.views_of(id).iter().filter(|view| (view.prot | prot) & WRITE != 0).any(|view| {
-            let Range { start, end } = view.range;
-            let kept = [start..end.min(ignored.start), start.max(ignored.end)..end];
-            kept.iter().filter(|piece| !piece.is_empty()).any(|piece| {
-                let offset = |address| view.offset + (address - start);
-                offset(piece.start) < bytes.end && bytes.start < offset(piece.end)
-            })
-        })
-    }
-
-    /// The tag for a new shared mapping, of a file from an offset or of zeros, that takes the place
-    /// of what is in `replaced`.
-    pub(super) fn admit_shared(
-        &mut self,
-        file: Option<&(MappedFile, u64)>,
-        len: u64,
-        prot: u32,
-        replaced: &Range<u64>,
-    ) -> Result<MappingTag> {
-        let Some((file, offset)) = file else {
-            return Ok(MappingTag::PLAIN.with(MappingTag::SHARED, true));
-        };
-        let is_writable = file.description.is_writable();
-        if prot & WRITE != 0 && !is_writable {
-            return Err(Errno::EACCES);
-        }
-        let tag = self.tag_for_file(&file.path).with(MappingTag::SHARED, true);
-        let tag = tag.with(MappingTag::READ_ONLY, !is_writable);
-        let (stat, traits) = file.handle.stat()?;
-        if traits.is_stable() {
-            return Ok(tag);
-        }
-        let (id, bytes) = ((stat.device, stat.inode), *offset..offset + len);
-        if self.aliases(id, &bytes, prot, replaced) || !self.claim(file.handle, id, prot) {
-            return Err(Errno::ENODEV);
-        }
-        let backings = &mut self.backings;
-        let is_same = |slot: &Option<Backing>| {
-            slot.as_ref()
-                .is_some_and(|it| it.id == id && it.file.description.is_writable() == is_writable)
-        };
-        let slot = backings.iter().position(is_same);
-        let slot = slot.or_else(|| backings.iter().position(Option::is_none));
-        let slot = slot.unwrap_or(backings.len());
-        if slot == MappingTag::SLOTS {
-            return Err(Errno::ENOMEM);
-        }
-        if slot == backings.len() {
-            backings.push(None);
-        }
-        backings[slot].get_or_insert_with(|| Backing { file: file.clone(), id });
-        Ok(tag.in_slot(Some(slot)))
-    }
-
-    /// Lets go of the files that are no longer mapped.
-    pub(super) fn release_unused_backings(&mut self) {
-        let views = self.views(&EVERYTHING);
-        for slot in 0..self.backings.len() {
-            let is_unused = |_: &mut _| views.iter().all(|view| view.tag.slot() != Some(slot));
-            if let Some(old) = self.backings[slot].take_if(is_unused)
-                && self.backings.iter().flatten().all(|other| other.id != old.id)
-            {
-                let _ = old.file.handle.lock(FileLock::Mapping(LOCK_UN)).run();
-            }
-        }
-        if views.is_empty() {
-            self.backings.clear();
-        }
-    }
-
-    /// Writes to the file the pages of a view that differ from it. A view is written back before it
-    /// stops being writable, so any other is clean.
-    fn store(&self, view: &Mapping) -> Result {
-        let Some(backing) = self.backing(view).filter(|_| view.prot & WRITE != 0) else {
-            return Ok(());
-        };
-        let handle = backing.file.handle;
-        let mut old = vec![0_u8; CHUNK.min(view.len()).usize()];
-        let mut new = vec![0_u8; PAGE.usize()];
-        for done in (0..view.len()).step_by(CHUNK.usize()) {
-            let (address, offset) = (view.range.start + done, view.offset + done);
-            let count = handle.read_at(&mut old[..CHUNK.min(view.len() - done).usize()], offset)?;
-            for (page, old) in (0..).step_by(PAGE.usize()).zip(old[..count].chunks(new.len())) {
-                let new = &mut new[..old.len()];
-                UserPtr::new(address + page).read_slice(new)?;
-                if new != old && handle.write_at(Source::Runtime(new), offset + page)? < old.len() {
-                    return Err(Errno::EIO);
-                }
-            }
-            if count < CHUNK.usize() {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    /// Runs `act` with some views read-only, so that once stored they stay clean. A thread on another
-    /// vCPU that writes to one faults, waits for the kernel lock, and tries again.
-    fn holding<T>(views: &[Mapping], act: impl FnOnce() -> T) -> T {
-        let protect = |prot: fn(u32) -> u32| {
-            for view in views.iter().filter(|view| view.prot & WRITE != 0) {
-                // It fails only at the limit on mappings, where no view can be reloaded either.
-                let _ = host::memory::protect(&view.range, prot(view.prot));
-            }
-        };
-        protect(|prot| prot & !WRITE | READ);
-        let result = act();
-        protect(|prot| prot);
-        result
-    }
-
-    /// Whether a write to `address` can have faulted only because its view was being held.
-    pub(in crate::kernel) fn was_held(&self, address: u64) -> bool {
-        self.views(&(address..address.saturating_add(1))).iter().any(|it| it.prot & WRITE != 0)
-    }
-
-    /// Has a view that is clean show what its file now holds. Dropping its pages would not do: the
-    /// host maps a file of `/tmp` as it was at the time.
-    fn reload(&self, view: &Mapping) -> Result {
-        let Some(backing) = self.backing(view) else { return Ok(()) };
-        let file = Some((backing.file.handle, view.offset));
-        map(view.range.start, view.len(), view.prot, FIXED, view.tag, file).map(drop)
-    }
-
-    fn refresh(&self, view: &Mapping) -> Result {
-        Self::holding(core::slice::from_ref(view), || {
-            self.store(view).and_then(|()| self.reload(view))
-        })
-    }
-
-    /// As `msync`: writes back the shared mappings in `range`, and has them show their files anew.
-    pub fn sync(&self, range: &Range<u64>, durably: bool) -> Result {
-        regions::check_mapped(range)?;
-        for view in self.views(range) {
-            self.refresh(&view)?;
-            let must_sync = durably && !view.tag.has(MappingTag::READ_ONLY);
-            if let Some(backing) = self.backing(&view).filter(|_| must_sync) {
-                backing.file.handle.sync()?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Writes back all shared mappings, before the task stops, ends or makes another.
-    pub(in crate::kernel) fn write_back(&mut self) {
-        self.semaphores.end_lease();
-        for view in self.views(&EVERYTHING) {
-            let _ = self.refresh(&view);
-        }
-    }
-
-    /// Runs `change`, which may remove or move what is mapped in `range`.
-    pub(super) fn replacing<T>(
-        &mut self,
-        range: &Range<u64>,
-        change: impl FnOnce(&mut Self) -> Result<T>,
-    ) -> Result<T> {
-        self.semaphores.forget(range);
-        let views = self.views(range);
-        for view in &views {
-            // As on Linux, only `msync` tells of a failure to write.
-            let _ = self.store(view);
-        }
-        let result = change(self);
-        if !views.is_empty() {
-            self.release_unused_backings();
-        }
-        result
-    }
-
-    pub(super) fn before_protect(&self, range: &Range<u64>, prot: u32) -> Result {
-        if self.semaphores.any_in(range) {
-            return Err(Errno::EACCES);
-        }
-        for view in self.flagged(range, MappingTag::SHARED | MappingTag::SEVERED) {
-            let bytes = view.offset..view.offset + view.len();
-            let is_aliased = |Backing { file, id }: &Backing| {
-                self.aliases(*id, &bytes, prot, &view.range) || !self.claim(file.handle, *id, prot)
-            };
-            let may_not_write = || {
-                view.tag.has(MappingTag::READ_ONLY) || self.backing(&view).is_some_and(is_aliased)
-            };
-            let is_severed = view.tag.has(MappingTag::SEVERED);
-            if (prot & WRITE != 0 && may_not_write()) || (is_severed && prot != 0) {
+    /// Makes a shared mapping of whole pages, in the place of what is in `replaced`.
+    pub(super) fn map_shared(&mut self, new: &NewMapping, replaced: &Range<u64>) -> Result<u64> {
+        let &NewMapping { address, len, prot, flags, ref file, .. } = new;
+        let mut tag = MappingTag::PLAIN;
+        if let Some((file, _)) = file {
+            let is_writable = file.description.is_writable();
+            if prot & WRITE != 0 && !is_writable {
                 return Err(Errno::EACCES);
             }
-            if prot & WRITE == 0 && view.prot & WRITE != 0 && self.backing(&view).is_some() {
-                // It must be read-only first, or a write on another vCPU could come after the store.
-                host::memory::protect(&view.range, view.prot & !WRITE | READ)?;
-                self.store(&view)
-                    .inspect_err(|_| _ = host::memory::protect(&view.range, view.prot))?;
-            }
+            tag = self.tag_for_file(&file.path).with(MappingTag::READ_ONLY, !is_writable);
         }
-        Ok(())
+        let tag = tag.with(MappingTag::SHARED, true);
+        let source = file.as_ref().map(|(file, offset)| (file.handle, *offset));
+        let start = match (self.sharing, file) {
+            (Sharing::Share, Some(_)) => map(address, len, prot, flags | SHARED, tag, source),
+            (Sharing::Share, None) => {
+                let zeros = HiddenFile::unnamed(len).or(Err(Errno::ENOMEM))?;
+                map(address, len, prot, flags | SHARED, tag, Some((zeros.handle(), 0)))
+            }
+            (_, None) => map(address, len, prot, flags, tag, None),
+            (_, Some((file, offset))) => {
+                let seals = file.handle.sharing().map_or(0, |sharing| sharing.seals);
+                if prot & WRITE != 0 && seals & (F_SEAL_WRITE | F_SEAL_FUTURE_WRITE) != 0 {
+                    return Err(Errno::EPERM);
+                }
+                let tag = self.admit_view(file, *offset..offset + len, prot, tag, replaced)?;
+                map(address, len, prot, flags, tag, source)
+            }
+        };
+        start.iter().for_each(|&start| self.mark_flagged(&(start..start + len)));
+        self.release_unused_backings();
+        start
     }
 
-    /// Runs `access`, which reads, writes or truncates a file of the host's, so that shared
-    /// mappings of the file stay coherent with it. It costs nothing while there are none.
-    pub fn coherently<T>(
-        &self,
-        handle: FileHandle,
-        changes: bool,
-        access: impl FnOnce() -> T,
-    ) -> T {
-        if self.backings.is_empty() {
-            return access();
-        }
-        let views =
-            handle.stat().map_or(Vec::new(), |(it, _)| self.views_of((it.device, it.inode)));
-        Self::holding(if changes { &views } else { &[] }, || {
-            let stored: Vec<_> = views.iter().filter(|view| self.store(view).is_ok()).collect();
-            let result = access();
-            for view in stored.iter().filter(|_| changes) {
-                let _ = self.reload(view);
-            }
-            result
-        })
+    /// False only if no other process can have the page at an address.
+    pub fn may_share(&self, address: u64) -> bool {
+        self.sharing == Sharing::Share && self.may_be_flagged(&(address..address.saturating_add(1)))
+    }
+
+    /// The same for all of its pages.
+    pub fn may_share_any(&self) -> bool {
+        self.sharing == Sharing::Share && self.may_be_flagged(&EVERYTHING)
+    }
+
+    /// As `msync`.
+    pub fn sync(&self, range: &Range<u64>, durably: bool) -> Result {
+        let shared = regions::list_whole(range)?.into_iter().filter_map(|it| it.file);
+        shared.filter(|_| durably).try_for_each(|file| file.sync())?;
+        self.sync_views(range, durably)
     }
 
     /// Applies in a new clone what its parent's mappings say of children. A sandbox has all of its
@@ -300,11 +102,15 @@ impl AddressSpace {
                 map(range.start, mapping.len(), prot, FIXED, tag, None).map(drop)
             } else if tag.has(MappingTag::READ_ONLY) || !tag.has(MappingTag::SHARED) {
                 Ok(())
-            } else if !is_fork || self.children_get_copies {
-                self.retag(range, private)
             } else {
-                let severed = private.with(MappingTag::SEVERED, true);
-                host::memory::protect(range, 0).and_then(|()| self.retag(range, severed))
+                match if is_fork { self.sharing } else { Sharing::Copy } {
+                    Sharing::Share => Ok(()),
+                    Sharing::Copy => self.retag(range, private),
+                    Sharing::Error => {
+                        let severed = private.with(MappingTag::SEVERED, true);
+                        host::memory::protect(range, 0).and_then(|()| self.retag(range, severed))
+                    }
+                }
             };
         }
         self.release_unused_backings();
@@ -315,7 +121,7 @@ impl AddressSpace {
         if self.flagged(&(address..address.saturating_add(1)), MappingTag::SEVERED).is_empty() {
             return "";
         }
-        "it used memory that its parent mapped shared, which tasks never share; \
-         if a private copy will do, pass --shared-memory copy"
+        "it used memory that its parent mapped shared, which under lockstep or --shared-memory \
+         error is not shared; if a private copy will do, pass --shared-memory copy"
     }
 }

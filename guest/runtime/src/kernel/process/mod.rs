@@ -138,6 +138,10 @@ pub fn exit(kernel: &mut Kernel, exit: Exit<'_>) {
         let _ = host::process::abandon(kernel.process().pid, &exit);
         return leave_parents_guest(kernel);
     }
+    if kernel.memory.may_share_any() {
+        let threads = kernel.select_threads(|_, _| true);
+        threads.into_iter().for_each(|thread| super::futex::release_robust_list(kernel, thread));
+    }
     kernel.memory.write_back();
     host::task::exit(exit)
 }

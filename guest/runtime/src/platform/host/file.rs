@@ -63,6 +63,12 @@ pub enum FileLock {
     Mapping(u32),
 }
 
+/// What [`file::SHARING`] tells.
+pub struct FileSharing {
+    pub seals: u32,
+    pub mappings: u64,
+}
+
 impl FileHandle {
     /// The root directory, which is always open.
     pub const ROOT: Self = Self(file::ROOT);
@@ -164,6 +170,11 @@ impl FileHandle {
         self.request(file::ESTABLISHED)
     }
 
+    pub fn sharing(self) -> Result<FileSharing> {
+        let [seals, mappings, ..] = self.request(file::SHARING).call()?;
+        Ok(FileSharing { seals: seals.u32(), mappings })
+    }
+
     pub fn shutdown(self, how: u32) -> Result {
         self.request(file::SHUTDOWN).word(how).run()
     }
@@ -184,6 +195,8 @@ pub enum Attribute {
         gid: u32,
     },
     Size(u64),
+    /// More `F_SEAL_*` bits.
+    Seals(u32),
     /// The times of access and modification, which may be `UTIME_NOW` or `UTIME_OMIT`.
     Times([Timespec; 2]),
     /// As `fallocate`.
@@ -269,6 +282,7 @@ impl<'a> HostPath<'a> {
             Attribute::Mode(mode) => request.word(set::MODE).word(mode),
             Attribute::Owner { uid, gid } => request.word(set::OWNER).word(uid).word(gid),
             Attribute::Size(size) => request.word(set::SIZE).word(size),
+            Attribute::Seals(seals) => request.word(set::SEALS).word(seals),
             Attribute::Times(times) => {
                 let words: [u64; 4] = zerocopy::transmute!(times);
                 words.into_iter().fold(request.word(set::TIMES), Request::word)

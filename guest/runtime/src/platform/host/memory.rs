@@ -8,7 +8,7 @@ use core::ops::Range;
 use seif_abi::memory::{self, Region};
 
 use super::{FileHandle, Request};
-use crate::platform::{Narrow, Result, bits_if};
+use crate::platform::{Narrow, Result, UserPtr, bits_if};
 
 /// Maps zeros, or a file from an offset, and returns the address.
 pub fn map(
@@ -49,6 +49,22 @@ pub fn retag(range: &Range<u64>, tag: u32) -> Result {
 /// Lists the mappings that end above `address`, and says how many it gave.
 pub fn regions(address: u64, into: &mut [Region]) -> Result<usize> {
     Ok(Request::new(memory::REGIONS).word(address).output(into).call()?[0].usize())
+}
+
+/// Would block until the waiter of this name has been woken; see [`memory::FUTEX_WAIT`].
+pub fn futex_wait(word: UserPtr<u32>, expected: u32, bitset: u32, name: u32) -> Request<'static> {
+    Request::new(memory::FUTEX_WAIT).user(word).word(expected).word(bitset).word(name)
+}
+
+/// Says how many it woke.
+pub fn futex_wake(word: UserPtr<u32>, count: u32, bitset: u32) -> Result<usize> {
+    Ok(Request::new(memory::FUTEX_WAKE).user(word).word(count).word(bitset).call()?[0].usize())
+}
+
+/// Ends a wait, and says whether it had been woken.
+pub fn futex_cancel(name: u32) -> bool {
+    let request = Request::new(memory::FUTEX_CANCEL).word(0_u32).word(0_u32).word(0_u32).word(name);
+    request.call().is_ok_and(|[is_woken, ..]| is_woken != 0)
 }
 
 fn on(op: u32, range: &Range<u64>) -> Request<'static> {

@@ -99,8 +99,8 @@ pub struct RunOptions {
     /// Whether a process tree shares one label, so that a read by any process raises all [default: alone]
     #[arg(long, value_name = "alone|together", hide_possible_values = true)]
     pub rise: Option<Rise>,
-    /// What a forked child finds in memory that was mapped shared [default: error]
-    #[arg(long, value_name = "error|copy", hide_possible_values = true)]
+    /// What a forked child finds in memory that was mapped shared [default: share; error under lockstep]
+    #[arg(long, value_name = "share|error|copy", hide_possible_values = true)]
     pub shared_memory: Option<SharedMemory>,
     /// Whether the host polls for hypercalls while a core is free [default: on]
     #[arg(long, value_name = "on|off", hide_possible_values = true)]
@@ -143,6 +143,7 @@ pub enum Rise {
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum SharedMemory {
+    Share,
     Error,
     Copy,
 }
@@ -184,6 +185,7 @@ impl From<Rise> for seif::Rise {
 impl From<SharedMemory> for seif::SharedMemory {
     fn from(choice: SharedMemory) -> Self {
         match choice {
+            SharedMemory::Share => Self::Share,
             SharedMemory::Error => Self::Error,
             SharedMemory::Copy => Self::Copy,
         }
