@@ -45,6 +45,10 @@ pub const REPORT_STOP: u32 = 0x406;
 /// `(1 or 0)`. Whether children that end from now on vanish unwaited, as with `SIGCHLD` ignored.
 pub const AUTO_REAP: u32 = 0x407;
 
+/// `(pid, signal) -> (the signal before)`, as `PR_SET_PDEATHSIG`, for the caller or a child that it
+/// has reserved. It comes when the parent ends, or rises out of sight. A number above 64 only asks.
+pub const ORPHAN_SIGNAL: u32 = 0x408;
+
 /// `(which, signal, si_code, value)`, as `kill`, or with a code below zero as `sigqueue`; -1 is every other task of the caller's session. The host carries
 /// out `SIGKILL`, and for others raises [`crate::page::event::SIGNAL`] in the target, which may
 /// be the caller. A target hidden from the caller gets the signal if the caller may write to it,

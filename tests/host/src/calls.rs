@@ -195,7 +195,8 @@ impl Calls {
             6 => call(task::NOTE, &[&[0, 0], &draw.bytes(b"name")]),
             7 => call(task::BOOT, &[&out]),
             8 => call(ifc::LOOKUP, &[&draw.bytes(b"host")]),
-            9 => match draw.rng.u8(..4) {
+            9 => match draw.rng.u8(..6) {
+                4.. => call(process::ORPHAN_SIGNAL, &[&[0, draw.pick(&[0, 9, 10, 65])]]),
                 0 => call(ifc::NEW_PRINCIPAL, &[]),
                 1 => call(ifc::LABEL_DOWNGRADE, &[&draw.bytes(b"alice & carol"), &out]),
                 2 => call(ifc::REASON, &[&out]),

@@ -224,6 +224,22 @@ CASE(an_orphan_sees_its_parent_change) {
     CHECK(close(ends[1]) == 0 && read(ends[0], &byte, 1) == 1);
 }
 
+CASE(an_orphan_gets_the_signal_that_it_asked_for) {
+    enum { SET_DEATH_SIGNAL = 1, GET_DEATH_SIGNAL = 2 };
+    int ready[2], signal = 0;
+    sigset_t set = block(SIG_BLOCK, SIGUSR1);
+    CHECK(pipe(ends) == 0 && pipe(ready) == 0);
+    CHECK(outcome(FORKED({
+        FORKED({
+            CHECK(syscall(SYS_prctl, SET_DEATH_SIGNAL, SIGUSR1) == 0 && write(ready[1], "x", 1) == 1);
+            CHECK(sigwaitinfo(&set, 0) == SIGUSR1 && syscall(SYS_prctl, GET_DEATH_SIGNAL, &signal) == 0);
+            CHECK(write(ends[1], &signal, sizeof signal) > 0);
+        });
+        CHECK(read(ready[0], &signal, 1) == 1);
+    })) == 0);
+    CHECK(close(ends[1]) == 0 && read(ends[0], &signal, sizeof signal) > 0 && signal == SIGUSR1);
+}
+
 CASE(the_auxiliary_vector_and_the_clocks_are_whole) {
     CHECK(getauxval(AT_PAGESZ) == 4096 && getauxval(AT_RANDOM) && getauxval(AT_UID) == getuid());
     CHECK(!strcmp((char *)getauxval(AT_EXECFN), arguments[0]));

@@ -85,6 +85,7 @@ cases! {
         a_group_is_signalled_as_one
         an_orphan_sees_its_parent_change
         processor_time_never_goes_back_and_leaves_out_sleep
+        an_orphan_gets_the_signal_that_it_asked_for
         the_auxiliary_vector_and_the_clocks_are_whole;
     interfaces:
         loopback_is_listed_with_its_address

@@ -155,6 +155,7 @@ fn route<'a, E: Engine>(op: u32) -> Option<(Handler<'a, E>, usize, u32)> {
         unix::WAIT => (R::wait, 1, WAIT_FLAGS),
         unix::REPORT_STOP => (R::report_stop, 1, 0),
         unix::AUTO_REAP => (R::auto_reap, 1, 0),
+        unix::ORPHAN_SIGNAL => (R::orphan_signal, 2, 0),
         unix::SIGNAL => (R::signal, 4, 0),
         unix::COLLECT => (R::collect, 0, 0),
         unix::IDENTITY => (R::identity, 1, 0),

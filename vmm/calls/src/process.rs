@@ -82,6 +82,13 @@ impl<E: Engine> Request<'_, E> {
         self.ask(|monitor, task| monitor.set_auto_reap(task, call.args[0] != 0)).map(done)
     }
 
+    pub fn orphan_signal(&mut self, call: &Call) -> Answer {
+        let (pid, signal) = (pid(call.args[0])?, signal(call.args[1]).ok());
+        Ok(Reply::ok([self
+            .ask(|monitor, task| monitor.set_orphan_signal(task, pid, signal))?
+            .into()]))
+    }
+
     pub fn signal(&mut self, call: &Call) -> Answer {
         let (which, number) = (pid(call.args[0])?, signal(call.args[1])?);
         let code = i32::try_from(call.args[2].cast_signed()).or(Err(Errno::Invalid))?;

@@ -243,6 +243,7 @@ impl Monitor {
             self.release(id, result, &label);
             return self.reap(id);
         }
+        self.signal_orphans(id, None);
         self.leave_tree(id);
         let Some(Ended { mut task, .. }) = self.ended.remove(&id) else { return Ok(()) };
         self.end_process(id, &task.process, outcome, at);

@@ -39,6 +39,8 @@ pub(crate) struct Process {
     /// Whether it has found no news in this round.
     pub awaits_news: bool,
     auto_reap: bool,
+    /// What it is sent when its parent is gone, or zero.
+    pub orphan_signal: u8,
     usage: Usage,
 }
 
@@ -110,6 +112,7 @@ impl Process {
             reserved: BTreeSet::new(),
             awaits_news: false,
             auto_reap: false,
+            orphan_signal: 0,
             usage: Usage::default(),
         }
     }
@@ -322,8 +325,7 @@ impl Monitor {
 
     /// `setsid`, for the task or a child that it has reserved.
     pub fn new_session(&mut self, task: TaskId, pid: Pid) -> Result<Pid> {
-        let id = if pid == 0 || pid == self.pid(task)? { task } else { self.reserved(task, pid)? };
-        let process = &mut self.task_mut(id).or(Err(Errno::NoProcess))?.process;
+        let (id, process) = self.own_or_reserved(task, pid)?;
         let own = (process.pid, id);
         if process.group == own {
             return Err(Errno::NotPermitted.into());
@@ -331,6 +333,17 @@ impl Monitor {
         process.session = own;
         self.regroup(id, own)?;
         Ok(own.0)
+    }
+
+    /// `PR_SET_PDEATHSIG`, for the task or a child that it has reserved. Gives the signal before.
+    pub fn set_orphan_signal(&mut self, task: TaskId, pid: Pid, signal: Option<u8>) -> Result<u8> {
+        let own = &mut self.own_or_reserved(task, pid)?.1.orphan_signal;
+        Ok(signal.map_or(*own, |signal| std::mem::replace(own, signal)))
+    }
+
+    fn own_or_reserved(&mut self, task: TaskId, pid: Pid) -> Result<(TaskId, &mut Process)> {
+        let id = if pid == 0 || pid == self.pid(task)? { task } else { self.reserved(task, pid)? };
+        Ok((id, &mut self.task_mut(id).or(Err(Errno::NoProcess))?.process))
     }
 
     /// The task that the caller sees under this pid.

@@ -80,6 +80,9 @@ impl Monitor {
             return Ok(());
         }
         let has_cut = self.cut_all(id, from, &losses.pipes);
+        if self.tree(id).is_none() {
+            self.signal_orphans(id, Some(to));
+        }
         self.raise_pipes((&members, &losses.inner), &own, to);
         losses.children.into_iter().for_each(|pid| self.forget_pid(id, pid));
         let stays_visible = to.flows_to_with(&self.config.stdio, &self.task(id)?.own);

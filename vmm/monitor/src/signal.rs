@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use seif_abi::page::event;
 use seif_abi::process::MAX_QUEUED_SIGNALS;
+use seif_label::Label;
 
 use crate::sched::Stamp;
 use crate::{Account, Charge, Errno, Monitor, Outcome, Pid, Resource, Result, Scheduler, TaskId};
@@ -169,6 +170,23 @@ impl Monitor {
     /// Takes the lowest pending signal, and says how many more there are.
     pub fn collect(&mut self, task: TaskId) -> Result<Option<(Signal, usize)>> {
         Ok(self.task_mut(task)?.signals.take())
+    }
+
+    /// A task is about to be reaped, or to rise `to` a label. The children that see it go get the
+    /// signals that they have asked for.
+    pub(crate) fn signal_orphans(&mut self, id: TaskId, to: Option<&Label>) {
+        let Some(parent) = self.record(id) else { return };
+        let orphan = |child: TaskId| {
+            let task = self.task(child).ok().filter(|task| task.process.orphan_signal != 0)?;
+            let sees_it_go = task.sees(&parent.label) && to.is_none_or(|to| !task.sees(to));
+            sees_it_go.then_some((child, task.process.orphan_signal))
+        };
+        let children = parent.process.children.values();
+        let orphans: Vec<_> = children.filter_map(|child| orphan(child.task)).collect();
+        let sender = parent.process.pid;
+        for (child, number) in orphans {
+            self.strike(child, Signal { number, sender, code: 0, value: 0 }, Some(id));
+        }
     }
 
     pub(crate) fn post(&mut self, target: TaskId, signal: Signal, sent: Stamp) {

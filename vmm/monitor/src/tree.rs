@@ -14,6 +14,7 @@ use seif_label::Label;
 
 use crate::guard::Cause;
 use crate::id::IdMap;
+use crate::task::Template;
 use crate::{Monitor, Origin, Refusal, Result, TaskId};
 
 /// What a change of label does to a task's relatives.
@@ -85,9 +86,9 @@ impl Monitor {
     /// clearance meanwhile, nothing happens, and the call is checked anew when it is made again.
     pub fn rise(&mut self, id: TaskId, rise: &PendingRise) -> Result<()> {
         let PendingRise { from, to, cause, is_set_label } = rise;
-        // Another of its vCPUs may have frozen the task, which takes it out of its tree.
-        let has_left = self.tree(id).is_none();
-        if self.label(id)? != from || !to.flows_to(self.clearance(id)?) || has_left {
+        // Another of its vCPUs may have frozen the task meanwhile.
+        let is_frozen = self.task(id)?.template == Template::Frozen;
+        if self.label(id)? != from || !to.flows_to(self.clearance(id)?) || is_frozen {
             return Ok(());
         }
         let losses = self.losses(id, to)?;

@@ -11,6 +11,7 @@ use crate::kernel::process::limits::{self, Limit};
 use crate::kernel::process::title::rename_thread;
 use crate::kernel::thread::NAME_SIZE;
 use crate::kernel::{Context, HOST_NAME, RELEASE, VERSION};
+use crate::platform::host::process::orphan_signal;
 use crate::platform::host::task::TaskUsage;
 use crate::platform::host::{self, Pid};
 use crate::platform::{Errno, Result, SECOND, Sink, UserPtr, check_flags, clock};
@@ -86,8 +87,12 @@ pub fn prctl(cx: &mut Context, option: u32, argument: u64) -> Result<u64> {
         (PR_GET_NAME, _) => UserPtr::new(argument).write(cx.thread().name)?,
         (PR_SET_NAME, _) => rename_thread(cx, Pid::CALLER, &read_name(UserPtr::new(argument))?),
         (PR_GET_TID_ADDRESS, _) => UserPtr::new(argument).write(cx.thread().clear_tid)?,
-        (PR_GET_PDEATHSIG | PR_GET_CHILD_SUBREAPER, _) => UserPtr::new(argument).write(0_u32)?,
-        (PR_SET_PDEATHSIG | PR_SET_CHILD_SUBREAPER, 0)
+        (PR_GET_PDEATHSIG, _) => {
+            UserPtr::new(argument).write(orphan_signal(cx.process().pid(), None)?)?
+        }
+        (PR_SET_PDEATHSIG, ..=64) => _ = orphan_signal(cx.process().pid(), Some(argument))?,
+        (PR_GET_CHILD_SUBREAPER, _) => UserPtr::new(argument).write(0_u32)?,
+        (PR_SET_CHILD_SUBREAPER, 0)
         | (PR_GET_KEEPCAPS | PR_GET_SECCOMP | PR_GET_SECUREBITS, _)
         | (PR_CAPBSET_READ, ..=LAST_CAPABILITY) => {}
         _ => return Err(Errno::EINVAL),

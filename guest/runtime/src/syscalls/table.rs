@@ -167,7 +167,7 @@ super::handler::syscalls! {
     absent __NR_modify_ldt;
     absent __NR_pivot_root;
     absent __NR__sysctl;
-    partial __NR_prctl => system::prctl, "names, dumpability, no-new-privileges and timer slack";
+    partial __NR_prctl => system::prctl, "names, dumpability, no-new-privileges, timer slack and the parent-death signal";
     supported __NR_arch_prctl => thread::arch_prctl;
     absent __NR_adjtimex;
     partial __NR_setrlimit => system::setrlimit, "for the calling process; limits on memory, and on processes above one, are not enforced";

@@ -138,3 +138,27 @@ fn a_frozen_template_stays_behind() {
     read(&mut run, child, "alice");
     assert_eq!(run.label(template), Ok(&l("public")));
 }
+
+#[test]
+fn an_orphan_is_signalled_when_its_parent_rises_away_and_not_when_that_ends() {
+    let mut run = Run::new();
+    let parent = run.root("public");
+    let (child, _) = run.forked(parent);
+    assert_eq!(run.set_orphan_signal(child, 0, Some(10)), Ok(0));
+    run.rise(parent, "alice");
+    assert_eq!(run.collect(child).unwrap().map(|(signal, _)| signal.number), Some(10));
+    run.rise(parent, "alice & bob");
+    run.end(parent, DONE);
+    assert_eq!(run.collect(child), Ok(None));
+}
+
+#[test]
+fn a_task_that_shares_memory_rises_behind_a_barrier_as_do_its_processes() {
+    let mut run = Run::new();
+    let root = run.root("public");
+    run.share_memory(root);
+    let (child, apart) = (run.forked(root).0, run.child(root, Sandbox::default()));
+    assert!(run.shares_memory(child) && !run.shares_memory(apart));
+    read(&mut run, root, "alice");
+    assert_eq!(run.label(child), Ok(&l("public")));
+}

@@ -153,6 +153,11 @@ pub fn set_group(pid: Pid, group: Pid) -> Result {
     call(Request::new(process::SET_GROUP).word(pid).word(group)).map(drop)
 }
 
+/// Gives the signal that a process gets when its parent is gone, after replacing it by a new one.
+pub fn orphan_signal(pid: Pid, new: Option<u64>) -> Result<u32> {
+    Ok(call(Request::new(process::ORPHAN_SIGNAL).word(pid).word(new.unwrap_or(u64::MAX)))?[0].u32())
+}
+
 /// As `setsid`, for the caller or a child that it has reserved.
 pub fn new_session(pid: Pid) -> Result<Pid> {
     Ok(Pid(call(Request::new(process::NEW_SESSION).word(pid))?[0].i32()))
