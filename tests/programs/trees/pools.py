@@ -25,7 +25,10 @@ if __name__ == "__main__":
     block = shared_memory.SharedMemory(create=True, size=4)
     with context.Pool(2) as pool:
         print(pool.map(abs, [-1, -2]))
-        workers = [context.Process(target=work, args=(it, *shared, block.name)) for it in range(3)]
+        workers = [
+            context.Process(target=work, args=(it, *shared, block.name))
+            for it in range(3)
+        ]
         for worker in workers:
             worker.start()
         for worker in workers:

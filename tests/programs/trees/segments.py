@@ -17,7 +17,12 @@ def scribble():
     return seen.decode()
 
 
-print("sandbox:", seif.to_labeled("public", scribble).unlabel(), memory[:1] + mount[:1], flush=True)
+print(
+    "sandbox:",
+    seif.to_labeled("public", scribble).unlabel(),
+    memory[:1] + mount[:1],
+    flush=True,
+)
 asked, ask = os.pipe()
 if os.fork() == 0:
     os.close(ask)
