@@ -210,6 +210,17 @@ impl Driver<'_> {
             self.seen.extend([Sight::Task(task), told, budget]);
             *self.calls.entry(task).or_default() += 1;
         }
+        // One that ends as it rises out of sight keeps its turn until it has been reaped. That takes
+        // real time, as the rest of its rise does, so here it is part of the same step.
+        let has_ended = |task| self.engine.inspect(|monitor| monitor.label(task).is_err());
+        let is_leaving = |task| has_ended(task) && !self.is_visible(task);
+        if self.stage.case.scheduler == Scheduler::Lockstep
+            && step == Step::Continue
+            && visible.is_some_and(is_leaving)
+            && self.threads[index].worker.task() == visible
+        {
+            return self.advance(index, visible);
+        }
         true
     }
 
