@@ -292,3 +292,11 @@ fn heavy_node_sees_a_change_that_the_host_makes_to_a_mount() {
     dir.write("in/new", "");
     node.finish().exits(0).prints("watching\nrename new\n");
 }
+
+#[test]
+fn named_semaphores_work_where_no_memory_is_shared() {
+    let case = "a_named_semaphore_excludes_and_counts_across_processes";
+    let (program, spread) = (source("processes").build(), spread("processes").build());
+    run(["--scheduler", "lockstep", &program, case]).exits(0);
+    run(["--shared-memory", "copy", "--cpus", "2", &spread, case]).exits(0);
+}

@@ -11,6 +11,7 @@ use linux_raw_sys::general::{
 use seif_abi::memory::NOT_SHARED;
 use seif_abi::{Error, NEVER};
 
+use super::memory::semaphore;
 use super::{Context, Kernel};
 use crate::platform::host::{self, Pid};
 use crate::platform::{Errno, Result, UserPtr};
@@ -117,7 +118,10 @@ pub fn wait(
     deadline: u64,
 ) -> Result {
     let result = futex.wait_shared(cx, expected, bitset, deadline).unwrap_or_else(|| {
-        compare(word, expected).and_then(|()| sleep(cx, word, bitset, deadline))
+        match cx.memory.semaphores.at(word.address()) {
+            Some(it) => semaphore::wait(cx, &it, word, expected, deadline),
+            None => compare(word, expected).and_then(|()| sleep(cx, word, bitset, deadline)),
+        }
     });
     if deadline == NEVER { result } else { result.map_err(Errno::never_restart) }
 }
@@ -138,6 +142,9 @@ pub fn wake(kernel: &mut Kernel, futex: Futex, bitset: u32, count: i32) -> usize
     let count = count.max(1).unsigned_abs() as usize;
     if let Some(woken) = futex.wake_shared(kernel, bitset, count) {
         return woken;
+    }
+    if let Some(it) = kernel.memory.semaphores.at(futex.word.address()) {
+        semaphore::wake(kernel, &it);
     }
     let woken = kernel.futexes.take(futex.word, bitset, count);
     woken.map(|waiter| kernel.scheduler.unpark(waiter.thread)).count()

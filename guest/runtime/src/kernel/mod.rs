@@ -160,14 +160,24 @@ impl Hooks for Kernel {
 
     fn next_deadline(&self) -> u64 {
         let timers = &self.processes[self.main_process].timers;
-        timers.next_deadline().min(self.file_kinds.next_deadline(self))
+        timers
+            .next_deadline()
+            .min(self.file_kinds.next_deadline(self))
+            .min(self.memory.semaphores.lease_deadline())
     }
 
     fn expire(&mut self, now: u64) {
+        if self.memory.semaphores.lease_deadline() <= now {
+            self.memory.semaphores.end_lease();
+        }
         if self.file_kinds.next_deadline(self) <= now {
             self.file_kinds.expire(self);
         }
         time::timer::expire(self, now);
+    }
+
+    fn before_sleep(&mut self) {
+        self.memory.semaphores.end_lease();
     }
 
     fn is_interrupted(cx: &mut Context) -> bool {

@@ -112,6 +112,7 @@ fn sleep<K: Hooks>(
     deadline: u64,
     wait_until: impl FnOnce(&mut Guard<K>, u64) -> Reply,
 ) -> Reply {
+    cx.before_sleep();
     let (deadline, before) =
         (deadline.min(unless_watched(&**cx, next_deadline(&**cx))), clock::now());
     let reply = wait_until(cx, deadline);

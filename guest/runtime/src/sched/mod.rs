@@ -44,6 +44,9 @@ pub trait Hooks: Sized + Send + 'static {
     /// Acts on the deadlines that have passed by `now`.
     fn expire(&mut self, now: u64);
 
+    /// Lets go of what other tasks must not be left waiting for while this vCPU sleeps.
+    fn before_sleep(&mut self);
+
     /// Whether a signal should end the current thread's wait.
     fn is_interrupted(cx: &mut Guard<Self>) -> bool;
 

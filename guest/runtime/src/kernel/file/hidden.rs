@@ -1,5 +1,5 @@
 //! Files that the runtimes of a family of processes keep for themselves in `/dev/shm`. Most are
-//! FIFOs, of which sockets between processes and pseudo-terminals are made.
+//! FIFOs, of which sockets between processes, pseudo-terminals and leased semaphores are made.
 
 use alloc::format;
 

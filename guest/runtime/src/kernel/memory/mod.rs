@@ -5,6 +5,7 @@ mod advice;
 mod areas;
 mod regions;
 pub mod segment;
+pub(super) mod semaphore;
 mod shared;
 mod views;
 
@@ -19,6 +20,7 @@ pub use self::advice::ForkAdvice;
 use self::areas::{ProgramBreak, StackArea};
 pub(super) use self::regions::MappingTag;
 pub use self::regions::check_mapped;
+use self::semaphore::Semaphores;
 pub(super) use self::shared::Sharing;
 use self::views::Backing;
 use super::file::Description;
@@ -37,6 +39,7 @@ pub struct AddressSpace {
     flagged_bounds: Option<Range<u64>>,
     /// The files behind views, by the slots in tags. It is empty when no slot is in use.
     backings: Vec<Option<Backing>>,
+    pub(super) semaphores: Semaphores,
     program_break: ProgramBreak,
     stack: StackArea,
     pub(super) sharing: Sharing,
@@ -90,12 +93,17 @@ pub(super) fn map(
 impl AddressSpace {
     /// As `mmap`. Returns the address.
     pub fn map(&mut self, new: NewMapping) -> Result<u64> {
+        let is_semaphore = self.sharing != Sharing::Share && semaphore::is_wanted(&new);
         let new = NewMapping { len: new.len.next_multiple_of(PAGE), ..new };
         let NewMapping { address, len, prot, flags, is_shared, ref file } = new;
         let replaced = if flags & FIXED != 0 { address..address + len } else { 0..0 };
         let source = file.as_ref().map(|(file, offset)| (file.handle, *offset));
         let place = |prot, tag, source| map(address, len, prot, flags, tag, source);
         self.replacing(&replaced, |space| match file {
+            Some((file, _)) if is_semaphore => {
+                let tag = space.tag_for_file(&file.path);
+                space.semaphores.add(file, || place(0, tag, None))
+            }
             _ if is_shared => space.map_shared(&new, &replaced),
             Some((file, _)) => {
                 let tag = space.tag_for_file(&file.path);
@@ -122,6 +130,9 @@ impl AddressSpace {
     /// As `mremap`, with the flags of [`seif_abi::memory::REMAP`]. Only with `FIXED` does `new` say
     /// more than the length. Returns the new address.
     pub fn remap(&mut self, old: &Range<u64>, new: &Range<u64>, flags: u32) -> Result<u64> {
+        if self.semaphores.any_in(old) {
+            return Err(Errno::EINVAL);
+        }
         let new_len = new.end - new.start;
         let replaced = if flags & FIXED != 0 { new.clone() } else { 0..0 };
         self.replacing(&replaced, |space| {
@@ -138,8 +149,17 @@ impl AddressSpace {
 
 impl Lifecycle for AddressSpace {
     fn after(&mut self, transition: Transition) {
-        // Before `execve`, unmapping everything has let go of the backings.
-        let Self { names, flagged_bounds, backings: _, program_break, stack, sharing: _ } = self;
+        // A semaphore's lease has ended before a clone. Before `execve`, unmapping everything has
+        // let go of the semaphores and the backings.
+        let Self {
+            names,
+            flagged_bounds,
+            backings: _,
+            semaphores: _,
+            program_break,
+            stack,
+            sharing: _,
+        } = self;
         match transition {
             Transition::Clone(kind) => self.apply_clone_rules(kind),
             Transition::Exec => {

@@ -201,6 +201,7 @@ impl AddressSpace {
 
     /// Writes back all shared mappings, before the task stops, ends or makes another.
     pub(in crate::kernel) fn write_back(&mut self) {
+        self.semaphores.end_lease();
         for view in self.views(&EVERYTHING) {
             let _ = self.refresh(&view);
         }
@@ -212,6 +213,7 @@ impl AddressSpace {
         range: &Range<u64>,
         change: impl FnOnce(&mut Self) -> Result<T>,
     ) -> Result<T> {
+        self.semaphores.forget(range);
         let views = self.views(range);
         for view in &views {
             // As on Linux, only `msync` tells of a failure to write.
@@ -225,6 +227,9 @@ impl AddressSpace {
     }
 
     pub(super) fn before_protect(&self, range: &Range<u64>, prot: u32) -> Result {
+        if self.semaphores.any_in(range) {
+            return Err(Errno::EACCES);
+        }
         for view in self.flagged(range, MappingTag::SHARED | MappingTag::SEVERED) {
             let bytes = view.offset..view.offset + view.len();
             let is_aliased = |Backing { file, id }: &Backing| {

@@ -9,6 +9,7 @@ use seif_abi::page::Upcall;
 
 use super::action::Disposition;
 use super::{SigInfo, deliver};
+use crate::kernel::memory::semaphore;
 use crate::kernel::{Context, process, rewrite};
 use crate::platform::cpu::{Registers, Trap, vcpu};
 use crate::platform::host::task::Exit;
@@ -36,7 +37,10 @@ pub fn handle_trap(cx: &mut Context, trap: Trap) {
     let is_handled = match trap.vector {
         Upcall::INTERRUPT => true,
         vector if rewrite::handle_trap(cx, vector == BREAKPOINT) => true,
-        Upcall::FORBIDDEN => trap.error_code & BY_WRITE != 0 && cx.memory.was_held(trap.address),
+        Upcall::FORBIDDEN => {
+            trap.error_code & BY_WRITE != 0 && cx.memory.was_held(trap.address)
+                || semaphore::handle_fault(cx, trap.address)
+        }
         PROTECTION => emulate_rdtsc(cx.registers_mut()),
         _ => false,
     };
