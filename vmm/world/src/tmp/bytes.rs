@@ -115,12 +115,23 @@ impl Bytes {
 
     /// What it holds now. That takes no more room than it does.
     pub fn snapshot(&self, guard: &mut Guard<'_>) -> Result<Arc<Pages>> {
+        self.to_pages(|| guard.checkpoint())
+    }
+
+    /// Moves it to the heap, even if the task ends meanwhile. One that is rising may be ended from
+    /// above, and those that it leaves behind can tell a segment by its price.
+    pub fn unshare(&mut self, guard: &mut Guard<'_>) -> Result<()> {
+        *self = Self::Heap(self.to_pages(|| guard.checkpoint().or(Ok(())))?);
+        Ok(())
+    }
+
+    fn to_pages(&self, mut checkpoint: impl FnMut() -> Result<()>) -> Result<Arc<Pages>> {
         if let Self::Heap(pages) = self {
             return Ok(pages.clone());
         }
         let (mut pages, mut buffer) = (Pages::default(), vec![0; at_most(self.size(), STEP)]);
         for start in (0..self.size()).step_by(STEP) {
-            guard.checkpoint()?;
+            checkpoint()?;
             let count = self.read(start, &mut buffer)?;
             pages.write_sparsely(start, &buffer[..count]);
         }

@@ -72,12 +72,9 @@ impl Tmp {
 
     /// A file that stays has been closed for the last time.
     pub(super) fn put_away(&mut self, number: u64, guard: &mut Guard<'_>) {
-        let to_heap = |bytes: &mut Bytes, guard: &mut Guard<'_>| {
-            bytes.snapshot(guard).map(|pages| *bytes = Bytes::Heap(pages))
-        };
         if self.segments.contains(&number)
             && self.bytes(number).is_ok_and(|bytes| bytes.size() <= SMALL)
-            && self.change(number, 0, guard, to_heap).is_ok()
+            && self.change(number, 0, guard, Bytes::unshare).is_ok()
         {
             self.segments.remove(&number);
         }

@@ -8,5 +8,6 @@ mod mounts;
 mod network;
 mod payment;
 mod rig;
+mod sharing;
 mod stdio;
 mod tmp;

@@ -51,6 +51,8 @@ pub struct Engine {
     watched: Option<(OwnedFd, u16)>,
     /// How often a call could have been stopped.
     pub checkpoints: usize,
+    /// Whether it is stopped at each of those.
+    pub is_stopped: bool,
 }
 
 impl Engine {
@@ -73,7 +75,7 @@ impl seif_world::Engine for Engine {
 
     fn checkpoint(&mut self) -> Result<(), Refusal> {
         self.checkpoints += 1;
-        Ok(())
+        if self.is_stopped { Err(Refusal::Ended) } else { Ok(()) }
     }
 
     fn watch(&mut self, fd: BorrowedFd<'_>, events: u16, _: Option<Permit<Read>>) {
@@ -129,7 +131,8 @@ impl Task {
     }
 
     fn start(id: TaskId, mut files: Files, run: &Rc<RefCell<Run>>) -> Self {
-        let mut engine = Engine { id, run: run.clone(), watched: None, checkpoints: 0 };
+        let mut engine =
+            Engine { id, run: run.clone(), watched: None, checkpoints: 0, is_stopped: false };
         files.relabel(&mut engine);
         engine.with(Monitor::launch);
         Self { files, engine, memory: vec![0; (2 << 20) + MAX_TRANSFER] }

@@ -1,0 +1,36 @@
+//! Shared mappings, and the futexes on them.
+
+use std::sync::Arc;
+
+use seif_abi::file::set;
+use seif_abi::host::{MappedFile, SharedMapping};
+use seif_world::Config;
+
+use crate::rig::*;
+
+fn task() -> Task {
+    Task::new(Config { no_system: true, ..Config::default() })
+}
+
+impl Task {
+    fn share(&mut self, handle: u64, is_written: bool) -> Answer<Arc<dyn MappedFile>> {
+        self.files.mapped_shared(SharedMapping { handle, is_written, windows: 1 }, &mut self.engine)
+    }
+}
+
+#[test]
+fn what_a_rise_leaves_in_tmp_does_not_tell_whether_the_task_lived() {
+    let blocks = [false, true].map(|is_killed_from_above| {
+        let mut low = task();
+        let handle = low.open("/tmp/file", O_RDWR | O_CREAT).unwrap();
+        low.set("/tmp/file", set::SIZE, &[1 << 20]).unwrap();
+        let mapping = low.share(handle, true).unwrap().shared().unwrap().handle();
+        low.files.unmap(mapping, &mut low.engine);
+        let mut high = low.fork();
+        low.close(handle);
+        high.engine.is_stopped = is_killed_from_above;
+        high.rise("alice");
+        low.stat("/tmp/file").unwrap().blocks
+    });
+    assert_eq!(blocks, [0, 0]);
+}
