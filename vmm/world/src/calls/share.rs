@@ -16,7 +16,7 @@ use super::Caller;
 use super::map::View;
 use crate::description::{Access, Description, Object, Position};
 use crate::failure::{Result, at_most, fail, require};
-use crate::host::read_fully;
+use crate::host::{HostFile, read_fully};
 
 /// The handles of mappings have this bit, which no address of the host's has.
 const MAPPING: u64 = 1 << 62;
@@ -77,7 +77,8 @@ impl SharedView {
 }
 
 impl Caller<'_> {
-    /// A file that nothing in the run can change gives a private mapping, which is as good.
+    /// A file that nothing in the run can change gives a private mapping, which is as good. So does
+    /// one whose pages the task [may not touch](Self::may_touch).
     pub fn map_shared(&mut self, wanted: SharedMapping) -> Result<Arc<dyn MappedFile>> {
         let SharedMapping { handle, is_written, .. } = wanted;
         (self.verb, self.means_to_write) = ("mapping", is_written);
@@ -87,10 +88,10 @@ impl Caller<'_> {
         self.check_room_for_handle()?;
         let object = self.behind(&object)?;
         let access = match &object {
-            Object::Host(file) if !self.world.volumes[file.volume].stable => {
+            Object::Host(file) if is_written || self.may_touch(file)? => {
                 let may_write = self.guard.can_write(&self.world.volumes[file.volume].label);
                 let write = access.write && (is_written || may_write);
-                if write {
+                if write || file.is_in_memory()? {
                     self.modify_in(file.volume)?.1.fill_holes(file)?;
                 }
                 self.afford_descriptors(1)?;
@@ -148,7 +149,7 @@ impl Caller<'_> {
         let (file, may_write): (Arc<dyn AsFd + Send + Sync>, _) = match object {
             Object::Host(file) => {
                 let label = &self.world.volumes[file.volume].label;
-                require(self.guard.can_read(label), Errno::ACCESS)?;
+                require(self.guard.can_read(label) && self.may_touch(&file)?, Errno::ACCESS)?;
                 (file, self.guard.can_write(label))
             }
             Object::Tmp(number) => (self.in_tmp(|tmp, guard| tmp.segment(number, guard))?, true),
@@ -157,6 +158,13 @@ impl Caller<'_> {
         let is_writable = access.write && may_write;
         require(is_writable || !is_written, Errno::ACCESS)?;
         Ok(Arc::new(SharedView { file, handle, is_writable, windows }))
+    }
+
+    /// Whether a reader gets a file's own pages. Where a load fills a hole, it is also a write.
+    fn may_touch(&self, file: &HostFile) -> Result<bool> {
+        let volume = &self.world.volumes[file.volume];
+        let may_write = volume.writable && self.guard.can_write(&volume.label);
+        Ok(!volume.stable && (may_write || !file.is_in_memory()?))
     }
 
     /// The mappings of one file of `/tmp` share a snapshot.

@@ -389,6 +389,11 @@ impl Folder {
         folder
     }
 
+    /// An empty one on a `tmpfs`.
+    pub fn in_memory() -> Self {
+        Self(tempfile::tempdir_in("/dev/shm").unwrap())
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }

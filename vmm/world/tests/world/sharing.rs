@@ -34,3 +34,24 @@ fn what_a_rise_leaves_in_tmp_does_not_tell_whether_the_task_lived() {
     });
     assert_eq!(blocks, [0, 0]);
 }
+
+#[test]
+fn where_a_load_fills_a_hole_a_mapping_is_a_write() {
+    let host = Folder::in_memory();
+    let mut task = Task::new(Config { disk: Some(1 << 20), ..host.config(&[".:/out:rw"]) });
+    let [small, vast] = [("/out/small", 4096), ("/out/vast", 1 << 30)].map(|(path, size)| {
+        task.save(path, "").unwrap();
+        task.set(path, set::SIZE, &[size]).unwrap();
+        task.open(path, O_RDONLY).unwrap()
+    });
+    assert_eq!(task.share(vast, false).map(drop), errno(ENOSPC));
+    let handle = task.share(small, false).unwrap().shared().unwrap().handle();
+
+    task.rise("alice");
+    let mapping = SharedMapping { handle, is_written: false, windows: 1 };
+    let kept = task.files.remap(&[mapping], true, &mut task.engine).remove(0);
+    for view in [kept, task.share(small, false).unwrap()] {
+        assert!(view.shared().is_none());
+        assert_eq!(view.read_at(0, &mut [1; 8]), Ok(8));
+    }
+}
