@@ -1,6 +1,6 @@
 //! State at one label that several threads use.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use seif_label::Label;
 use seif_monitor::{Labeled, Modify, Permit, Reads, Writes};
@@ -26,5 +26,17 @@ impl<T> Shared<T> {
 
     pub fn modify<R>(&self, permit: &Permit<Modify>, change: impl FnOnce(&mut T) -> R) -> R {
         change(locked(&self.0).modify(permit))
+    }
+}
+
+/// Keeps a file from shrinking during a write that must not make it longer. It holds no state, and
+/// only those who may write to the file take it.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct SizeLock(Arc<Mutex<()>>);
+
+impl SizeLock {
+    pub fn hold<R>(&self, act: impl FnOnce() -> R) -> R {
+        let _held = locked(&self.0);
+        act()
     }
 }

@@ -16,13 +16,15 @@ use super::Caller;
 use super::map::View;
 use crate::description::{Access, Description, Object, Position};
 use crate::failure::{Result, at_most, fail, require};
-use crate::host::{HostFile, read_fully};
+use crate::host::{HostFile, Volume, read_fully};
+use crate::shared::SizeLock;
 
 /// The handles of mappings have this bit, which no address of the host's has.
 const MAPPING: u64 = 1 << 62;
 
 struct SharedView {
     file: Arc<dyn AsFd + Send + Sync>,
+    sizes: SizeLock,
     handle: u64,
     is_writable: bool,
     windows: u64,
@@ -64,9 +66,11 @@ impl SharedFile for SharedView {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> std::result::Result<(), Error> {
-        let len = at_most(self.size().saturating_sub(offset), bytes.len());
-        let is_written = self.is_writable && pwrite(self.fd(), &bytes[..len], offset) == Ok(len);
-        is_written.then_some(()).ok_or(Error::FAULT)
+        let write = || {
+            let len = at_most(self.size().saturating_sub(offset), bytes.len());
+            pwrite(self.fd(), &bytes[..len], offset) == Ok(len)
+        };
+        (self.is_writable && self.sizes.hold(write)).then_some(()).ok_or(Error::FAULT)
     }
 }
 
@@ -146,18 +150,21 @@ impl Caller<'_> {
     fn shared_view(&mut self, mapping: SharedMapping) -> Result<Arc<dyn MappedFile>> {
         let SharedMapping { handle, is_written, windows } = mapping;
         let (object, access) = self.opened(handle)?;
-        let (file, may_write): (Arc<dyn AsFd + Send + Sync>, _) = match object {
+        let (file, sizes, may_write): (Arc<dyn AsFd + Send + Sync>, _, _) = match object {
             Object::Host(file) => {
-                let label = &self.world.volumes[file.volume].label;
+                let Volume { label, quota, .. } = &self.world.volumes[file.volume];
                 require(self.guard.can_read(label) && self.may_touch(&file)?, Errno::ACCESS)?;
-                (file, self.guard.can_write(label))
+                (file, quota.sizes.clone(), self.guard.can_write(label))
             }
-            Object::Tmp(number) => (self.in_tmp(|tmp, guard| tmp.segment(number, guard))?, true),
+            Object::Tmp(number) => {
+                let (file, sizes) = self.in_tmp(|tmp, guard| tmp.segment(number, guard))?;
+                (file, sizes, true)
+            }
             _ => return fail(Errno::NODEV),
         };
         let is_writable = access.write && may_write;
         require(is_writable || !is_written, Errno::ACCESS)?;
-        Ok(Arc::new(SharedView { file, handle, is_writable, windows }))
+        Ok(Arc::new(SharedView { file, sizes, handle, is_writable, windows }))
     }
 
     /// Whether a reader gets a file's own pages. Where a load fills a hole, it is also a write.

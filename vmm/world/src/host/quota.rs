@@ -13,7 +13,7 @@ use seif_monitor::{Charges, Credentials, Modify, Permit, Read, Resource, Write};
 
 use super::extents::data_bytes;
 use super::{HostFile, Identity, Proc};
-use crate::shared::Shared;
+use crate::shared::{Shared, SizeLock};
 use crate::{BLOCK, Guard};
 
 /// What the record of a changed file costs in memory.
@@ -21,7 +21,10 @@ const RECORD_PRICE: u64 = 128;
 
 /// The default has no limit. Each change is made with the books locked, so that they stay true.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Quota(Option<Arc<Shared<Books>>>);
+pub(crate) struct Quota {
+    books: Option<Arc<Shared<Books>>>,
+    pub sizes: SizeLock,
+}
 
 #[derive(Debug)]
 struct Books {
@@ -77,21 +80,21 @@ impl Quota {
             changed: 0,
             paid: Charges::default(),
         };
-        Self(Some(Arc::new(Shared::new(label, books))))
+        Self { books: Some(Arc::new(Shared::new(label, books))), sizes: SizeLock::default() }
     }
 
     pub fn is_limited(&self) -> bool {
-        self.0.is_some()
+        self.books.is_some()
     }
 
     /// Its size and what is left, in blocks. Removing older files can make it larger.
     pub fn blocks(&self, reader: &Permit<Read>) -> Option<[u64; 2]> {
-        let bytes = self.0.as_ref()?.read(reader, |it| [it.size.max(it.bytes), it.bytes]);
+        let bytes = self.books.as_ref()?.read(reader, |it| [it.size.max(it.bytes), it.bytes]);
         Some(bytes.map(|bytes| bytes / BLOCK))
     }
 
     pub fn claim(&self, file: &HostFile, permit: Permit<Write>) -> Option<Claim> {
-        let books = self.0.clone().filter(|_| file.kind() == FileType::RegularFile)?;
+        let books = self.books.clone().filter(|_| file.kind() == FileType::RegularFile)?;
         books.write(&permit, |books| {
             // One with no name and no record has been given back already.
             let is_removed = fstat(&file.fd).unwrap_or(file.stat).st_nlink == 0;
@@ -110,7 +113,7 @@ impl Quota {
         len: usize,
         act: impl FnOnce() -> Result<usize>,
     ) -> Result<usize> {
-        let Some(books) = &self.0 else { return act() };
+        let Some(books) = &self.books else { return act() };
         let mut result = Err(Errno::NOSPC);
         books.write(permit, |books| {
             if len as u64 <= books.bytes {
@@ -160,18 +163,22 @@ impl Spender<'_> {
         size: u64,
         act: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
-        self.with_books(Some(file), act, |books, act| {
-            let (old, shrinks) =
-                (self.usage(books, file), size < fstat(&file.fd)?.st_size.cast_unsigned());
-            let reach = if shrinks { size } else { old.reach.max(size) };
-            let price = old.price_for(0, reach);
-            let left =
-                books.bytes.saturating_add(old.price).checked_sub(price).ok_or(Errno::NOSPC)?;
-            let result = act()?;
-            books.bytes = left;
-            books.record(file.identity(), Usage { price, reach, is_changed: true, ..old });
-            Ok(result)
-        })
+        self.with_books(
+            Some(file),
+            || self.quota.sizes.hold(act),
+            |books, act| {
+                let (old, shrinks) =
+                    (self.usage(books, file), size < fstat(&file.fd)?.st_size.cast_unsigned());
+                let reach = if shrinks { size } else { old.reach.max(size) };
+                let price = old.price_for(0, reach);
+                let left =
+                    books.bytes.saturating_add(old.price).checked_sub(price).ok_or(Errno::NOSPC)?;
+                let result = act()?;
+                books.bytes = left;
+                books.record(file.identity(), Usage { price, reach, is_changed: true, ..old });
+                Ok(result)
+            },
+        )
     }
 
     /// Pays for a file's holes, now and from now on.
@@ -255,7 +262,7 @@ impl Spender<'_> {
         act: F,
         account: impl FnOnce(&mut Books, F) -> Result<T>,
     ) -> Result<T> {
-        let Some(books) = &self.quota.0 else { return act() };
+        let Some(books) = &self.quota.books else { return act() };
         books.modify(&self.permit, |books| {
             let pay = |books: &mut Books, more: bool| {
                 let (by, price) =

@@ -11,6 +11,7 @@ use seif_monitor::{Charge, Resource};
 
 use super::Pages;
 use crate::failure::{Result, at_most};
+use crate::shared::SizeLock;
 use crate::{BLOCK, Guard};
 
 /// How many bytes of a segment are copied between checkpoints.
@@ -26,8 +27,9 @@ pub(crate) enum Bytes {
 /// as far as its price goes. They cannot touch it beyond its size.
 #[derive(Debug)]
 pub(crate) struct Segment {
-    pub file: Arc<File>,
+    file: Arc<File>,
     size: u64,
+    sizes: SizeLock,
     pub descriptor: Charge,
 }
 
@@ -140,22 +142,23 @@ impl Bytes {
     }
 
     /// Moves it to a segment, whose descriptor the task pays for.
-    pub fn share(&mut self, guard: &mut Guard<'_>) -> Result<Arc<File>> {
+    pub fn share(&mut self, guard: &mut Guard<'_>) -> Result<(Arc<File>, SizeLock)> {
         let pages = match self {
             Self::Heap(pages) => pages,
-            Self::Segment(segment) => return Ok(segment.file.clone()),
+            Self::Segment(segment) => return Ok((segment.file.clone(), segment.sizes.clone())),
         };
         let descriptor = guard.who.account().pay_at(guard.who.label(), Resource::Descriptors, 1);
         let descriptor = descriptor.or(Err(Errno::NFILE))?;
         let file = Arc::new(File::from(memfd_create("seif-segment", MemfdFlags::CLOEXEC)?));
-        let mut segment = Segment { file: file.clone(), size: 0, descriptor };
+        let sizes = SizeLock::default();
+        let mut segment = Segment { file: file.clone(), size: 0, sizes: sizes.clone(), descriptor };
         segment.resize(pages.size())?;
         for (offset, bytes) in pages.contents() {
             guard.checkpoint()?;
             file.write_all_at(bytes, offset).or(Err(Errno::NOMEM))?;
         }
         *self = Self::Segment(segment);
-        Ok(file)
+        Ok((file, sizes))
     }
 }
 
@@ -165,7 +168,7 @@ impl Segment {
     }
 
     fn resize(&mut self, size: u64) -> Result<()> {
-        rustix::fs::ftruncate(&*self.file, size)?;
+        self.sizes.hold(|| rustix::fs::ftruncate(&*self.file, size))?;
         self.size = size;
         Ok(())
     }

@@ -10,6 +10,7 @@ use rustix::io::Errno;
 use super::{Bytes, Content, Tmp, now};
 use crate::Guard;
 use crate::failure::{Result, fail, require};
+use crate::shared::SizeLock;
 
 /// A segment up to this size goes back to the heap when it is closed, which frees its descriptor.
 const SMALL: u64 = 16 << 20;
@@ -61,7 +62,7 @@ impl Tmp {
     }
 
     /// The segment that holds a file's bytes from now on.
-    pub fn segment(&mut self, number: u64, guard: &mut Guard<'_>) -> Result<Arc<File>> {
+    pub fn segment(&mut self, number: u64, guard: &mut Guard<'_>) -> Result<(Arc<File>, SizeLock)> {
         let more = self.bytes(number)?.room_as_segment();
         let file = self.change(number, more, guard, Bytes::share);
         let file =

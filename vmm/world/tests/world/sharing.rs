@@ -1,6 +1,8 @@
 //! Shared mappings, and the futexes on them.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use seif_abi::file::set;
 use seif_abi::host::{MappedFile, SharedMapping};
@@ -53,5 +55,27 @@ fn where_a_load_fills_a_hole_a_mapping_is_a_write() {
     for view in [kept, task.share(small, false).unwrap()] {
         assert!(view.shared().is_none());
         assert_eq!(view.read_at(0, &mut [1; 8]), Ok(8));
+    }
+}
+
+#[test]
+fn a_store_by_the_host_never_undoes_a_truncation() {
+    let host = Folder::with(&[]);
+    let mut task = host.task(&[".:/out:rw"]);
+    for path in ["/tmp/file", "/out/file"] {
+        let handle = task.open(path, O_RDWR | O_CREAT).unwrap();
+        let (view, is_done) = (task.share(handle, true).unwrap(), AtomicBool::new(false));
+        let store = || _ = view.shared().unwrap().write_at(1 << 19, b"x");
+        let regrown = std::thread::scope(|scope| {
+            scope.spawn(|| (0..).take_while(|_: &u64| !is_done.load(SeqCst)).for_each(|_| store()));
+            let regrows = |_: &u32| {
+                let resized = [1 << 20, 0].map(|size| task.set(path, set::SIZE, &[size]));
+                resized != [Ok(()); 2] || view.shared().unwrap().size() != 0
+            };
+            let regrown = (0..2000).find(regrows);
+            is_done.store(true, SeqCst);
+            regrown
+        });
+        assert_eq!(regrown, None, "{path}");
     }
 }
