@@ -236,3 +236,18 @@ CASE(map_holes) {
     FAILS(ftruncate(file, 2 << 20), ENOSPC);
     FAILS(pwrite(file, "x", 1, 2 << 20), ENOSPC);
 }
+
+// Each step of a growing mapping opens a window, on the credit of one that is never touched.
+CASE(open_windows_on_credit) {
+    int file = file_of(41 * PAGE);
+    void *unused = map(10L << 30, PROT_NONE, file, 0);
+    char *bytes = map(PAGE, BOTH, file, 0);
+    for (int pages = 1; pages <= 40; pages++) {
+        bytes[(pages - 1) * PAGE] = pages;
+        CHECK((bytes = mremap(bytes, pages * PAGE, (pages + 1) * PAGE, MREMAP_MAYMOVE)) != MAP_FAILED);
+    }
+    CHECK(munmap(unused, 10L << 30) == 0);
+    for (int page = 0; page < 40; page++) CHECK(bytes[page * PAGE] == page + 1);
+    dprintf(1, "unmapped\n");
+    pause();
+}

@@ -57,6 +57,14 @@ fn a_mapped_files_holes_count_against_the_quota() {
 }
 
 #[test]
+fn a_task_keeps_no_more_of_the_hosts_mappings_than_it_pays_for() {
+    let mut running = run([&cases(), "open_windows_on_credit"]).spawn();
+    running.wait_for("unmapped");
+    let maps = std::fs::read_to_string(format!("/proc/{}/maps", running.pid())).unwrap();
+    assert_eq!(maps.matches("seif-segment").count(), 1);
+}
+
+#[test]
 fn lockstep_refuses_to_share() {
     let command = run(["--scheduler", "lockstep", "--shared-memory", "share", "true"]);
     command.exits(125).says("lockstep cannot share memory");

@@ -63,10 +63,18 @@ impl Space {
     }
 
     /// The handles of the shared mappings that have gone since this was last asked. The guest can
-    /// no longer reach their files.
+    /// no longer reach their files, and has no more windows open than the rest pay for.
     pub fn take_unmapped(&mut self) -> Result<Vec<u64>> {
         let handles = self.regions.take_unmapped();
-        handles.iter().try_for_each(|&handle| self.windows.close(handle)).and(Ok(handles))
+        handles.iter().try_for_each(|&handle| self.windows.close(handle))?;
+        if self.windows.len() > self.paid_windows() {
+            self.detach_shared()?;
+        }
+        Ok(handles)
+    }
+
+    fn paid_windows(&self) -> u64 {
+        self.regions.cost(None).windows + SPARE_WINDOWS
     }
 
     /// KVM has found no memory behind a page that the guest touched. If that may be because a
@@ -97,7 +105,7 @@ impl Space {
             let chunk = offset / WINDOW * WINDOW;
             let first = source.bytes.start.min(region.offset).max(chunk);
             let last = source.bytes.end.max(region.offset_of(region.end)).min(chunk + WINDOW);
-            let is_paid = self.windows.len() < self.regions.cost(None).windows + SPARE_WINDOWS;
+            let is_paid = self.windows.len() < self.paid_windows();
             if !(is_paid && self.windows.open(file, first..last)?) {
                 self.forget_shared_pages()?;
                 self.windows.are_closing = true;
