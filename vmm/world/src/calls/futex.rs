@@ -3,7 +3,8 @@
 //! To join a queue changes whom a wake-up reaches, so it is a write, and there is a table for each
 //! label. As with locks, a task that may not change a file uses the table at its own label.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -15,6 +16,7 @@ use seif_abi::{Call, Error};
 use seif_monitor::{Modify, PerLabel, Permit};
 
 use super::{Caller, int};
+use crate::description::unique;
 use crate::failure::{Result, WOULD_BLOCK, locked, require};
 use crate::guard::WaitQueue;
 use crate::locks::File;
@@ -25,14 +27,17 @@ pub(super) const WAITER: u64 = 1024;
 /// A file, and an offset in it.
 type Word = (File, u64);
 
+/// A word, and a number that grows with each waiter.
+type Turn = (Word, u64);
+
 /// Those who wait on each word, the longest first.
 #[derive(Debug, Default)]
-pub(crate) struct Futexes(PerLabel<BTreeMap<Word, VecDeque<Arc<Waiter>>>>);
+pub(crate) struct Futexes(PerLabel<BTreeMap<Turn, Arc<Waiter>>>);
 
 /// It has the label of the table that it is in.
 #[derive(Debug)]
 pub(crate) struct Waiter {
-    word: Word,
+    turn: Turn,
     /// It holds as long as the waiter does, since a change of label ends all of a task's waits.
     permit: Permit<Modify>,
     bitset: u32,
@@ -41,26 +46,21 @@ pub(crate) struct Waiter {
 }
 
 impl Futexes {
-    /// Takes out up to `count` of those in a word's queue that are chosen.
+    /// Takes out up to `count` of those with these turns whose bitsets meet the one given, if any.
     fn take(
         &mut self,
-        (at, word): (&Permit<Modify>, Word),
+        (at, turns): (&Permit<Modify>, RangeInclusive<Turn>),
         count: usize,
-        is_chosen: impl Fn(&Arc<Waiter>) -> bool,
+        bitset: Option<u32>,
     ) -> Vec<Arc<Waiter>> {
-        let mut taken = Vec::new();
         self.0.modify(at, |slot| {
-            let Some(table) = slot else { return };
-            let mut queue = table.remove(&word).unwrap_or_default();
-            queue.retain(|waiter| {
-                let stays = taken.len() == count || !is_chosen(waiter);
-                taken.extend((!stays).then(|| waiter.clone()));
-                stays
-            });
-            table.extend((!queue.is_empty()).then_some((word, queue)));
+            let Some(table) = slot else { return Vec::new() };
+            let is_chosen =
+                |_: &Turn, it: &mut Arc<Waiter>| bitset.is_none_or(|bits| it.bitset & bits != 0);
+            let taken = table.extract_if(turns, is_chosen).take(count).map(|(_, it)| it).collect();
             slot.take_if(|table| table.is_empty());
-        });
-        taken
+            taken
+        })
     }
 }
 
@@ -103,9 +103,9 @@ impl Caller<'_> {
         require(self.own.futexes.len() < MAX_WAITERS, Errno::NOMEM)?;
         self.afford_memory(WAITER)?;
         let (is_woken, sleeper) = Default::default();
-        let waiter = Arc::new(Waiter { word, permit, bitset, is_woken, sleeper });
+        let waiter = Arc::new(Waiter { turn: (word, unique()), permit, bitset, is_woken, sleeper });
         locked(&self.world.futexes).0.write(&waiter.permit, |table| {
-            table.get_or_insert_default().entry(word).or_default().push_back(waiter.clone());
+            table.get_or_insert_default().insert(waiter.turn, waiter.clone());
         });
         self.own.futexes.insert(name, waiter);
         Ok(())
@@ -127,14 +127,14 @@ impl Caller<'_> {
     /// Says whether the waiter had been woken.
     fn cancel(&mut self, name: u64) -> bool {
         let Some(waiter) = self.own.futexes.remove(&name) else { return false };
-        let is_it = |other: &Arc<Waiter>| Arc::ptr_eq(other, &waiter);
-        locked(&self.world.futexes).take((&waiter.permit, waiter.word), 1, is_it).is_empty()
+        let own = (&waiter.permit, waiter.turn..=waiter.turn);
+        locked(&self.world.futexes).take(own, 1, None).is_empty()
     }
 
     fn wake(&mut self, word: Option<SharedWord>, count: usize, bitset: u32) -> Result<u64> {
         let (permit, word) = self.table_of(word)?;
-        let matches = |waiter: &Arc<Waiter>| waiter.bitset & bitset != 0;
-        let woken = locked(&self.world.futexes).take((&permit, word), count, matches);
+        let queue = (&permit, (word, 0)..=(word, u64::MAX));
+        let woken = locked(&self.world.futexes).take(queue, count, Some(bitset));
         for waiter in &woken {
             waiter.is_woken.store(true, SeqCst);
             waiter.sleeper.wake(&permit, &mut self.guard);

@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
+use seif_abi::Call;
 use seif_abi::file::set;
-use seif_abi::host::{MappedFile, SharedMapping};
+use seif_abi::host::{MappedFile, SharedMapping, SharedWord};
+use seif_abi::memory::{FUTEX_CANCEL, FUTEX_WAIT, FUTEX_WAKE, MAX_WAITERS};
 use seif_world::Config;
 
 use crate::rig::*;
@@ -78,4 +80,25 @@ fn a_store_by_the_host_never_undoes_a_truncation() {
         });
         assert_eq!(regrown, None, "{path}");
     }
+}
+
+#[test]
+fn a_crowd_on_one_futex_is_woken_in_order_and_leaves_with_its_task() {
+    let mut first = task();
+    let file = first.open("/tmp/file", O_RDWR | O_CREAT).unwrap();
+    let handle = first.share(file, true).unwrap().shared().unwrap().handle();
+    let futex = |task: &mut Task, op: u32, value: u64, name: u64| {
+        let (call, word) = (Call::new(op, [OUT, value, 1, name]), SharedWord { handle, offset: 0 });
+        task.files.futex((&call, Some(word)), &mut task.memory, &mut task.engine)
+    };
+    let mut second = first.fork();
+    for name in 0..MAX_WAITERS as u64 {
+        for task in [&mut first, &mut second] {
+            assert_eq!(futex(task, FUTEX_WAIT, 0, name), Err(Error::WOULD_BLOCK));
+        }
+    }
+    assert_eq!(futex(&mut first, FUTEX_WAKE, 3, 0), Ok(3));
+    assert_eq!([0, 1, 2].map(|name| futex(&mut first, FUTEX_CANCEL, 0, name)), [1, 1, 0].map(Ok));
+    second.end();
+    assert_eq!(futex(&mut first, FUTEX_WAKE, 1 << 20, 0), Ok(MAX_WAITERS as u64 - 3));
 }
