@@ -2,6 +2,7 @@
 
 import mmap
 import os
+import time
 
 import seif
 
@@ -23,10 +24,9 @@ print(
     memory[:1] + mount[:1],
     flush=True,
 )
-asked, ask = os.pipe()
 if os.fork() == 0:
-    os.close(ask)
-    os.read(asked, 1)
+    while not os.path.exists("/out/go"):
+        time.sleep(0.01)
     print("child:", memory[:2], flush=True)
     memory[2:3] = b"c"
     os._exit(0)
@@ -34,6 +34,6 @@ if os.fork() == 0:
 with open("/data/x", "rb", buffering=0) as file:
     file.readinto(memoryview(memory)[1:2])
 mount[1:2] = memory[1:2]
-os.close(ask)
+print("risen", flush=True)
 os.wait()
 print("parent:", memory[:3], mount[:2])

@@ -75,9 +75,13 @@ fn heavy_a_sandbox_and_a_task_that_rises_alone_go_on_in_copies() {
     let dir = Scratch::new();
     dir.write("out/file", "--------");
     let command = with_secret(&dir, "s", "segments.py").args(["-v", &dir.mount("out", "/out:rw")]);
-    command
-        .args(["python3", &program("segments.py")])
-        .prints("sandbox: 11 b'11'\nchild: b'1\\x00'\nparent: b'1s\\x00' b'1s'\n");
+    let mut running = command.args(["python3", &program("segments.py")]).spawn();
+    running.wait_for("risen");
+    dir.write("out/go", "");
+    running
+        .finish()
+        .exits(0)
+        .prints("sandbox: 11 b'11'\nrisen\nchild: b'1\\x00'\nparent: b'1s\\x00' b'1s'\n");
     assert_eq!(dir.read("out/file"), "1-------");
 }
 
