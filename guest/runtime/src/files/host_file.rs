@@ -8,7 +8,7 @@ use linux_raw_sys::ioctl::FIONREAD;
 use seif_abi::boot::Reader;
 use seif_abi::file::{MAX_TRANSFER, Stat};
 
-use super::{exported, pseudo, tty};
+use super::{exported, notify, pseudo, tty};
 use crate::kernel::Context;
 use crate::kernel::file::poll::Readiness;
 use crate::kernel::file::{Export, File, IoOptions};
@@ -179,8 +179,16 @@ impl HostFile {
         Ok(done)
     }
 
-    fn read_stable(&self, cx: &mut Context, mut into: Sink<'_>, offset: u64) -> Result<usize> {
+    /// The cache, without attributes that the program must not be given.
+    fn trusted_cache<'a>(&'a self, cx: &'a mut Context) -> &'a mut Cache {
+        let has_watched = notify::has_watched(cx);
         let cache = self.cache.borrow_mut(cx);
+        cache.stat.take_if(|_| has_watched);
+        cache
+    }
+
+    fn read_stable(&self, cx: &mut Context, mut into: Sink<'_>, offset: u64) -> Result<usize> {
+        let cache = self.trusted_cache(cx);
         let done = into.fill(cache.ahead.from(offset))?;
         if done == into.len() {
             return Ok(done);
@@ -261,7 +269,7 @@ impl File for HostFile {
     }
 
     fn seek(&self, cx: &mut Context, offset: i64, whence: u32) -> Result<u64> {
-        let cache = self.cache.borrow_mut(cx);
+        let cache = self.trusted_cache(cx);
         let Some(position) = cache.position else {
             let is_stream = cache.traits.is_some_and(Traits::is_stream);
             return if is_stream { Err(Errno::ESPIPE) } else { self.handle.seek(offset, whence) };
@@ -298,7 +306,7 @@ impl File for HostFile {
     }
 
     fn stat(&self, cx: &mut Context) -> Result<Stat> {
-        let known = self.cache.borrow_mut(cx).fresh_stat().copied();
+        let known = self.trusted_cache(cx).fresh_stat().copied();
         known.map_or_else(|| self.ask_stat(cx), Ok)
     }
 

@@ -59,6 +59,7 @@ fn events_for(asked: u32) -> u32 {
 
 /// As `F_NOTIFY`: adds to what is asked of a folder, or with no event ends the watch.
 pub fn watch_folder(cx: &mut Context, description: &Arc<Description>, mut asked: u32) -> Result {
+    super::note_watch(cx);
     let (weak, ends) = (Arc::downgrade(description), asked & !DN_MULTISHOT == 0);
     if !ends && description.file.stat(cx)?.mode & S_IFMT != S_IFDIR {
         return Err(Errno::ENOTDIR);

@@ -62,6 +62,7 @@ impl Inotify {
         if mask & VISIBLE == 0 || mask & IN_MASK_ADD != 0 && mask & IN_MASK_CREATE != 0 {
             return Err(Errno::EINVAL);
         }
+        super::note_watch(cx);
         let flags = O_PATH | no_follow | bits_if(mask & IN_ONLYDIR != 0, O_DIRECTORY);
         let no_room = |errno: Errno| errno.replace(Errno::EMFILE, Errno::ENOSPC);
         let description = path.open(cx, flags, 0).map_err(no_room)?;

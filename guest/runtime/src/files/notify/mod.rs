@@ -10,7 +10,9 @@ mod snapshot;
 
 pub use self::dnotify::{next_look, signal_changes, watch_folder};
 pub use self::inotify::Inotify;
+use crate::kernel::Context;
 use crate::platform::clock;
+use crate::sched::{Lifecycle, Transition};
 
 /// The nanoseconds between two looks while the program waits.
 const INTERVAL: u64 = 25_000_000;
@@ -31,4 +33,24 @@ impl LookTimes {
         let earliest = clock::after((clock::now() - start) * RESTRAINT);
         Self { earliest, due: earliest.max(clock::after(INTERVAL)) }
     }
+}
+
+/// It is among the kernel's extensions once the task has watched a file.
+#[derive(Default)]
+struct HasWatched();
+
+impl Lifecycle for HasWatched {
+    fn after(&mut self, _: Transition) {
+        let Self() = self;
+    }
+}
+
+/// Whether the program counts on being told of every change. It must then never be given a size from
+/// before the last look, since no event would follow.
+pub fn has_watched(cx: &Context) -> bool {
+    cx.extensions.find::<HasWatched>().is_some()
+}
+
+fn note_watch(cx: &mut Context) {
+    cx.extensions.get::<HasWatched>();
 }
