@@ -1,8 +1,11 @@
 //! What the host's parts need of each other to answer calls, free of KVM so that they can be
 //! tested and fuzzed in-process.
 
+use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
+use core::any::Any;
+use core::ops::Range;
 
 use crate::Error;
 
@@ -58,7 +61,7 @@ fn span(memory: &mut [u8], at: UncheckedAddress, len: usize) -> Result<&mut [u8]
 }
 
 /// A file whose bytes fill a mapping as it is paged in.
-pub trait MappedFile: Send + Sync {
+pub trait MappedFile: Any + Send + Sync {
     /// Reads at `offset`. The count is short only at the end of the file.
     fn read_at(&self, offset: u64, into: &mut [u8]) -> Result<usize, Error>;
 
@@ -75,6 +78,10 @@ pub trait MappedFile: Send + Sync {
         None
     }
 }
+
+/// Is shown a private mapping's file and the bytes that it covers, and may give another in its place.
+pub type Replace<'a> =
+    &'a mut dyn FnMut(&dyn MappedFile, Range<u64>) -> Option<Arc<dyn MappedFile>>;
 
 /// The file of a shared mapping. The right to it holds until its task's label changes.
 pub trait SharedFile {

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use seif_abi::host::{
-    Cost, GuestMemory, MappedFile, SharedFile, SharedMapping, SharedWord, UncheckedAddress,
+    Cost, GuestMemory, MappedFile, Replace, SharedFile, SharedMapping, SharedWord, UncheckedAddress,
 };
 use seif_abi::page::Page;
 use seif_abi::{Call, Error, Reply, memory};
@@ -252,6 +252,12 @@ impl seif_engine::Space for Machine {
 
     fn take_unmapped(&mut self) -> Result<Vec<u64>, Fault> {
         Ok(std::mem::take(&mut self.state().unmapped))
+    }
+
+    fn replace_private(&mut self, replace: Replace<'_>) {
+        for (file, _) in self.state().mapped.iter_mut().filter(|(it, _)| it.shared().is_none()) {
+            *file = replace(&**file, 0..4096).unwrap_or_else(|| file.clone());
+        }
     }
 
     fn trim(&mut self) {}

@@ -250,6 +250,11 @@ channels! {
     label_of_a_task,
     label_of_an_object,
     inherited_privilege,
+    mapping_of_a_clone ["--priv", "alice"],
+    discarded_page ["--priv", "alice"],
+    grown_mapping ["--priv", "alice"],
+    mapping_after_lowering ["--priv", "alice"],
+    tree_mapping_after_lowering ["--priv", "alice", "--rise", "together"],
     // Going round the runtime.
     raw_writes,
     raw_last_words,

@@ -86,17 +86,37 @@ fn heavy_a_sandbox_and_a_task_that_rises_alone_go_on_in_copies() {
 }
 
 #[test]
-fn heavy_a_clone_without_the_privilege_cannot_read_what_its_parent_maps() {
+fn heavy_a_clone_without_the_privilege_keeps_what_its_parent_had_mapped() {
     let script = "import mmap, os, seif
-view = mmap.mmap(os.open('/data/x', os.O_RDWR), 6)
-child = seif.sandbox(lambda: (seif.recv(), print(view[:], flush=True)))
-view[:] = b'SECRET'
+file = os.open('/data/x', os.O_RDWR)
+shared = mmap.mmap(file, 0)
+private = mmap.mmap(file, 0, mmap.MAP_PRIVATE, offset=8192)
+show = lambda: print(shared[-6:], private[-6:], shared[8192:] == private[:], flush=True)
+child = seif.sandbox(lambda: (seif.recv(), show()))
+shared[-6:] = b'SECRET'
 seif.send(child, 'go')";
     let dir = Scratch::new();
-    dir.write("data/x", "------");
+    let numbers: String = (0..200_000).map(|number| format!("{number}\n")).collect();
+    dir.write("data/x", format!("{numbers}before"));
     let command = run(["--priv", "alice", "--mount", &dir.mount("data", "/data:rw:alice")]);
-    command.args(["python3", "-c", script]).exits(0).hides("SECRET").says("SIGBUS");
-    assert_eq!(dir.read("data/x"), "SECRET");
+    command.args(["python3", "-c", script]).prints("b'before' b'before' True\n");
+    assert!(dir.read("data/x").ends_with("SECRET"));
+}
+
+#[test]
+fn heavy_a_clone_pays_for_the_mapped_bytes_that_it_may_not_read() {
+    let script = "import mmap, os, seif
+view = mmap.mmap(os.open('/data/x', os.O_RDONLY), 0, access=mmap.ACCESS_COPY)
+for options in {'privilege': seif.own_privilege()}, {'label': 'alice'}, {}:
+    try:
+        seif.sandbox(lambda: None, **options)
+        print('made', flush=True)
+    except seif.Error as error:
+        print(error.code)";
+    let dir = Scratch::new();
+    std::fs::File::create(dir.write("data/x", "")).unwrap().set_len(1 << 40).unwrap();
+    let command = run(["--priv", "alice", "--mount", &dir.mount("data", "/data:ro:alice")]);
+    command.args(["--memory", "128M", "python3", "-c", script]).prints("made\nmade\nbudget\n");
 }
 
 #[test]

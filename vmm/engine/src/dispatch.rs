@@ -123,7 +123,7 @@ fn frees_pages(call: &Call) -> bool {
 }
 
 impl<P: Platform> Dispatch<'_, P> {
-    /// Has the task's files follow a change of its label, before it does anything more.
+    /// Has the task's files and private mappings follow a change of its label, before it does anything more.
     fn follow_label(&mut self) {
         let relabels = self.memory.slot.relabels.load(Relaxed);
         let more = relabels.wrapping_sub(std::mem::replace(self.relabels, relabels));
@@ -132,6 +132,11 @@ impl<P: Platform> Dispatch<'_, P> {
             self.memory.slot.for_each_vcpu(|it| _ = it.page.info.rises.fetch_add(more, Relaxed));
             self.context.keep_locked(false);
             self.files.relabel(&mut self.context);
+            let (Memory { space, charges, .. }, id) = (&mut self.memory, self.context.id);
+            let mut segments = Segments { space: &mut **space, files: self.files, charges };
+            if !segments.copy_unreadable(&mut self.context) {
+                self.context.monitor(|monitor| monitor.end(id, Outcome::OutOfMemory));
+            }
         }
     }
 

@@ -8,7 +8,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use seif_abi::host::{Cost, GuestMemory, MappedFile, SharedMapping, SharedWord};
+use seif_abi::host::{Cost, GuestMemory, MappedFile, Replace, SharedMapping, SharedWord};
 use seif_abi::page::Page;
 use seif_abi::{Call, Reply};
 
@@ -120,6 +120,10 @@ pub trait Space: GuestMemory + Send + 'static {
 
     /// The handles of those that have gone since this was last asked. The guest has lost their pages.
     fn take_unmapped(&mut self) -> Result<Vec<u64>, Fault>;
+
+    /// Lets private mappings take their further pages from other files. Files whose pages guests
+    /// share are left out.
+    fn replace_private(&mut self, replace: Replace<'_>);
 
     /// Gives the host the memory that the task has freed.
     fn trim(&mut self);

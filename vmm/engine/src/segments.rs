@@ -1,15 +1,15 @@
-//! Keeping a task's shared mappings and their handles in step.
+//! Keeping a task's mappings in step with its rights, and the shared ones with their handles.
 //!
 //! Whoever is left with a `/tmp` may take it to a higher label. So a guest loses a segment's pages
 //! before its task lets go of the handle.
 
-use seif_world::Files;
+use seif_world::{Files, copy_if_unreadable};
 
 use crate::context::Context;
 use crate::memory::GuestCharges;
 use crate::{Fault, Platform, Space};
 
-/// One task's shared mappings.
+/// One task's mappings.
 pub(crate) struct Segments<'a, P: Platform> {
     pub space: &'a mut P::Space,
     pub files: &'a mut Files,
@@ -25,13 +25,32 @@ impl<P: Platform> Segments<'_, P> {
         to_be_shared: bool,
     ) -> Result<bool, Fault> {
         let mappings = self.space.shared_mappings();
-        if mappings.is_empty() {
-            return Ok(true);
+        if !mappings.is_empty() {
+            self.space.detach_shared()?;
+            let files = self.files.remap(&mappings, to_be_shared, context);
+            self.space.rebind(&mappings.iter().map(|it| it.handle).zip(files).collect());
         }
-        self.space.detach_shared()?;
-        let files = self.files.remap(&mappings, to_be_shared, context);
-        self.space.rebind(&mappings.iter().map(|it| it.handle).zip(files).collect());
-        self.close_unmapped(context)
+        let is_whole = self.copy_unreadable(context);
+        Ok(self.close_unmapped(context)? && is_whole)
+    }
+
+    /// Gives each private mapping whose file the task may no longer read a copy of what it covers.
+    /// Says whether the task has paid for all of that, and is still there.
+    pub fn copy_unreadable(&mut self, context: &mut Context<'_, P>) -> bool {
+        let (who, charges) = (self.files.credentials(), &mut *self.charges);
+        let (mut cost, mut is_whole, mut has_copied) = (self.space.mapped_cost(None), true, false);
+        let mut pay = |bytes| {
+            cost.tmp += bytes;
+            is_whole = is_whole
+                && context.checkpoint().is_ok()
+                && context.monitor(|monitor| monitor.label(who.task()).is_ok())
+                && charges.pay_for_mapped(cost);
+            is_whole
+        };
+        self.space.replace_private(&mut |file, bytes| {
+            copy_if_unreadable(who, (file, bytes), &mut pay).inspect(|_| has_copied = true)
+        });
+        is_whole && (!has_copied || charges.pay_for_mapped(self.space.mapped_cost(None)))
     }
 
     /// Closes the handles of the mappings that have gone, and says whether the task can pay for

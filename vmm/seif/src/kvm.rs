@@ -8,7 +8,9 @@ use std::time::{Duration, SystemTime};
 
 use rustix::rand::{GetRandomFlags, getrandom};
 use rustix::time::{ClockId, clock_gettime};
-use seif_abi::host::{Cost, GuestMemory, MappedFile, SharedMapping, SharedWord, UncheckedAddress};
+use seif_abi::host::{
+    Cost, GuestMemory, MappedFile, Replace, SharedMapping, SharedWord, UncheckedAddress,
+};
 use seif_abi::{Call, NEVER, Reply};
 use seif_engine::{Exit, Fault, FileToMap, Job, Platform, Start, VcpuThread};
 use seif_machine::{Alarm, FileId, Kicker, Lineage, Machine, Proceed, SharedPage, Trap};
@@ -191,6 +193,10 @@ impl seif_engine::Space for Space {
 
     fn take_unmapped(&mut self) -> Result<Vec<u64>, Fault> {
         self.0.take_unmapped().map_err(fault)
+    }
+
+    fn replace_private(&mut self, replace: Replace<'_>) {
+        self.0.replace_private(replace);
     }
 
     fn trim(&mut self) {

@@ -188,7 +188,8 @@ impl Files {
     }
 
     /// What each of the task's shared mappings leads to since its files were last relabeled. With
-    /// `to_be_shared` off, and where a right has ended, that is a private copy.
+    /// `to_be_shared` off, and where a right has ended, that is a private mapping, which must then go
+    /// through [`crate::copy_if_unreadable`].
     pub fn remap(
         &mut self,
         mappings: &[SharedMapping],

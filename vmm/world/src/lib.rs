@@ -46,6 +46,7 @@ use std::time::Duration;
 use rustix::event::PollFlags;
 use seif_abi::file::Time;
 
+pub use calls::copy_if_unreadable;
 pub use config::{Config, Shown, Stream, WorldError};
 pub use endpoint::{Endpoint, EndpointError};
 pub use files::{Files, Sharing};

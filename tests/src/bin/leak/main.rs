@@ -10,6 +10,7 @@ mod budgets;
 mod calls;
 mod endings;
 mod files;
+mod mappings;
 mod processes;
 mod races;
 mod raw;
@@ -23,6 +24,7 @@ fn main() {
         budgets::CHANNELS,
         endings::CHANNELS,
         files::CHANNELS,
+        mappings::CHANNELS,
         processes::CHANNELS,
         races::CHANNELS,
         raw::CHANNELS,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use seif_abi::host::{MappedFile, SharedFile, SharedMapping, SharedWord};
+use seif_abi::host::{MappedFile, Replace, SharedFile, SharedMapping, SharedWord};
 use seif_abi::memory::{WINDOW, WRITE};
 
 use super::Space;
@@ -59,6 +59,21 @@ impl Space {
                 let new = || Source::own(file.clone(), old.bytes.clone());
                 region.source = Some(sources.entry(handle).or_insert_with(new).clone());
             });
+        }
+    }
+
+    /// Lets private mappings take their further pages from other files. Those of the library stay.
+    pub fn replace_private(&mut self, replace: Replace<'_>) {
+        let mut new_source = |region: &Region| {
+            let is_private = |it: &&Arc<Source>| it.window.is_none() && it.file.shared().is_none();
+            let old = region.source.as_ref().filter(is_private)?;
+            let bytes = region.offset..region.offset_of(region.end);
+            Some(Source::own(replace(&*old.file, bytes.clone())?, bytes))
+        };
+        let changes =
+            self.regions.above(0).filter_map(|it| Some((it.start..it.end, new_source(it)?)));
+        for (range, source) in changes.collect::<Vec<_>>() {
+            self.regions.change(range, |region| region.source = Some(source.clone()));
         }
     }
 

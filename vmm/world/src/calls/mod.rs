@@ -35,6 +35,7 @@ use crate::tmp::Tmp;
 use crate::world::Common;
 pub(crate) use futex::{Futexes, Waiter};
 pub(crate) use list::Listing;
+pub use map::copy_if_unreadable;
 
 /// A task in the middle of a call.
 pub(crate) struct Caller<'a> {

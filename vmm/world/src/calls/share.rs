@@ -177,9 +177,7 @@ impl Caller<'_> {
     /// The mappings of one file of `/tmp` share a snapshot.
     fn private_view(&mut self, handle: u64, snapshots: &mut HashMap<u64, View>) -> Result<View> {
         match self.opened(handle)?.0 {
-            Object::Host(file) if self.guard.can_read(&self.world.volumes[file.volume].label) => {
-                Ok(View::Host { file, shareable: false })
-            }
+            Object::Host(file) => Ok(self.host_view(file)),
             Object::Tmp(number) => match snapshots.get(&number) {
                 Some(view) => Ok(view.clone()),
                 None => Ok(snapshots.entry(number).or_insert(self.snapshot(number)?).clone()),
