@@ -18,7 +18,16 @@ from pathlib import Path
 from suites import in_seif, on_host, run_logged
 
 PYTHON = "/usr/bin/python3"
-TARGET = 95.0
+TARGET = 99.5
+# These take minutes, mostly asleep, so they start first.
+SLOW = (
+    "asyncio",
+    "concurrent_futures",
+    "multiprocessing",
+    "signal",
+    "socket",
+    "subprocess",
+)
 # The statuses of a regrtest that has come to its end.
 FINISHED = (0, 2, 3, 4)
 
@@ -115,7 +124,7 @@ def main() -> int:
     parser.add_argument(
         "--seif", default="target/release/seif", help="the binary to test"
     )
-    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--jobs", type=int, default=6, help="modules at once")
     parser.add_argument(
         "--timeout", type=float, default=120, help="seconds for each case"
     )
@@ -143,6 +152,7 @@ def main() -> int:
     wanted = [
         name for name in modules if options.modules or not has_results(folder, name)
     ]
+    wanted.sort(key=lambda name: not name.removeprefix("test_").startswith(SLOW))
     with ThreadPoolExecutor(options.jobs) as pool:
         list(
             pool.map(lambda module: run(module, folder, seif, options.timeout), wanted)
