@@ -111,7 +111,7 @@ pub const PID_LIMIT: u64 = 1 << 27;
 /// The most signals that wait for a task to [`COLLECT`] them, beside one of each number.
 pub const MAX_QUEUED_SIGNALS: usize = 4096;
 /// The longest title.
-pub const MAX_TITLE: usize = 4096;
+pub const MAX_TITLE: usize = 8192;
 /// The longest write to a stream that is never split.
 pub const ATOMIC: usize = 4096;
 /// What a new pipe holds.

@@ -216,6 +216,7 @@ channels! {
     // Shared memory.
     tmp_segment,
     mount_segment,
+    queues_and_semaphores,
     futex_queue if "a task above a mount joins its futex queues",
     write_from_a_shared_page ["--rise", "together"],
     // A tree that rises together.

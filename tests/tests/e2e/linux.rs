@@ -117,6 +117,18 @@ cases! {
         a_futex_is_one_word_of_a_file_wherever_it_is_mapped
         threads_of_two_processes_take_turns
         a_robust_mutex_tells_of_a_process_that_has_ended;
+    queues:
+        messages_are_chosen_by_type_and_bounded
+        processes_pass_many_messages_in_order
+        objects_are_found_by_key_and_listed_by_index
+        operations_on_semaphores_happen_all_or_not_at_all
+        a_waiter_sees_a_passing_zero_and_a_removal
+        a_fork_does_not_copy_a_wait
+        adjustments_are_undone_however_a_process_ends
+        a_semaphore_excludes_across_processes
+        a_named_queue_orders_by_priority_and_is_bounded
+        a_named_queue_wakes_another_process_and_can_be_polled
+        a_named_queue_signals_its_first_message_once;
 }
 
 #[test]
@@ -280,6 +292,46 @@ fn ps_and_pkill_find_the_other_processes_of_the_tree() {
         ls /proc/$!/task | wc -l; [ $(pgrep -P $$ -x cat) = $! ] && pkill -P $$ -x cat
         wait $! 2>/dev/null; echo $?; ps -o comm= -p $!";
     same_as_host(["sh", "-c", script]).exits(1).shows("cat fifo -").shows("143");
+}
+
+#[test]
+fn ps_lists_the_threads_of_another_process_as_they_come_and_go() {
+    let program = Program::source(
+        "threads.c",
+        r#"#define _GNU_SOURCE
+        #include <pthread.h>
+        #include <stdlib.h>
+        #include <unistd.h>
+        static void *stay(void *_) { pause(); }
+        int main() {
+            pthread_t one, other;
+            const char *list = "ps -L -o nlwp=,comm= -p $PPID | sort";
+            pthread_setname_np(pthread_self(), "first");
+            pthread_create(&one, 0, stay, 0);
+            pthread_create(&other, 0, stay, 0);
+            pthread_setname_np(other, "other");
+            system(list);
+            pthread_cancel(one);
+            pthread_join(one, 0);
+            system(list);
+        }"#,
+    );
+    let output = same_as_host([program.build()]).exits(0).text();
+    let words: Vec<_> = output.split_whitespace().collect();
+    assert_eq!(words.join(" "), "3 first 3 first 3 other 2 first 2 other");
+}
+
+#[test]
+fn queues_and_semaphores_work_under_every_scheduler() {
+    let program = source("queues").musl().build();
+    let cases = [
+        "processes_pass_many_messages_in_order",
+        "adjustments_are_undone_however_a_process_ends",
+        "a_named_queue_wakes_another_process_and_can_be_polled",
+    ];
+    for scheduler in ["lockstep", "seq"] {
+        run(["--scheduler", scheduler, &program]).args(cases).exits(0);
+    }
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Process trees, under `--rise together` and without.
 
-use seif_tests::{Cmd, Scratch, host, run, seif};
+use seif_tests::{Cmd, Program, Scratch, host, run, seif};
 
 const SCHEDULERS: [&str; 3] = ["rr", "seq", "lockstep"];
 
@@ -42,6 +42,15 @@ fn heavy_all_that_a_tree_shares_rises_with_it() {
         let command = together(&dir, "secret!").args(["--scheduler", scheduler, "-v", program]);
         command.args(["--", "python3", program, "/data/x"]).prints(&expected).hides("seif:");
     }
+}
+
+#[test]
+fn queues_and_semaphores_follow_a_rise_with_those_who_wait_on_them() {
+    let (dir, program) = (Scratch::new(), Program::file("linux/queues.c").build());
+    together(&dir, "s").args([&program, "wait_across_a_rise"]).exits(0);
+    with_secret(&dir, "s")
+        .args(["--stdio-label", "alice", &program, "wait_across_a_lone_rise"])
+        .exits(0);
 }
 
 #[test]

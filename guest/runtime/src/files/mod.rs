@@ -7,6 +7,7 @@ mod dev_seif;
 pub mod epoll;
 pub mod eventfd;
 mod host_file;
+pub mod mqueue;
 pub mod notify;
 pub mod path;
 pub mod pidfd;
@@ -26,6 +27,7 @@ use seif_abi::boot::Reader;
 
 use self::dev_seif::DevSeif;
 pub use self::host_file::HostFile;
+use self::mqueue::MessageQueue;
 use self::path::Lookup;
 use self::pipe::{ChannelEnd, Pipe};
 use self::pty::{Master, Slave, TerminalFiles};
@@ -39,6 +41,7 @@ use crate::sched::CloneKind;
 /// The word with which each kind starts its [`File::export`].
 mod exported {
     pub const BY_PATH: u64 = crate::kernel::file::Export::BY_PATH;
+    pub const MESSAGE_QUEUE: u64 = 32;
     pub const HOST_FILE: u64 = 1;
     pub const PIPE: u64 = 2;
     pub const SOCKET: u64 = 3;
@@ -88,6 +91,7 @@ impl FileKinds for AllKinds {
                 let reopened = path.starts_with(b"/").then(|| pseudo::reopen(cx, path, flags).ok());
                 reopened.flatten().unwrap_or_else(|| Description::new(LostFile(path.into()), flags))
             }
+            exported::MESSAGE_QUEUE => Description::new(MessageQueue::import(cx, input)?, flags),
             exported::HOST_FILE => Description::new(HostFile::import(input)?, flags),
             exported::PIPE => Description::new(Pipe(ChannelEnd::import(cx, input)?), flags),
             exported::SOCKET => Description::new(Socket::import(cx, input)?, flags),

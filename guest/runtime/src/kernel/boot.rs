@@ -43,7 +43,8 @@ fn prepare(cx: &mut Context, boot: Boot) -> core::result::Result<LoadPlan, LoadE
         task::exit(Exit::not_started(CANNOT_RUN, &why));
     }
     let file = cx.file_kinds.open_executable(cx, Fd::CWD, &boot.program, 0)?;
-    LoadPlan::new(cx, file, boot.program, boot.args, boot.env).inspect(|it| it.title().publish(cx))
+    LoadPlan::new(cx, file, boot.program, boot.args, boot.env)
+        .inspect(|it| it.title().publish(cx.process().pid()))
 }
 
 /// Opens the standard streams and the working directory of a task that has no parent process.

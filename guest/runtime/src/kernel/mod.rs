@@ -11,6 +11,7 @@ mod extensions;
 pub mod file;
 pub mod futex;
 pub mod ifc;
+pub mod ipc;
 mod loader;
 pub mod memory;
 pub mod process;
@@ -27,6 +28,7 @@ use self::file::FileKinds;
 use self::futex::Futexes;
 pub use self::loader::{Strings, argument_room, argument_size};
 use self::memory::AddressSpace;
+use self::process::title::{self, ThreadChanges};
 use self::process::{Process, ProcessKey};
 use self::random::Random;
 use self::rewrite::Rewriter;
@@ -53,6 +55,7 @@ pub struct Kernel {
     main_process: ProcessKey,
     /// How many thread ids have been tried.
     tids_tried: i32,
+    thread_changes: ThreadChanges,
     /// Whether the host lets this task's children vanish without being waited for.
     host_reaps_children: bool,
     pub memory: AddressSpace,
@@ -76,6 +79,7 @@ impl Kernel {
             processes,
             main_process,
             tids_tried: 0,
+            thread_changes: ThreadChanges::default(),
             host_reaps_children: false,
             memory: AddressSpace::default(),
             futexes: Futexes::default(),
@@ -120,6 +124,7 @@ impl Lifecycle for Kernel {
             processes,
             main_process,
             tids_tried: _,
+            thread_changes,
             // The host gives a child its parent's setting.
             host_reaps_children: _,
             memory,
@@ -135,6 +140,7 @@ impl Lifecycle for Kernel {
         *main_process = scheduler[current].process;
         scheduler[current].after(transition);
         processes[*main_process].after(transition);
+        thread_changes.after(transition);
         memory.after(transition);
         futexes.after(transition);
         rewriter.after(transition);
@@ -162,6 +168,7 @@ impl Hooks for Kernel {
         let timers = &self.processes[self.main_process].timers;
         timers
             .next_deadline()
+            .min(self.thread_changes.deadline())
             .min(self.file_kinds.next_deadline(self))
             .min(self.memory.semaphores.lease_deadline())
     }
@@ -172,6 +179,9 @@ impl Hooks for Kernel {
         }
         if self.file_kinds.next_deadline(self) <= now {
             self.file_kinds.expire(self);
+        }
+        if self.thread_changes.deadline() <= now {
+            title::threads_changed(self, self.main_process);
         }
         time::timer::expire(self, now);
     }

@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use super::process::{self, ProcessKey};
+use super::process::{self, ProcessKey, title};
 use super::signal::{self, ThreadSignals};
 use super::{Context, Kernel, futex};
 use crate::platform::UserPtr;
@@ -168,6 +168,7 @@ pub(super) fn before_exit(kernel: &mut Kernel) {
         futex::wake_one(kernel, clear_tid);
     }
     if kernel.threads_of(process).nth(1).is_some() {
+        title::threads_changed(kernel, process);
         signal::wake_recipients(kernel, process);
     } else if process != kernel.main_process {
         kernel.processes.remove(process);

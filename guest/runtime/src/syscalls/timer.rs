@@ -24,9 +24,9 @@ type Itimerval = [Timeval; 2];
 #[derive(FromBytes)]
 #[repr(C)]
 pub struct SigEvent {
-    value: u64,
-    signal: u32,
-    notify: u32,
+    pub value: u64,
+    pub signal: u32,
+    pub notify: u32,
     thread: Pid,
 }
 

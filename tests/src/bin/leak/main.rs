@@ -12,6 +12,7 @@ mod endings;
 mod files;
 mod mappings;
 mod processes;
+mod queues;
 mod races;
 mod raw;
 mod segments;
@@ -26,6 +27,7 @@ fn main() {
         files::CHANNELS,
         mappings::CHANNELS,
         processes::CHANNELS,
+        queues::CHANNELS,
         races::CHANNELS,
         raw::CHANNELS,
         segments::CHANNELS,

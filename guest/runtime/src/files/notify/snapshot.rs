@@ -10,13 +10,10 @@ use linux_raw_sys::general::{
 };
 use seif_abi::file::{Stat, Time};
 
+use crate::kernel::file::dirent;
 use crate::platform::host::FileHandle;
 use crate::platform::host::file::HostPath;
-use crate::platform::{Errno, Result, Sink, bits_if};
-
-/// Where the length and the name are in a `linux_dirent64`.
-const RECORD_LEN: usize = 16;
-const RECORD_NAME: usize = 19;
+use crate::platform::{Result, Sink, bits_if};
 
 /// A device and an inode.
 pub type FileId = (u64, u64);
@@ -125,10 +122,7 @@ fn entries(folder: FileHandle) -> Result<BTreeMap<Vec<u8>, FileState>> {
     let (opened, _) = folder.as_path().open(O_RDONLY | O_DIRECTORY, 0, None)?;
     let (mut entries, mut records) = (BTreeMap::new(), vec![0; 16 << 10]);
     while let len @ 1.. = opened.list(Sink::Runtime(&mut records))? {
-        let mut rest = &records[..len];
-        while let Some(&size) = rest.get(RECORD_LEN..).and_then(<[u8]>::first_chunk) {
-            let record = rest.split_off(..u16::from_ne_bytes(size).into()).ok_or(Errno::EIO)?;
-            let path = record[RECORD_NAME..].split(|&byte| byte == 0).next().unwrap_or_default();
+        for path in dirent::names(&records[..len]) {
             if path != b"."
                 && path != b".."
                 && let Ok((stat, _)) = (HostPath { base: *opened, path, follow: false }).stat()

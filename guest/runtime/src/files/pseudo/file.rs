@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use linux_raw_sys::general::{SEEK_CUR, SEEK_SET};
 use seif_abi::file::Stat;
 
-use super::{Entry, Node, proc};
+use super::{Entry, Node, Relative, proc};
 use crate::kernel::Context;
 use crate::kernel::file::{File, IoOptions, dirent};
 use crate::kernel::process::title::rename_thread;
@@ -35,6 +35,7 @@ impl File for PseudoFile {
             (_, Entry::Text(make)) => make(cx)?,
             (_, Entry::OfCpu(make)) => (make(super::sys::cpu_of(&self.node.path)) + "\n").into(),
             (_, Entry::OfOwner(make)) => make(cx, proc::owner(&self.node.path))?,
+            (_, Entry::OfRelative(make)) => make(Relative::at(&self.node.path)?)?,
             (_, Entry::ThreadName) => {
                 [proc::thread(cx, proc::owner(&self.node.path))?.name(), b"\n"].concat()
             }

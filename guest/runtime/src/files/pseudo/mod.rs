@@ -19,6 +19,7 @@ use linux_raw_sys::general::{
 use seif_abi::file::{Stat, Time};
 
 pub use self::file::PseudoFile;
+use self::relatives::Relative;
 use super::pty::Slave;
 use crate::kernel::Context;
 use crate::kernel::file::{Description, Fd, PseudoFs, pseudo_stat};
@@ -40,7 +41,7 @@ enum Entry {
     Numbered(Table, &'static str, fn(&Context) -> Vec<i32>, fn(i32) -> Entry),
     /// `/proc`, which has a folder for each process too.
     Proc,
-    /// The `task` folder of another process, which shows its first thread.
+    /// The `task` folder of another process.
     ThreadsOfOwner,
     /// A text that never changes.
     Fixed(&'static str),
@@ -49,6 +50,8 @@ enum Entry {
     OfCpu(fn(u32) -> String),
     /// A text about the process or thread in whose folder it is.
     OfOwner(fn(&mut Context, Pid) -> Result<Vec<u8>>),
+    /// The same for another process than the reader.
+    OfRelative(fn(Relative) -> Result<Vec<u8>>),
     /// The name of the reader's thread in whose folder it is. It can be written.
     ThreadName,
     Link(fn(&Context) -> Vec<u8>),
@@ -85,7 +88,7 @@ impl Entry {
             }
             Self::Proc => proc::find(cx, Pid(number("")?)),
             Self::ThreadsOfOwner => {
-                (number("")? == proc::owner(path).0).then_some(relatives::THREAD)
+                relatives::threads(path).contains(&number("")?).then_some(relatives::THREAD)
             }
             _ => None,
         };
@@ -100,7 +103,11 @@ impl Entry {
                 (table, prefix, numbers(cx).into_iter().map(|it| (it, entry(it))).collect())
             }
             Self::Proc => (machine::FILES, "", proc::all(cx)),
-            Self::ThreadsOfOwner => (&[], "", [(proc::owner(path).0, relatives::THREAD)].into()),
+            Self::ThreadsOfOwner => (
+                &[],
+                "",
+                relatives::threads(path).into_iter().map(|it| (it, relatives::THREAD)).collect(),
+            ),
             _ => return Err(Errno::ENOTDIR),
         };
         numbered.sort_unstable_by_key(|row| row.0);
@@ -143,9 +150,11 @@ impl Node {
             | Entry::Proc
             | Entry::ThreadsOfOwner
             | Entry::Host => (S_IFDIR | 0o555, 0),
-            Entry::Fixed(_) | Entry::Text(_) | Entry::OfCpu(_) | Entry::OfOwner(_) => {
-                (S_IFREG | 0o444, 0)
-            }
+            Entry::Fixed(_)
+            | Entry::Text(_)
+            | Entry::OfCpu(_)
+            | Entry::OfOwner(_)
+            | Entry::OfRelative(_) => (S_IFREG | 0o444, 0),
             Entry::ThreadName => (S_IFREG | 0o644, 0),
             Entry::Link(_) | Entry::ProgramOfOwner | Entry::Open(_) => (S_IFLNK | 0o777, 0),
             Entry::Device(major, minor, _) => (S_IFCHR | 0o666, major << 8 | minor),
@@ -168,7 +177,7 @@ impl Node {
     pub fn link_target(&self, cx: &mut Context) -> Result<Vec<u8>> {
         match self.entry {
             Entry::Link(target) => Ok(target(cx)),
-            Entry::ProgramOfOwner => relatives::program(proc::owner(&self.path)),
+            Entry::ProgramOfOwner => Relative::at(&self.path)?.program(),
             Entry::Open(fd) => linked_file(cx, fd)?.file.path(cx),
             _ => Err(Errno::EINVAL),
         }
@@ -240,7 +249,7 @@ pub fn walk(cx: &Context, mut rest: &[u8], follow: bool) -> Result<WalkEnd> {
                 return from_root(&[folder, b"/", &target, rest]);
             }
             Entry::ProgramOfOwner if is_followed => {
-                return from_root(&[&relatives::program(proc::owner(&node.path))?, rest]);
+                return from_root(&[&Relative::at(&node.path)?.program()?, rest]);
             }
             Entry::Open(fd) if is_followed => {
                 let rest = if rest.is_empty() { Vec::new() } else { [b".", rest].concat() };

@@ -1,5 +1,5 @@
-//! The folders in `/proc` of the other processes of the reader's tree. The host tells of their names,
-//! arguments and places in the tree, and not of their threads or of what they use.
+//! The folders in `/proc` of the other processes of the reader's tree. The host tells of their
+//! [titles](Title) and places in the tree, and not of what they use.
 
 use alloc::format;
 use alloc::string::String;
@@ -7,9 +7,8 @@ use alloc::vec::Vec;
 
 use seif_abi::file::{GID, UID};
 
-use super::Entry::{self, Fixed, Folder, OfOwner, ProgramOfOwner, ThreadsOfOwner};
-use super::Table;
-use crate::kernel::Context;
+use super::Entry::{self, Fixed, Folder, OfRelative, ProgramOfOwner, ThreadsOfOwner};
+use super::{Table, proc};
 use crate::kernel::process::title::Title;
 use crate::platform::host::process::Identity;
 use crate::platform::host::{self, Pid};
@@ -22,34 +21,67 @@ pub(super) const THREAD: Entry = Folder(FILES.split_at(1).1);
 const FILES: Table = &[
     ("task", ThreadsOfOwner),
     ("cgroup", Fixed("0::/\n")),
-    ("cmdline", OfOwner(|_, pid| Ok(Title::of(pid)?.0.arguments))),
-    ("comm", OfOwner(|_, pid| Ok([&Title::of(pid)?.0.name[..], b"\n"].concat()))),
+    ("cmdline", OfRelative(|it| Ok(it.title.arguments))),
+    ("comm", OfRelative(|it| Ok([&it.title.name[..], b"\n"].concat()))),
     ("exe", ProgramOfOwner),
-    ("stat", OfOwner(stat)),
+    ("stat", OfRelative(stat)),
     ("statm", Fixed("0 0 0 0 0 0 0\n")),
-    ("status", OfOwner(status)),
+    ("status", OfRelative(status)),
 ];
 
-pub(super) fn program(pid: Pid) -> Result<Vec<u8>> {
-    Some(Title::of(pid)?.0.program).filter(|path| path.starts_with(b"/")).ok_or(Errno::ENOENT)
+/// Another process, or one of its threads.
+pub(super) struct Relative {
+    pid: Pid,
+    tid: Pid,
+    /// With the name of this thread.
+    title: Title,
+    /// Whether all of the process's threads are.
+    is_blocked: bool,
 }
 
-fn stat(_: &mut Context, pid: Pid) -> Result<Vec<u8>> {
-    let ((title, is_blocked), identity) = (Title::of(pid)?, host::process::identity(pid)?);
-    let Identity { parent, group, session } = identity;
+impl Relative {
+    /// The one that a path is about.
+    pub fn at(path: &[u8]) -> Result<Self> {
+        let process_folder = path.split_inclusive(|&byte| byte == b'/').nth(2).unwrap_or_default();
+        let (pid, tid) = (proc::owner(process_folder), proc::owner(path));
+        let (mut title, is_blocked) = Title::of(pid)?;
+        if tid != pid {
+            let thread =
+                title.listed_threads.iter().find(|it| it.tid == tid).ok_or(Errno::ESRCH)?;
+            title.name = thread.name.into_iter().take_while(|&byte| byte != 0).collect();
+        }
+        Ok(Self { pid, tid, title, is_blocked })
+    }
+
+    pub fn program(self) -> Result<Vec<u8>> {
+        Some(self.title.program).filter(|path| path.starts_with(b"/")).ok_or(Errno::ENOENT)
+    }
+}
+
+/// The ids in a `task` folder.
+pub(super) fn threads(path: &[u8]) -> Vec<i32> {
+    let Ok(Relative { pid, title, .. }) = Relative::at(path) else { return Vec::new() };
+    title.listed_threads.iter().map(|it| it.tid.0).chain([pid.0]).collect()
+}
+
+fn stat(Relative { pid, tid, title, is_blocked }: Relative) -> Result<Vec<u8>> {
+    let Identity { parent, group, session } = host::process::identity(pid)?;
     let (name, state) = (String::from_utf8_lossy(&title.name), if is_blocked { 'S' } else { 'R' });
     let (faults_and_times, rest) = (" 0".repeat(9), " 0".repeat(32));
-    let place = format!("{pid} ({name}) {state} {parent} {group} {session} 0 -1");
-    Ok(format!("{place}{faults_and_times} 20 0 1{rest}\n").into())
+    let place = format!("{tid} ({name}) {state} {parent} {group} {session} 0 -1");
+    let threads = title.later_threads.saturating_add(1);
+    Ok(format!("{place}{faults_and_times} 20 0 {threads}{rest}\n").into())
 }
 
-fn status(_: &mut Context, pid: Pid) -> Result<Vec<u8>> {
-    let ((title, is_blocked), parent) = (Title::of(pid)?, host::process::identity(pid)?.parent);
-    let name = String::from_utf8_lossy(&title.name);
+fn status(Relative { pid, tid, title, is_blocked }: Relative) -> Result<Vec<u8>> {
+    let parent = host::process::identity(pid)?.parent;
+    let (name, threads) =
+        (String::from_utf8_lossy(&title.name), title.later_threads.saturating_add(1));
     let state = if is_blocked { "S (sleeping)" } else { "R (running)" };
     Ok(format!(
-        "Name:\t{name}\nState:\t{state}\nTgid:\t{pid}\nPid:\t{pid}\nPPid:\t{parent}\nTracerPid:\t0\n\
-         Uid:\t{UID}\t{UID}\t{UID}\t{UID}\nGid:\t{GID}\t{GID}\t{GID}\t{GID}\nGroups:\t\nThreads:\t1\n"
+        "Name:\t{name}\nState:\t{state}\nTgid:\t{pid}\nPid:\t{tid}\nPPid:\t{parent}\nTracerPid:\t0\n\
+         Uid:\t{UID}\t{UID}\t{UID}\t{UID}\nGid:\t{GID}\t{GID}\t{GID}\t{GID}\nGroups:\t\n\
+         Threads:\t{threads}\n"
     )
     .into())
 }

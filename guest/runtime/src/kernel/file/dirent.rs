@@ -18,6 +18,14 @@ pub fn encode(inode: u64, next: u64, mode: u32, name: &[u8]) -> Vec<u8> {
     record
 }
 
+/// The names in some records.
+pub fn names(mut records: &[u8]) -> impl Iterator<Item = &[u8]> {
+    core::iter::from_fn(move || {
+        let len = u16::from_le_bytes(*records.get(LEN_AT..)?.first_chunk()?);
+        records.split_off(..usize::from(len))?.get(TYPE_AT + 1..)?.split(|&byte| byte == 0).next()
+    })
+}
+
 /// Turns each `linux_dirent64` into the older `linux_dirent`. That has the same length, with the
 /// type in its last byte and the name one earlier.
 pub fn convert_to_legacy(mut records: &mut [u8]) -> Result {

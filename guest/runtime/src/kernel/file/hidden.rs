@@ -1,14 +1,15 @@
 //! Files that the runtimes of a family of processes keep for themselves in `/dev/shm`. Most are
 //! FIFOs, of which sockets between processes, pseudo-terminals and leased semaphores are made.
 
-use alloc::format;
+use alloc::vec;
+use alloc::vec::Vec;
 
 use linux_raw_sys::general::{
-    O_NONBLOCK, O_RDWR, O_TMPFILE, O_WRONLY, POLLIN, POLLOUT, S_IFDIR, S_IFIFO, S_IFREG,
+    O_NONBLOCK, O_RDONLY, O_RDWR, O_TMPFILE, O_WRONLY, POLLIN, POLLOUT, S_IFDIR, S_IFIFO, S_IFREG,
 };
 use seif_abi::boot::Reader;
 
-use super::{Export, IoOptions};
+use super::{Export, IoOptions, dirent};
 use crate::kernel::Context;
 use crate::platform::host::file::{Attribute, HostPath, WalkResult};
 use crate::platform::host::{self, FileHandle, Handle, OwnedFile};
@@ -16,9 +17,9 @@ use crate::platform::{Errno, Narrow, Result, Sink, Source};
 
 const FOLDER: &str = "/dev/shm/.seif";
 
-fn at<T>(name: &str, call: impl FnOnce(HostPath<'_>) -> WalkResult<T>) -> Result<T> {
-    let path = format!("{FOLDER}/{name}");
-    Ok(call(HostPath { base: FileHandle::ROOT, path: path.as_bytes(), follow: true })?)
+fn at<T>(name: impl AsRef<[u8]>, call: impl FnOnce(HostPath<'_>) -> WalkResult<T>) -> Result<T> {
+    let path = &[FOLDER.as_bytes(), b"/", name.as_ref()].concat();
+    Ok(call(HostPath { base: FileHandle::ROOT, path, follow: true })?)
 }
 
 pub fn create_fifo(name: &str) -> Result {
@@ -47,7 +48,21 @@ fn in_folder(attempt: impl Fn() -> Result) -> Result {
 
 /// Removes one, if it is there.
 pub fn remove(name: &str) {
-    let _ = at(name, |path| path.remove(false));
+    let _ = unlink(name);
+}
+
+pub fn unlink(name: impl AsRef<[u8]>) -> Result {
+    at(name, |path| path.remove(false))
+}
+
+/// The names of all, but for those in folders of their own.
+pub fn names() -> Vec<Vec<u8>> {
+    let (mut names, mut records) = (Vec::new(), vec![0; 16 << 10]);
+    let Ok(HiddenFile(folder)) = HiddenFile::open("", O_RDONLY) else { return names };
+    while let Ok(len @ 1..) = folder.list(Sink::Runtime(&mut records)) {
+        names.extend(dirent::names(&records[..len]).map(Vec::from));
+    }
+    names
 }
 
 /// One of those files, opened.
@@ -56,7 +71,7 @@ pub struct HiddenFile(OwnedFile);
 impl HiddenFile {
     /// Opens one without waiting. For a FIFO's writing end alone, that fails unless it has a
     /// reader.
-    pub fn open(name: &str, access: u32) -> Result<Self> {
+    pub fn open(name: impl AsRef<[u8]>, access: u32) -> Result<Self> {
         Ok(Self(at(name, |path| path.open(access | O_NONBLOCK, 0, None))?.0))
     }
 
@@ -73,9 +88,16 @@ impl HiddenFile {
         Ok(Self(handle.as_path().open(O_RDWR, 0, None)?.0))
     }
 
-    /// Gives it a name.
-    pub fn link(&self, name: &str) -> Result {
-        in_folder(|| at(name, |path| self.0.as_path().link(path).result().map(drop)))
+    /// Gives it a name, which may start with that of a folder.
+    pub fn link(&self, name: impl AsRef<[u8]>) -> Result {
+        let name = name.as_ref();
+        in_folder(|| {
+            if let Some(end) = name.iter().position(|&byte| byte == b'/') {
+                // It is usually there already.
+                let _ = at(&name[..end], |path| path.create(S_IFDIR | 0o700, b""));
+            }
+            at(name, |path| self.0.as_path().link(path).result().map(drop))
+        })
     }
 
     /// Opens a FIFO for writing, whether or not it has a reader.

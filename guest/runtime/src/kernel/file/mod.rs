@@ -183,6 +183,7 @@ pub enum PseudoFs {
     Pipes,
     Sockets,
     Anonymous,
+    Queues,
 }
 
 /// The attributes of an empty file that belongs to the task's user.

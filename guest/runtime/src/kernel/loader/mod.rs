@@ -140,7 +140,8 @@ impl LoadPlan {
     pub fn title(&self) -> Title {
         let arguments = self.args.iter().flat_map(|it| it.iter().chain(&[0]));
         let arguments = arguments.take(MAX_TITLE).copied().collect();
-        Title { name: self.last_name().into(), program: self.program.path.clone(), arguments }
+        let (name, program) = (self.last_name().into(), self.program.path.clone());
+        Title { name, program, arguments, ..Title::default() }
     }
 
     fn last_name(&self) -> &[u8] {

@@ -12,7 +12,7 @@ use linux_raw_sys::general::{
 };
 use seif_abi::{Error, Reply};
 
-use super::ProcessKey;
+use super::{ProcessKey, title};
 use crate::kernel::thread::{self, Thread};
 use crate::kernel::{Context, Kernel, file};
 use crate::platform::cpu::{self, Registers, SegmentBases};
@@ -64,7 +64,9 @@ impl CloneArgs {
         match (self.flags & THREAD, self.has(CLONE_VM)) {
             (THREAD, true) if !self.has(CLONE_VFORK) && !self.clears_handlers => {
                 let (process, tid) = (cx.thread().process, cx.unused_tid());
-                self.start_thread(cx, process, tid).map(|()| tid)
+                self.start_thread(cx, process, tid)?;
+                title::threads_changed(cx, process);
+                Ok(tid)
             }
             _ if self.has(CLONE_PARENT) => Err(Errno::EINVAL),
             (0, true) if self.has(CLONE_VFORK) => self.vfork(cx),

@@ -22,7 +22,7 @@ pub fn execve(
     env: Strings,
 ) -> Result {
     let plan = LoadPlan::new(cx, file, name, args, env)?;
-    plan.title().publish(cx);
+    plan.title().publish(cx.process().pid());
     if cx.in_vfork_child() {
         return spawn::boot_child(cx, plan);
     }

@@ -161,6 +161,14 @@ impl FileHandle {
         }
     }
 
+    /// One of `fcntl`'s commands that do not wait, on one byte. It returns the kind that `F_GETLK` finds.
+    pub fn lock_byte(self, command: u32, kind: u32, offset: u64) -> Result<u32> {
+        let kind = kind.try_into().or(Err(Errno::EINVAL))?;
+        let mut lock = Flock { kind, start: offset.cast_signed(), len: 1, ..Flock::default() };
+        self.request(file::LOCK).word(command).record(&mut lock).run()?;
+        Ok(lock.kind.unsigned_abs().into())
+    }
+
     pub fn ioctl(self, request: u32, argument: UserPtr) -> Result {
         self.request(file::CONTROL).word(request).user(argument).run()
     }
