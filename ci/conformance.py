@@ -102,7 +102,7 @@ def main() -> int:
         parser.error(f"not in the suite: {' '.join(sorted(unknown))}")
 
     def passes_on_host(name: str) -> bool:
-        baseline = folder / f"{name}.host"
+        baseline = Path(folder, f"{name}.host")
         if not baseline.exists():
             command = [*on_host("--ro-bind", str(programs), "/suite"), *cases[name]]
             baseline.write_text(

@@ -32,6 +32,7 @@ STRESSORS = {
         sigpending sigpipe sigq sigrt sigsegv sigsuspend sigtrap timer timerfd""",
     "processes": """affinity clone daemon exec exit-group fork futex get mutex pthread rlimit sem
         session set spawn switch sysinfo vfork wait yield zombie""",
+    "queues": "mq msg sem-sysv shm-sysv",
 }
 # Smaller sizes than the defaults, which take much of a machine.
 SIZES = {
@@ -50,6 +51,7 @@ SIZES = {
     "pthread": "--pthread-max=16",
     "readahead": "--readahead-bytes=4M",
     "shm": "--shm-bytes=1M",
+    "shm-sysv": "--shm-sysv-bytes=1M",
     "sync-file": "--sync-file-bytes=4M",
     "vm": "--vm-bytes=4M",
 }
