@@ -152,3 +152,15 @@ CASE(map_a_file_twice) {
     CHECK(munmap(first, PAGE) == 0);
     CHECK(outcome(FORKED(CHECK(mmap(0, PAGE, BOTH, MAP_SHARED, file, 0) != MAP_FAILED))) == 0);
 }
+
+CASE(a_limit_on_the_address_space_stops_growth) {
+    const size_t limit = 1 << 30, part = limit / 8 * 5;
+    const int flags = MAP_PRIVATE | MAP_ANONYMOUS;
+    CHECK(setrlimit(RLIMIT_AS, &(struct rlimit){limit, limit}) == 0);
+    char *first = mmap(0, part, PROT_NONE, flags, -1, 0), *top = (char *)syscall(SYS_brk, 0);
+    CHECK(first != MAP_FAILED && mmap(first, part, PROT_READ, flags | MAP_FIXED, -1, 0) == first);
+    FAILS(mmap(0, part, PROT_NONE, flags, -1, 0), ENOMEM);
+    FAILS(mremap(first, part, 2 * part, MREMAP_MAYMOVE), ENOMEM);
+    CHECK((char *)syscall(SYS_brk, top + part) == top);
+    CHECK(munmap(first, part) == 0 && mmap(0, part, PROT_NONE, flags, -1, 0) != MAP_FAILED);
+}

@@ -1,6 +1,7 @@
 #include "cases.h"
 #include <dirent.h>
 #include <poll.h>
+#include <sched.h>
 #include <semaphore.h>
 #include <spawn.h>
 #include <sys/auxv.h>
@@ -267,4 +268,27 @@ CASE(processor_time_never_goes_back_and_leaves_out_sleep) {
     // A child starts from nothing, however recently its parent has looked.
     while (seconds(CLOCK_PROCESS_CPUTIME_ID) < 0.3) {}
     CHECK(outcome(FORKED(CHECK(seconds(CLOCK_PROCESS_CPUTIME_ID) < 0.25))) == 0);
+}
+
+static volatile int turn;
+
+static int share_and_stay(void *descriptor) {
+    while (turn != 1) sched_yield();
+    CHECK(close((long)descriptor) == 0 && chdir("/usr") == 0 && signal(SIGUSR2, SIG_IGN) != SIG_ERR);
+    turn = 2;
+    for (;;) syscall(SYS_pause);
+}
+
+CASE(a_child_that_shares_memory_runs_beside_its_parent) {
+    static char stack[65536] __attribute__((aligned(16)));
+    char folder[16];
+    long file = dup(1);
+    int flags = CLONE_VM | CLONE_FS | CLONE_SIGHAND | SIGCHLD;
+    pid_t child = clone(share_and_stay, stack + sizeof stack, flags, (void *)file);
+    CHECK(child > 0);
+    for (turn = 1; turn != 2;) sched_yield();
+    CHECK(close(file) == 0 && !strcmp(getcwd(folder, sizeof folder), "/usr"));
+    CHECK(signal(SIGUSR2, SIG_DFL) == SIG_IGN);
+    CHECK(syscall(SYS_sched_setparam, child, &(int){0}) == 0);
+    CHECK(kill(child, SIGUSR2) == 0 && outcome(child) == 128 + SIGUSR2);
 }

@@ -71,6 +71,7 @@ cases! {
         a_forked_child_has_its_own_memory_and_random_stream
         a_vfork_child_shares_memory_but_not_descriptors
         a_vfork_child_may_fork
+        a_child_that_shares_memory_runs_beside_its_parent
         a_spawned_child_inherits_what_execve_keeps
         execve_fails_as_on_linux
         scripts_nest_and_get_their_arguments
@@ -101,6 +102,7 @@ cases! {
         bad_requests_get_linuxs_errors
         a_mapping_moves_with_its_contents
         the_break_grows_and_shrinks
+        a_limit_on_the_address_space_stops_growth
         advice_drops_private_pages_and_hides_them_from_children
         generated_code_runs_as_last_written
         the_stack_follows_a_raised_limit

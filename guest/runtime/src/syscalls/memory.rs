@@ -5,14 +5,17 @@ use seif_abi::layout::{PAGE, USER_END, USER_START};
 use seif_abi::memory::{FIXED, LOW, MAY_MOVE, STACK, VACANT};
 
 use crate::kernel::file::Fd;
-use crate::kernel::memory::{ForkAdvice, NewMapping, check_mapped, pages};
+use crate::kernel::memory::{ForkAdvice, NewMapping, check_limit, check_mapped, pages};
 use crate::kernel::{Context, rewrite};
 use crate::platform::{Errno, Narrow, Result, UserPtr, bits_if, check_flags};
 
 const ACCESS: u32 = PROT_READ | PROT_WRITE | PROT_EXEC;
 
 pub fn brk(cx: &mut Context, wanted: u64) -> Result<u64> {
-    Ok(cx.memory.set_break(wanted))
+    let current = cx.memory.set_break(0);
+    let fits =
+        wanted <= current || check_limit(cx, wanted.min(USER_END) - current, &(0..0)).is_ok();
+    Ok(if fits { cx.memory.set_break(wanted) } else { current })
 }
 
 pub fn mmap(
@@ -56,6 +59,7 @@ pub fn mmap(
     } else {
         bits_if(has(MAP_32BIT), LOW)
     };
+    check_limit(cx, size, if is_exact { &range } else { &(0..0) })?;
     if placement == FIXED {
         rewrite::release(cx, &range);
     }
@@ -120,6 +124,9 @@ pub fn mremap(
     }
     if old.start < USER_START || old.end > USER_END {
         return Err(Errno::EFAULT);
+    }
+    if new_len > len {
+        check_limit(cx, new.end - new.start, &old)?;
     }
     rewrite::release(cx, &old);
     if flags & FIXED != 0 {

@@ -63,7 +63,9 @@ pub fn memfd_create(cx: &mut Context, name: UserPtr, flags: u32) -> Result<Fd> {
 }
 
 pub fn umask(cx: &mut Context, mask: u32) -> Result<u32> {
-    Ok(core::mem::replace(&mut cx.files_mut().umask, mask & 0o777))
+    let old = cx.files().umask;
+    cx.change_folders(|it| it.umask = mask & 0o777);
+    Ok(old)
 }
 
 pub fn mkdir(cx: &mut Context, path: UserPtr, mode: u32) -> Result {

@@ -80,6 +80,10 @@ pub fn sched_setscheduler(
     priority: UserPtr<i32>,
 ) -> Result {
     let priority = priority.read_optional()?.ok_or(Errno::EINVAL)?;
+    // Another process is said to have these already.
+    if (policy, priority) == (SCHED_NORMAL, 0) && id != Pid::INIT && cx.find_thread(id).is_none() {
+        return check_exists(cx, id);
+    }
     check_own(cx, id)?;
     match (policy & !SCHED_RESET_ON_FORK, priority) {
         (SCHED_NORMAL | SCHED_BATCH | SCHED_IDLE, 0) => cx.process_mut().settings.policy = policy,

@@ -66,7 +66,7 @@ super::handler::syscalls! {
     supported __NR_socketpair => socket::socketpair;
     partial __NR_setsockopt => socket::setsockopt, "common options; those that tune a connection are only remembered";
     partial __NR_getsockopt => socket::getsockopt, "common options; those that tune a connection are only remembered";
-    partial __NR_clone => process::clone, "a thread, a `fork` or a `vfork`; no namespaces, and a child always ends with `SIGCHLD`";
+    partial __NR_clone => process::clone, "only a thread shares descriptors; no namespaces, and a child always ends with `SIGCHLD`";
     supported __NR_fork => process::fork;
     supported __NR_vfork => process::vfork;
     supported __NR_execve => process::execve;
@@ -170,7 +170,7 @@ super::handler::syscalls! {
     partial __NR_prctl => system::prctl, "names, dumpability, no-new-privileges, timer slack and the parent-death signal";
     supported __NR_arch_prctl => thread::arch_prctl;
     absent __NR_adjtimex;
-    partial __NR_setrlimit => system::setrlimit, "for the calling process; limits on memory, and on processes above one, are not enforced";
+    partial __NR_setrlimit => system::setrlimit, "for the calling process; limits on memory other than `RLIMIT_AS`, and on processes above one, are not enforced";
     absent __NR_chroot;
     partial __NR_sync => io::sync, "only the files that the process has open";
     absent __NR_acct;
@@ -312,7 +312,7 @@ super::handler::syscalls! {
     supported __NR_recvmmsg => message::recvmmsg;
     absent __NR_fanotify_init;
     absent __NR_fanotify_mark;
-    partial __NR_prlimit64 => system::prlimit64, "for the calling process; limits on memory, and on processes above one, are not enforced";
+    partial __NR_prlimit64 => system::prlimit64, "for the calling process; limits on memory other than `RLIMIT_AS`, and on processes above one, are not enforced";
     absent __NR_name_to_handle_at;
     absent __NR_open_by_handle_at;
     absent __NR_clock_adjtime;
@@ -357,7 +357,7 @@ super::handler::syscalls! {
     absent __NR_fsmount;
     absent __NR_fspick;
     partial __NR_pidfd_open => event::pidfd_open, "a process that is not a child shows as ended once it has been waited for";
-    partial __NR_clone3 => process::clone3, "a thread, a `fork` or a `vfork`; no namespaces, and a child always ends with `SIGCHLD`";
+    partial __NR_clone3 => process::clone3, "only a thread shares descriptors; no namespaces, and a child always ends with `SIGCHLD`";
     supported __NR_close_range => descriptor::close_range;
     absent __NR_openat2;
     absent __NR_pidfd_getfd;

@@ -143,6 +143,6 @@ pub fn change_directory(cx: &mut Context, folder: Arc<Description>) -> Result {
 /// Makes a folder the working directory, if the task may search it.
 fn enter(cx: &mut Context, folder: Arc<Description>) -> Result {
     Lookup::of(folder.clone()).access(cx, X_OK)?;
-    cx.files_mut().cwd = folder;
+    cx.change_folders(|it| it.cwd = folder.clone());
     Ok(())
 }

@@ -19,7 +19,7 @@ use seif_abi::memory::FIXED;
 pub use self::advice::ForkAdvice;
 use self::areas::{ProgramBreak, StackArea};
 pub(super) use self::regions::MappingTag;
-pub use self::regions::check_mapped;
+pub use self::regions::{check_limit, check_mapped};
 use self::semaphore::Semaphores;
 pub(super) use self::shared::Sharing;
 use self::views::Backing;

@@ -4,10 +4,12 @@ use alloc::format;
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use linux_raw_sys::general::RLIMIT_AS;
 use seif_abi::layout::PAGE;
 use seif_abi::memory::{EXECUTE, READ, Region, WRITE};
 
 use super::{AddressSpace, EVERYTHING};
+use crate::kernel::Kernel;
 use crate::platform::host::FileHandle;
 use crate::platform::{Errno, Narrow, Result, host, vdso};
 
@@ -113,6 +115,17 @@ pub(super) fn list_whole(range: &Range<u64>) -> Result<Vec<Mapping>> {
 /// Fails with `ENOMEM` if `range` has a hole.
 pub fn check_mapped(range: &Range<u64>) -> Result {
     list_whole(range).map(drop)
+}
+
+/// Fails with `ENOMEM` if `len` more bytes, in the place of what is in `replaced`, would exceed
+/// `RLIMIT_AS`. The first stack is mapped whole, while Linux's grows, so it does not count.
+pub fn check_limit(kernel: &Kernel, len: u64, replaced: &Range<u64>) -> Result {
+    let limit = kernel.process().limits.soft(RLIMIT_AS);
+    let size = |range| -> u64 {
+        list(range).iter().filter(|it| it.tag != MappingTag::STACK).map(Mapping::len).sum()
+    };
+    let fits = limit >= EVERYTHING.end || size(&EVERYTHING) - size(replaced) + len <= limit;
+    if fits { Ok(()) } else { Err(Errno::ENOMEM) }
 }
 
 impl AddressSpace {

@@ -2,7 +2,7 @@
 //!
 //! A thread stays in the guest. `fork` has the host clone the guest. A `vfork` child runs as a
 //! thread in its parent's guest, under a pid that the host has reserved, until `execve` boots a
-//! guest for it: the parent's memory is never copied.
+//! guest for it: the parent's memory is never copied. So does any other child that shares memory.
 
 use linux_raw_sys::general::{
     CLONE_CHILD_CLEARTID, CLONE_CHILD_SETTID, CLONE_FILES, CLONE_FS, CLONE_NEWCGROUP, CLONE_NEWIPC,
@@ -29,7 +29,7 @@ const NAMESPACES: u32 = CLONE_NEWNS
     | CLONE_NEWPID
     | CLONE_NEWNET
     | CLONE_NEWTIME;
-/// What a thread shares, and a process cannot.
+/// What a thread shares.
 const THREAD: u32 = CLONE_THREAD | CLONE_SIGHAND | CLONE_FILES | CLONE_FS;
 
 /// What `clone` or `clone3` asks for.
@@ -69,7 +69,12 @@ impl CloneArgs {
                 Ok(tid)
             }
             _ if self.has(CLONE_PARENT) => Err(Errno::EINVAL),
-            (0, true) if self.has(CLONE_VFORK) => self.vfork(cx),
+            (shared, true)
+                if shared & (CLONE_THREAD | CLONE_FILES) == 0
+                    && !(self.has(CLONE_SIGHAND) && self.clears_handlers) =>
+            {
+                self.vfork(cx)
+            }
             (0, false) => self.fork(cx),
             _ => Err(Errno::EINVAL),
         }
@@ -86,7 +91,7 @@ impl CloneArgs {
 
     fn vfork(&self, cx: &mut Context) -> Result<Pid> {
         let pid = host::process::reserve()?;
-        let child = cx.process().new_vfork_child(pid);
+        let child = cx.process().new_vfork_child(pid, self.flags);
         let child = cx.processes.insert(child);
         if let Err(errno) = self.start_thread(cx, child, pid) {
             cx.processes.remove(child);
@@ -97,7 +102,9 @@ impl CloneArgs {
         }
         // If the child forks, it is the main process of that clone, and its parent is to exit.
         sched::wait_uninterruptibly(cx, |kernel| {
-            !kernel.processes.contains_key(child) || kernel.main_process == child
+            !self.has(CLONE_VFORK)
+                || !kernel.processes.contains_key(child)
+                || kernel.main_process == child
         });
         Ok(pid)
     }

@@ -36,6 +36,8 @@ pub fn execve(
 fn replace_program(cx: &mut Context, plan: LoadPlan) -> Result {
     let (caller, process) = (cx.scheduler.current(), cx.thread().process);
     thread::end_and_wait(cx, |key, thread| key != caller && thread.process == process);
+    // Children that share its memory still need that.
+    sched::wait_uninterruptibly(cx, |kernel| kernel.processes.len() == 1);
     cx.memory.unmap_all()?;
     cx.after(Transition::Exec);
     signal::update_auto_reap(cx);

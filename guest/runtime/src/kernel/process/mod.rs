@@ -12,6 +12,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
 
+use linux_raw_sys::general::{CLONE_FS, CLONE_SIGHAND};
 use slotmap::new_key_type;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -42,6 +43,16 @@ pub struct Process {
     pub limits: Limits,
     /// What the children that it has waited for used.
     pub children_usage: Usage,
+    pub sharing: SharingGroups,
+}
+
+/// Processes of one guest that have the same pid here share that part of their state.
+#[derive(Clone, Copy)]
+pub struct SharingGroups {
+    /// The working directory and the umask, by `CLONE_FS`.
+    pub folders: Pid,
+    /// The actions for signals, by `CLONE_SIGHAND`.
+    pub handlers: Pid,
 }
 
 /// What `/proc` shows of a running program.
@@ -84,11 +95,13 @@ impl Process {
             settings: ProcessSettings::default(),
             limits: Limits::default(),
             children_usage: Usage::default(),
+            sharing: SharingGroups { folders: pid, handlers: pid },
         }
     }
 
-    /// The child that this process makes by `vfork`.
-    fn new_vfork_child(&self, pid: Pid) -> Self {
+    /// The child that this process makes with `CLONE_VM` and these other flags.
+    fn new_vfork_child(&self, pid: Pid, flags: u32) -> Self {
+        let group = |flag, own| if flags & flag == 0 { pid } else { own };
         Self {
             pid,
             parent: None,
@@ -99,6 +112,10 @@ impl Process {
             settings: self.settings,
             limits: self.limits.clone(),
             children_usage: Usage::default(),
+            sharing: SharingGroups {
+                folders: group(CLONE_FS, self.sharing.folders),
+                handlers: group(CLONE_SIGHAND, self.sharing.handlers),
+            },
         }
     }
 
@@ -120,6 +137,7 @@ impl Lifecycle for Process {
             settings: _,
             limits,
             children_usage,
+            sharing: _,
         } = self;
         files.after(transition);
         signals.after(transition);
@@ -128,6 +146,22 @@ impl Lifecycle for Process {
             (*pid, *parent, *children_usage) = (host::task_pid(), None, Usage::default());
             timers.follow_cpu_limit(limits);
         }
+    }
+}
+
+impl Kernel {
+    /// The current process, and those that are in one of its [`SharingGroups`].
+    pub(super) fn sharers(
+        &mut self,
+        group: fn(SharingGroups) -> Pid,
+    ) -> impl Iterator<Item = &mut Process> {
+        let own = group(self.process().sharing);
+        self.processes.values_mut().filter(move |it| group(it.sharing) == own)
+    }
+
+    /// Changes the working directory or the umask.
+    pub fn change_folders(&mut self, change: impl Fn(&mut FileTable)) {
+        self.sharers(|it| it.folders).for_each(|it| change(&mut it.files));
     }
 }
 

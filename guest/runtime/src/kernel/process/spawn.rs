@@ -51,6 +51,7 @@ fn export_process(kernel: &Kernel, out: &mut Export) {
         settings,
         limits,
         children_usage: _,
+        sharing: _,
     } = kernel.process();
     out.word(kernel.thread().signals.mask().0);
     out.word(kernel.scheduler.affinity(kernel.scheduler.current()));

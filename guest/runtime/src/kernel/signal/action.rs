@@ -103,9 +103,10 @@ impl ProcessSignals {
 /// Sets the current process's action for a signal that can be handled.
 pub fn set_action(kernel: &mut Kernel, signal: u32, new: SigAction) {
     let (flags, mask) = (new.flags & u64::from(KNOWN_FLAGS), new.mask - SignalSet::UNBLOCKABLE);
-    let signals = &mut kernel.process_mut().signals;
-    signals.actions[signal as usize - 1] = SigAction { flags, mask, ..new };
-    if matches!(signals.disposition(signal), Disposition::Ignore) {
+    for process in kernel.sharers(|it| it.handlers) {
+        process.signals.actions[signal as usize - 1] = SigAction { flags, mask, ..new };
+    }
+    if matches!(kernel.process().signals.disposition(signal), Disposition::Ignore) {
         send::discard(kernel, kernel.thread().process, SignalSet::only(signal));
     }
     update_auto_reap(kernel);

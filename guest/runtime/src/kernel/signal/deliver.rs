@@ -99,7 +99,7 @@ pub fn deliver(cx: &mut Context, mut interrupted_syscall: bool) {
 
 pub(super) fn enter_handler(cx: &mut Context, info: &SigInfo, action: &SigAction) {
     if action.has(SA_RESETHAND) {
-        cx.process_mut().signals.remove_handler(info.signal);
+        cx.sharers(|it| it.handlers).for_each(|it| it.signals.remove_handler(info.signal));
     }
     let signals = &mut cx.thread_mut().signals;
     let blocked = signals.mask;

@@ -127,11 +127,16 @@ fn send(kernel: &mut Kernel, which: Pid, tid: Option<Pid>, info: SigInfo) -> Res
     if which == Pid::INIT {
         return Err(Errno::EPERM);
     }
-    if which != kernel.process().pid() {
+    // The host would keep the signals of a child in this guest until that boots its own.
+    let is_in_reach = |key| key == kernel.thread().process || key != kernel.main_process;
+    let mut processes = kernel.processes.iter();
+    let Some((process, _)) = processes.find(|&(key, it)| it.pid() == which && is_in_reach(key))
+    else {
         return send_through_host(kernel, which, tid, info);
-    }
-    let target = tid.map(|tid| kernel.find_thread(tid).ok_or(Errno::ESRCH)).transpose()?;
-    if info.signal == 0 { Ok(()) } else { post(kernel, kernel.thread().process, target, info) }
+    };
+    let target =
+        tid.map(|tid| kernel.find_thread_in(process, tid).ok_or(Errno::ESRCH)).transpose()?;
+    if info.signal == 0 { Ok(()) } else { post(kernel, process, target, info) }
 }
 
 fn send_through_host(kernel: &Kernel, which: Pid, tid: Option<Pid>, info: SigInfo) -> Result {
