@@ -47,11 +47,9 @@ def in_child(action: Callable[[], object]) -> Callable[[], None]:
 
 def main(scope: dict[str, Callable[[], None]]) -> None:
     """Runs each `check_*` function in an empty folder."""
-    # The QEMU lane's /tmp is an overlay, which has no O_TMPFILE.
-    parent = "/run/tmp" if os.path.isdir("/run/lane") else None
     for name, check in list(scope.items()):
         if name.startswith("check_"):
-            with tempfile.TemporaryDirectory(dir=parent) as folder:
+            with tempfile.TemporaryDirectory() as folder:
                 os.chdir(folder)
                 check()
                 os.chdir("/")

@@ -17,10 +17,7 @@ static void *map(size_t len, int prot, int file, off_t offset) {
 
 // In the folder that SHARING names, or else in /tmp.
 static int file_of(off_t size) {
-    char name[4096];
-    snprintf(name, sizeof name, "%s/segment-XXXXXX", getenv("SHARING") ?: "/tmp");
-    int file = mkstemp(name);
-    CHECK(file >= 0 && unlink(name) == 0);
+    int file = open(getenv("SHARING") ?: "/tmp", O_TMPFILE | O_RDWR, 0600);
     CHECK(ftruncate(file, size) == 0);
     return file;
 }
