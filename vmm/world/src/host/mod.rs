@@ -35,8 +35,8 @@ const KERNEL_INTERFACES: [i64; 16] = [
     0x62656570, 0xde5e81e4, 0x6165676c, 0x42494e4d, 0xf97cff8c, 0x65735543, 0x19800202, 0x6e736673,
 ];
 
-/// Those of tmpfs and ramfs.
-const IN_MEMORY: [i64; 2] = [0x01021994, 0x858458f6];
+/// Those of tmpfs and ramfs, and of overlayfs, which does not say what its layers are.
+const IN_MEMORY: [i64; 3] = [0x01021994, 0x858458f6, 0x794c7630];
 
 /// A file of any type, held or open.
 #[derive(Debug)]
@@ -74,7 +74,7 @@ impl HostFile {
         Ok(is_plain && !KERNEL_INTERFACES.contains(&fs::fstatfs(&self.fd)?.f_type))
     }
 
-    /// Whether its file system is one where even a load through a mapping fills a hole.
+    /// Whether its file system may be one where even a load through a mapping fills a hole.
     pub fn is_in_memory(&self) -> Result<bool> {
         Ok(IN_MEMORY.contains(&fs::fstatfs(&self.fd)?.f_type))
     }
