@@ -1,6 +1,7 @@
 #include "cases.h"
 
 #include <semaphore.h>
+#include <setjmp.h>
 #include <sys/shm.h>
 #include <sys/stat.h>
 
@@ -75,6 +76,40 @@ CASE(a_mapping_follows_its_files_size) {
     CHECK(view[PAGE] == 1 && pread(file, &byte, 1, 63 * PAGE) == 1 && byte == 2);
     handle(SIGBUS, exit_seven, 0);
     CHECK(outcome(FORKED(view[PAGE]++; CHECK(ftruncate(file, PAGE) == 0); view[PAGE]++)) == 7);
+}
+
+static _Thread_local sigjmp_buf before_the_loads;
+static _Atomic int loading;
+
+static void stop_loading(int signal) {
+    siglongjmp(before_the_loads, signal);
+}
+
+static void *load_for_ever(void *page) {
+    if (sigsetjmp(before_the_loads, 1)) return page;
+    // It counts once it has run for long enough to be given a vCPU.
+    for (long loads = 0;; loads += 1 + *(volatile char *)page)
+        if (loads == 3000000) loading++;
+}
+
+// Another process cuts it, so that nothing holds up the threads' vCPUs as they meet the loss.
+CASE(threads_on_a_page_that_is_cut_off_all_get_sigbus) {
+    enum { THREADS = 4 };
+    int file = file_of(0), cue[2];
+    void *page = map(PAGE, PROT_READ, file, 0), *result;
+    signal(SIGBUS, stop_loading);
+    CHECK(pipe(cue) == 0);
+    int cutter = FORKED(close(cue[1]); for (char it; read(cue[0], &it, 1) == 1;) CHECK(ftruncate(file, 0) == 0));
+    for (int round = 0; round < 40; round++) {
+        pthread_t threads[THREADS];
+        CHECK(ftruncate(file, PAGE) == 0);
+        loading = 0;
+        for (int at = 0; at < THREADS; at++) CHECK(pthread_create(threads + at, 0, load_for_ever, page) == 0);
+        while (loading < THREADS) sched_yield();
+        CHECK(write(cue[1], "!", 1) == 1);
+        for (int at = 0; at < THREADS; at++) CHECK(pthread_join(threads[at], &result) == 0 && result == page);
+    }
+    CHECK(close(cue[1]) == 0 && outcome(cutter) == 0);
 }
 
 CASE(a_mapping_gets_no_right_that_its_descriptor_lacks) {

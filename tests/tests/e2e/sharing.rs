@@ -57,6 +57,36 @@ fn a_mapped_files_holes_count_against_the_quota() {
 }
 
 #[test]
+fn heavy_a_secret_load_fills_no_hole_in_an_overlay_on_tmpfs() {
+    let script = "import mmap, os
+open('/out/file', 'w').truncate(1 << 20)
+view = mmap.mmap(os.open('/out/file', os.O_RDONLY), 0, access=mmap.ACCESS_READ)
+if open('/data/x').read() == '1':
+    print(view[::4096].count(0))";
+    let setup = r#"mount -t tmpfs none disk; mkdir disk/lower disk/upper disk/work
+        mount -t overlay -o lowerdir=disk/lower,upperdir=disk/upper,workdir=disk/work none out
+        "$@" 2>/dev/null; stat -c %b out/file"#;
+    let blocks = |secret| {
+        let dir = Scratch::new();
+        _ = (dir.folder("disk"), dir.folder("out"));
+        let command =
+            with_secret(&dir, secret, "wal.py").args(["-v", &dir.mount("out", "/out:rw")]);
+        let command = command.args(["python3", "-c", script]).cwd(&dir.root());
+        command
+            .under(["unshare", "--map-root-user", "--mount", "sh", "-ec", setup, "sh"])
+            .exits(0)
+            .text()
+    };
+    let [zero, one] = ["0", "1"].map(blocks);
+    assert_eq!(one, format!("256\n{zero}"));
+}
+
+#[test]
+fn heavy_vcpus_on_a_page_that_is_cut_off_all_get_sigbus() {
+    run(["--cpus", "5", &cases(), "threads_on_a_page_that_is_cut_off_all_get_sigbus"]).exits(0);
+}
+
+#[test]
 fn a_task_keeps_no_more_of_the_hosts_mappings_than_it_pays_for() {
     let mut running = run([&cases(), "open_windows_on_credit"]).spawn();
     running.wait_for("unmapped");

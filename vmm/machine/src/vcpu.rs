@@ -259,8 +259,10 @@ impl Vcpu {
         let vector = match (trap.vector, trap.code & !0b101) {
             // The guest then tries again, and meets an ordinary fault.
             (LOST_PAGE, _) => {
-                let forgotten = space.forget_lost_pages();
-                space.check(forgotten.and_then(|it| it.then_some(()).ok_or(Error::FileShrank)));
+                // Another processor may have met the same page, and had it unmapped already.
+                let is_stale = space.needs_flush() || self.flushes != space.flushes;
+                let may_pass = space.forget_lost_pages().map(|has_lost| has_lost || is_stale);
+                space.check(may_pass.and_then(|it| it.then_some(()).ok_or(Error::FileShrank)));
                 None
             }
             (PAGE_FAULT, 0) => space.page_in(trap.address, READ).err(),
