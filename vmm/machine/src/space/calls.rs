@@ -116,7 +116,10 @@ impl Space {
         }
         drop(files);
         self.regions.change(range.clone(), |region| region.prot = prot);
-        let changed = self.tables.update(range, |_, entry| entry.with_prot(prot));
+        // A page of the library goes now, so that no vCPU still reads it once another has written a copy.
+        let is_to_be_copied = |entry: Entry| prot & WRITE != 0 && entry.is_library();
+        let change = |_, it| if is_to_be_copied(it) { Entry::ABSENT } else { it.with_prot(prot) };
+        let changed = self.tables.update(range, change);
         self.checked(changed)
     }
 

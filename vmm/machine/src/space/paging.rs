@@ -56,11 +56,6 @@ impl Space {
             let entry = |at| Entry::library(window.physical + region.offset_of(at), region.prot);
             return self.tables.fill(range.start..range.end.min(end), entry);
         }
-        // A page of the library that has become writable is replaced with a copy.
-        if region.source.as_ref().is_some_and(|source| source.window.is_some()) {
-            let unshare = |_, it: Entry| if it.is_library() { Entry::ABSENT } else { it };
-            self.tables.update(range.clone(), unshare)?;
-        }
         let mut at = range.start;
         while at < range.end {
             let is_absent = |&page: &u64| !self.tables.get(page).is_present();
