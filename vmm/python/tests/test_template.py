@@ -56,6 +56,22 @@ def test_a_warm_up_that_fails_says_why():
     assert b"nothing_like_it" in raised.value.stderr.reveal("public")
 
 
+def test_whether_a_warm_up_fails_is_as_secret_as_what_it_read(folder):
+    program = "assert open('/data/a').read() == '1'" + HANDLER
+    command = ["/usr/bin/python3", "-c", program]
+    seen = {}
+    for secret in "01":
+        with Template(command, mounts=[folder("data", "alice", a=secret)]) as template:
+            for label in ["public", "alice"]:
+                try:
+                    seen[secret, label] = template.call(b"7", label=label).reveal(label)
+                except Failed as failure:
+                    seen[secret, label] = str(failure)
+    assert seen["0", "public"] == seen["1", "public"]
+    assert "exited with status 1 before it called freeze" in seen["0", "alice"]
+    assert seen["1", "alice"] == b"7"
+
+
 def test_closing_or_dropping_it_ends_the_server(servers, tmp_path):
     with Template(COMMAND, report=tmp_path / "report") as template:
         assert len(servers()) == 1

@@ -119,6 +119,15 @@ impl Run {
         self.templates.remove(name).ok_or_else(|| Error::UnknownName(name.into()))?.frozen()
     }
 
+    /// The same, but it fails only if the task has ended with no secrecy. Otherwise whether it froze
+    /// is a secret, which only the labeled answers of [`Template::call`] tell.
+    pub fn labeled_template(&mut self, name: &str) -> Result<Template, Error> {
+        self.templates
+            .remove(name)
+            .ok_or_else(|| Error::UnknownName(name.into()))?
+            .frozen_or_secret()
+    }
+
     /// Whether all tasks have ended.
     pub fn is_finished(&self) -> bool {
         self.shared.engine.is_finished()

@@ -34,6 +34,8 @@ pub struct Template {
     id: seif_monitor::TaskId,
     label: Label,
     clearance: Label,
+    /// How it ended, if that was before it froze and is a secret.
+    ended: Option<Box<TaskReport>>,
 }
 
 /// A running clone of a [`Template`]. Dropping it kills the clone and its descendants.
@@ -53,7 +55,7 @@ pub struct Call {
 
 impl Template {
     pub(crate) fn new(shared: Shared, id: seif_monitor::TaskId, range: (Label, Label)) -> Self {
-        Self { shared, id, label: range.0, clearance: range.1 }
+        Self { shared, id, label: range.0, clearance: range.1, ended: None }
     }
 
     pub(crate) fn frozen(self) -> Result<Self, Error> {
@@ -61,6 +63,17 @@ impl Template {
             return Ok(self);
         }
         Err(Error::NotFrozen(self.shared.observer.task_report(self.id)?.into()))
+    }
+
+    pub(crate) fn frozen_or_secret(mut self) -> Result<Self, Error> {
+        if !self.shared.engine.wait_frozen(self.id) {
+            let report = Box::new(self.shared.observer.task_report(self.id)?);
+            if report.label.secrecy().is_true() {
+                return Err(Error::NotFrozen(report));
+            }
+            self.ended = Some(report);
+        }
+        Ok(self)
     }
 
     /// Starts a clone whose label and clearance are both `label`. It can read only what flows to
@@ -79,6 +92,9 @@ impl Template {
             // The template's last label may depend on a secret, so it is not named.
             Err(Error::Denied { .. }) => {
                 Err(Failure("the template rose above the request's label as it warmed up".into()))
+            }
+            Err(Error::NotFrozen(report)) => {
+                Err(Failure(format!("the template {} before it called freeze", report.cause)))
             }
             // The request's size is as secret as the request.
             spawned => {
@@ -99,6 +115,15 @@ impl Template {
             if !from.flows_to(to) {
                 return Err(Error::Denied { from: from.clone(), to: to.clone() });
             }
+        }
+        match &self.ended {
+            Some(report) if report.label.flows_to(label) => {
+                return Err(Error::NotFrozen(report.clone()));
+            }
+            Some(report) => {
+                return Err(Error::Denied { from: report.label.clone(), to: label.clone() });
+            }
+            None => {}
         }
         let cloned = self.shared.engine.clone_template(self.id, label, clearance)?;
         let mut host = Host::new(self.shared.clone(), cloned.host);

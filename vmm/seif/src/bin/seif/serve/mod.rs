@@ -106,11 +106,11 @@ impl Client {
         let drain = drain.map_err(Error::Thread)?;
         let service = Started { run: run.kill_handle(), template: Some(Arc::clone(&template)) };
         self.listen(service, run.kill_handle())?;
-        match run.template("template") {
+        match run.labeled_template("template") {
             Ok(frozen) => {
                 template.get_or_init(|| frozen);
                 self.writer.send(std::mem::replace(&mut self.id, UNASKED), Ok(Reply::done()));
-                finish(&mut records, run.wait())
+                self.outlast(finish(&mut records, run.wait()))
             }
             Err(seif::Error::NotFrozen(report)) => {
                 run.kill_handle().kill();
@@ -144,9 +144,13 @@ impl Client {
         self.listen(SessionService::new(session.clone(), max_output), session.kill_handle())?;
         self.writer.send(std::mem::replace(&mut self.id, UNASKED), Ok(Reply::done()));
 
-        let last = finish(&mut records, session.wait());
+        self.outlast(finish(&mut records, session.wait()))
+    }
+
+    /// Waits for the client to go. That the run has ended may be secret, so it is told only inside
+    /// results.
+    fn outlast(&mut self, last: Result<Reply, Error>) -> Result<Reply, Error> {
         self.signals.iter().for_each(Signals::pass_on);
-        // That the session has ended may be secret, so it is told only inside results.
         self.end.take().and_then(|end| end.recv().ok()).transpose()?;
         last
     }
