@@ -288,15 +288,21 @@ impl<P: Platform> Thread<P> {
     /// Has the monitor end the task. With no reason, a step has panicked and the run has failed.
     fn stop(&mut self, stay: &mut Stay, why: Option<Stop>) {
         self.slot.leave_guest(&self.own);
-        Self::with_task(&self.slot, |_, task| task.vcpus[self.own.index].next_call = NextCall::Own);
-        match why {
-            None => stay.is_sound = false,
-            Some(Stop::Told) => {}
-            Some(Stop::Over(outcome)) => self.run.monitor(|monitor| monitor.end(stay.id, outcome)),
-            Some(Stop::Failed(fault)) => {
-                fail(&self.run, stay, fault, self.vcpu.instruction_pointer())
+        Self::with_task(&self.slot, |_, task| {
+            task.vcpus[self.own.index].next_call = NextCall::Own;
+            match why {
+                None => stay.is_sound = false,
+                Some(Stop::Told) => {}
+                // Another vCPU has made it a template meanwhile, which only the host ends.
+                Some(_) if task.is_frozen => {}
+                Some(Stop::Over(outcome)) => {
+                    self.run.monitor(|monitor| monitor.end(stay.id, outcome))
+                }
+                Some(Stop::Failed(fault)) => {
+                    fail(&self.run, stay, fault, self.vcpu.instruction_pointer())
+                }
             }
-        }
+        });
     }
 
     /// Reaps a task that the monitor has ended. Its files are closed and its CPU time is paid for
