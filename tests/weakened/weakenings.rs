@@ -195,7 +195,7 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
     "any file can be written", &[Host], "monitor/guard/labeled.rs" write:
         "self.label.flows_to_with(label, &self.privilege)" => "true";
 
-"a shared file is paid for once for all labels", &[Host], "monitor/guard/labeled.rs" visible:
+"a shared file is paid for once for all labels", &[Host], "monitor/guard/labeled.rs" is_any_visible:
         "label.flows_to(&to.label)" => "true";
     "inode numbers follow the host's", &[Host], "world/host/numbers.rs" note_made:
         "self.hash(table.made)" => "self.hash(file.identity())";

@@ -194,7 +194,8 @@ impl<P: Platform> Dispatch<'_, P> {
             self.context.monitor(|monitor| monitor.share_memory(id));
         }
         let (who, shareable) = (self.files.credentials(), run.platform.shareable(&*mapped));
-        let id = shareable.filter(|&(id, price)| run.shared_files.may_share(who, id, price));
+        let proceed = || self.context.checkpoint().is_ok();
+        let id = shareable.filter(|&file| run.shared_files.may_share(who, file, proceed));
         Ok((mapped, id.map(|(id, _)| id)))
     }
 

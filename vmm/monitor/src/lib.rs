@@ -80,7 +80,9 @@ use std::collections::HashMap;
 use seif_label::{Label, Privilege};
 
 pub use effect::{Cut, Denial, Effect, Origin, Outcome, Usage};
-pub use guard::{Credentials, Labeled, Modify, PerLabel, Permit, Read, Reads, Write, Writes};
+pub use guard::{
+    Credentials, Labeled, Matches, Modify, PerLabel, Permit, Read, Reads, Write, Writes,
+};
 pub use id::{Handle, Pid, TaskId};
 pub use ledger::{Account, Budget, Charge, Charges, Resource};
 pub use lifecycle::Root;

@@ -78,8 +78,9 @@ pub(crate) struct Locks(PerLabel<Table>);
 struct Table {
     /// By owner too, since a task that ends may have as many owners on one file as it has handles.
     locks: BTreeMap<(File, Owner), Vec<Lock>>,
-    /// For each file that has locks, those who wait for them to change.
-    waiters: BTreeMap<File, WaitQueue>,
+    /// Those who wait for any of them to change. A queue for each file could hold each task as many
+    /// times as there are files, which nobody has paid for.
+    waiters: WaitQueue,
     count: usize,
     paid: Charges,
 }
@@ -92,7 +93,7 @@ impl Table {
 }
 
 impl Locks {
-    /// A lock in the way of `wanted`, and those who wait for that file's locks to change.
+    /// A lock in the way of `wanted`, and those who wait for that table to change.
     pub fn obstacle(
         &self,
         at: &Permit<impl Reads>,
@@ -102,7 +103,7 @@ impl Locks {
         let table = self.0.read(at)?;
         let in_the_way = table.on(file).filter(|lock| lock.excludes(wanted));
         let lock = in_the_way.min_by_key(|lock| (lock.bytes.start(), lock.bytes.end()))?;
-        Some((lock.clone(), table.waiters.get(&file)?))
+        Some((lock.clone(), &table.waiters))
     }
 
     pub fn holds(&self, at: &Permit<impl Reads>, file: File, owner: Owner) -> bool {
@@ -160,10 +161,7 @@ fn update(
             true => table.locks.remove(&(file, owner)),
             false => table.locks.insert((file, owner), locks),
         };
-        table.waiters.entry(file).or_default().wake(at, guard);
-        if table.on(file).next().is_none() {
-            table.waiters.remove(&file);
-        }
+        table.waiters.wake(at, guard);
     }
     slot.take_if(|table| table.count == 0);
     fits

@@ -212,8 +212,19 @@ impl<T> PerLabel<T> {
         result.expect("the change has run")
     }
 
-    /// The copies that a task may read without rising or using its privilege.
-    pub fn visible<'a>(&'a self, to: &'a Credentials) -> impl Iterator<Item = &'a T> {
-        self.0.iter().filter(|(label, _)| label.flows_to(&to.label)).map(|(_, copy)| copy)
+    /// Finds the copies that pass a test, so that their labels can be compared with no lock held.
+    pub fn matching(&self, test: impl Fn(&T) -> bool) -> Matches {
+        Matches(self.0.iter().filter(|(_, copy)| test(copy)).map(|(at, _)| at.clone()).collect())
+    }
+}
+
+/// The labels of some copies of a [`PerLabel`].
+pub struct Matches(Vec<Label>);
+
+impl Matches {
+    /// Whether a task may read one of them without rising or using its privilege. `proceed` comes
+    /// before each comparison, and can end the search.
+    pub fn is_any_visible(&self, to: &Credentials, mut proceed: impl FnMut() -> bool) -> bool {
+        self.0.iter().take_while(|_| proceed()).any(|label| label.flows_to(&to.label))
     }
 }

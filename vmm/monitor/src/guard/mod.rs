@@ -7,7 +7,9 @@ mod labeled;
 
 use seif_label::{Label, Privilege};
 
-pub use labeled::{Credentials, Labeled, Modify, PerLabel, Permit, Read, Reads, Write, Writes};
+pub use labeled::{
+    Credentials, Labeled, Matches, Modify, PerLabel, Permit, Read, Reads, Write, Writes,
+};
 
 use crate::{Denial, Effect, Monitor, Outcome, Refusal, Result, TaskId};
 

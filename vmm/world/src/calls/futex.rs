@@ -24,6 +24,9 @@ use crate::locks::File;
 /// What a waiter costs in memory, with its queue.
 pub(super) const WAITER: u64 = 1024;
 
+/// How many waiters a wake-up looks at in one step.
+const STEP: usize = 256;
+
 /// A file, and an offset in it.
 type Word = (File, u64);
 
@@ -46,20 +49,24 @@ pub(crate) struct Waiter {
 }
 
 impl Futexes {
-    /// Takes out up to `count` of those with these turns whose bitsets meet the one given, if any.
+    /// Looks at no more than [`STEP`] of those with these turns, and takes out up to `count` whose
+    /// bitsets meet the one given, if any. It also gives the turn to go on from, if there is one.
     fn take(
         &mut self,
         (at, turns): (&Permit<Modify>, RangeInclusive<Turn>),
         count: usize,
         bitset: Option<u32>,
-    ) -> Vec<Arc<Waiter>> {
+    ) -> (Vec<Arc<Waiter>>, Option<Turn>) {
         self.0.modify(at, |slot| {
-            let Some(table) = slot else { return Vec::new() };
-            let is_chosen =
-                |_: &Turn, it: &mut Arc<Waiter>| bitset.is_none_or(|bits| it.bitset & bits != 0);
-            let taken = table.extract_if(turns, is_chosen).take(count).map(|(_, it)| it).collect();
+            let Some(table) = slot else { return (Vec::new(), None) };
+            let mut queue = table.range(turns).map(|(_, waiter)| waiter);
+            let is_chosen = |it: &&Arc<Waiter>| bitset.is_none_or(|bits| it.bitset & bits != 0);
+            let taken: Vec<_> =
+                queue.by_ref().take(STEP).filter(is_chosen).take(count).cloned().collect();
+            let next = queue.next().map(|waiter| waiter.turn);
+            taken.iter().for_each(|waiter| _ = table.remove(&waiter.turn));
             slot.take_if(|table| table.is_empty());
-            taken
+            (taken, next)
         })
     }
 }
@@ -128,18 +135,26 @@ impl Caller<'_> {
     fn cancel(&mut self, name: u64) -> bool {
         let Some(waiter) = self.own.futexes.remove(&name) else { return false };
         let own = (&waiter.permit, waiter.turn..=waiter.turn);
-        locked(&self.world.futexes).take(own, 1, None).is_empty()
+        locked(&self.world.futexes).take(own, 1, None).0.is_empty()
     }
 
     fn wake(&mut self, word: Option<SharedWord>, count: usize, bitset: u32) -> Result<u64> {
         let (permit, word) = self.table_of(word)?;
-        let queue = (&permit, (word, 0)..=(word, u64::MAX));
-        let woken = locked(&self.world.futexes).take(queue, count, Some(bitset));
-        for waiter in &woken {
-            waiter.is_woken.store(true, SeqCst);
-            waiter.sleeper.wake(&permit, &mut self.guard);
+        // Those who come later have seen the word as the caller left it.
+        let (mut first, last, mut total) = ((word, 0), (word, unique()), 0);
+        loop {
+            let queue = (&permit, first..=last);
+            let (woken, next) =
+                locked(&self.world.futexes).take(queue, count - total, Some(bitset));
+            for waiter in &woken {
+                waiter.is_woken.store(true, SeqCst);
+                waiter.sleeper.wake(&permit, &mut self.guard);
+            }
+            total += woken.len();
+            let Some(next) = next.filter(|_| total < count) else { return Ok(total as u64) };
+            first = next;
+            self.guard.checkpoint()?;
         }
-        Ok(woken.len() as u64)
     }
 
     fn table_of(&self, word: Option<SharedWord>) -> Result<(Permit<Modify>, Word)> {

@@ -99,6 +99,14 @@ fn a_crowd_on_one_futex_is_woken_in_order_and_leaves_with_its_task() {
     }
     assert_eq!(futex(&mut first, FUTEX_WAKE, 3, 0), Ok(3));
     assert_eq!([0, 1, 2].map(|name| futex(&mut first, FUTEX_CANCEL, 0, name)), [1, 1, 0].map(Ok));
+    // A wake-up that matches nobody looks at all of them, in steps between which it can be stopped.
+    let (unmatched, word) = (Call::new(FUTEX_WAKE, [OUT, 1, 2]), SharedWord { handle, offset: 0 });
+    for is_stopped in [false, true] {
+        second.engine.is_stopped = is_stopped;
+        let answer =
+            second.files.futex((&unmatched, Some(word)), &mut second.memory, &mut second.engine);
+        assert_eq!(answer.ok(), (!is_stopped).then_some(0));
+    }
     second.end();
     assert_eq!(futex(&mut first, FUTEX_WAKE, 1 << 20, 0), Ok(MAX_WAITERS as u64 - 3));
 }
