@@ -10,7 +10,8 @@ use seif_weakened::monitor::{Rise, Scheduler};
 use seif_weakened::{PIDS, WEAKENED, host};
 use weakenings::{Property, WEAKENINGS};
 
-/// A weakening must show within as many seeds as the property is tried with.
+/// A weakening must show within as many seeds as the property is tried with. One of the host's that
+/// takes more than a few dozen wants a subject in `tests/host/src/calls/focus.rs`, not more seeds.
 fn seeds(property: Property) -> u64 {
     match property {
         Property::Host | Property::HostWithFewPids => host::CASES,
@@ -63,4 +64,19 @@ fn every_weakening_is_noticed() {
 fn pids_that_collide_across_labels_leak_nothing() {
     let failing = (0..host::CASES).find(|&seed| fails(Property::HostWithFewPids, seed));
     assert_eq!(failing, None);
+}
+
+#[test]
+#[ignore = "it measures, for whoever changes the random programs"]
+fn how_often_each_weakening_of_the_host_shows() {
+    let is_of_host = |it: &&Property| {
+        matches!(it, Property::Host | Property::HostTrees | Property::HostWithFewPids)
+    };
+    for weakening in WEAKENINGS {
+        for &property in weakening.breaks.iter().filter(is_of_host) {
+            WEAKENED.set(weakening.what);
+            let failing = (0..seeds(property)).filter(|&seed| fails(property, seed));
+            println!("{:?} {property:?}: {}", failing.take(3).collect::<Vec<_>>(), weakening.what);
+        }
+    }
 }

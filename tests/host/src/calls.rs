@@ -1,5 +1,7 @@
 //! Random calls on files, streams, memory and time, and the ways to start a task afresh.
 
+mod focus;
+
 use fastrand::Rng;
 use libc::{O_CREAT, O_DIRECTORY, O_RDONLY, O_RDWR, O_TMPFILE, O_TRUNC, O_WRONLY};
 use seif_abi::boot::{Boot, kind};
@@ -10,6 +12,7 @@ use zerocopy::IntoBytes;
 
 use crate::guest::OUTPUT;
 use crate::stage::port;
+pub use focus::Focus;
 
 /// Where results go.
 pub const OUT: usize = 8;
@@ -32,6 +35,16 @@ pub struct Calls {
     /// How many more tasks it may start.
     starts: u8,
     is_template: bool,
+    pub focus: Focus,
+    origin: Origin,
+}
+
+/// How a program's task was made.
+#[derive(Clone, Copy)]
+enum Origin {
+    First,
+    Sandbox,
+    Fork,
 }
 
 /// Lays out the arguments of one call.
@@ -81,11 +94,11 @@ fn word(value: libc::c_int) -> u64 {
 }
 
 impl Calls {
-    pub fn first(is_template: bool) -> Self {
-        Self { starts: 5, is_template, ..Self::child() }
+    pub fn first(is_template: bool, focus: Focus) -> Self {
+        Self { starts: 5, is_template, origin: Origin::First, ..Self::child(focus) }
     }
 
-    pub fn child() -> Self {
+    pub fn child(focus: Focus) -> Self {
         Self {
             handles: vec![0, 1, 2],
             reserved: None,
@@ -93,6 +106,8 @@ impl Calls {
             relative: 0,
             starts: 0,
             is_template: false,
+            focus,
+            origin: Origin::Sandbox,
         }
     }
 
@@ -104,7 +119,8 @@ impl Calls {
             (file::OPEN | file::CONNECT, Ok([handle, ..])) => self.handles.push(handle),
             (file::CLOSE, _) if call.args[0] > 2 => self.handles.retain(|&it| it != call.args[0]),
             (process::RESERVE, Ok([pid, ..])) => self.reserved = Some(pid),
-            (ifc::SANDBOX | process::FORK, Ok([_, 1, ..])) => self.starts = 0,
+            (ifc::SANDBOX, Ok([_, 1, ..])) => (self.starts, self.origin) = (0, Origin::Sandbox),
+            (process::FORK, Ok([_, 1, ..])) => (self.starts, self.origin) = (0, Origin::Fork),
             (ifc::SANDBOX | process::SANDBOX_BOOT, Ok([child, ..])) => self.child = child,
             _ => {}
         }
@@ -119,6 +135,9 @@ impl Calls {
             let (boot, files) =
                 (draw.bytes(&Boot::default().encode()), draw.bytes(self.handles.as_bytes()));
             return call(process::SPAWN, &[&[pid], &boot, &[files[0], self.handles.len() as u64]]);
+        }
+        if let Some(call) = self.on_focus(draw, now) {
+            return call;
         }
         match draw.rng.u8(..28) {
             0..3 if std::mem::take(&mut self.is_template) => call(ifc::FREEZE, &[]),

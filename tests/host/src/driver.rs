@@ -109,7 +109,8 @@ pub fn play(stage: &Stage, round: u64, secret: u64) -> Vec<Sight> {
     let (engine, ids) = Engine::start(platform.clone(), plan, journal.clone()).unwrap();
     let may_spin = stage.case.scheduler != Scheduler::Sequential;
     for (index, &task) in ids.tasks.iter().enumerate() {
-        let mut guest = Guest::first(task.0, ids.tasks[usize::from(index == 0)], index == 3);
+        let peer = ids.tasks[usize::from(index == 0)];
+        let mut guest = Guest::first(task.0, peer, index == 3, stage.case.focus);
         if stage.case.seed % 16 == 14 && index < 3 {
             guest.stall(index, may_spin && stage.secret_at(&label("alice"), secret) == 1);
         } else if stage.case.seed % 16 == 6 && index == 1 {
@@ -118,6 +119,7 @@ pub fn play(stage: &Stage, round: u64, secret: u64) -> Vec<Sight> {
         platform.board().first.insert(task, guest);
     }
     platform.board().may_spin = may_spin;
+    platform.board().focus = stage.case.focus;
     let (cues, rng) = (cues(stage, seed), Rng::with_seed(seed ^ secret << 32));
     let (threads, reactor, seen, calls) = Default::default();
     let mut driver = Driver {
@@ -166,6 +168,12 @@ impl Driver<'_> {
                 }
                 Some(_) => hidden.push(index),
             }
+        }
+        // Under `seq`, the order of alarms that go off at once is a matter of real time.
+        let is_due =
+            |&(_, index, _): &(_, usize, _)| self.threads[index].parked.is_some_and(|at| at <= now);
+        if self.stage.case.scheduler == Scheduler::Sequential && visible.iter().any(is_due) {
+            hidden.clear();
         }
         match visible.into_iter().min().filter(|_| hidden.is_empty() || self.rng.bool()) {
             Some((_, index, task)) => self.advance(index, Some(task)),

@@ -12,7 +12,7 @@ use seif_model::wire;
 use seif_monitor::TaskId;
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::calls::Calls;
+use crate::calls::{Calls, Focus};
 use crate::driver::Sight;
 
 /// Calls leave their results in memory below this address.
@@ -38,15 +38,15 @@ pub struct Guest {
 
 impl Guest {
     /// A first task, which knows another and has one end of a pipe.
-    pub fn first(seed: u64, peer: TaskId, is_template: bool) -> Self {
-        let mut guest = Self::new(seed, Calls::first(is_template));
+    pub fn first(seed: u64, peer: TaskId, is_template: bool, focus: Focus) -> Self {
+        let mut guest = Self::new(seed, Calls::first(is_template, focus));
         guest.program.introduce(peer.0, &[1]);
         guest
     }
 
     /// A task that another has booted.
-    pub fn child(task: TaskId) -> Self {
-        let mut guest = Self::new(task.0, Calls::child());
+    pub fn child(task: TaskId, focus: Focus) -> Self {
+        let mut guest = Self::new(task.0, Calls::child(focus));
         guest.program.shorten();
         guest
     }
@@ -81,10 +81,10 @@ impl Guest {
         self.is_spinning = index == 2 && is_kept_busy;
     }
 
-    /// Has it start children at Alice's label, with pauses. Each takes some memory, so the secret
-    /// decides whether the next can be paid for. Random programs seldom get there.
+    /// Has it start ever larger children at Alice's label, with pauses. Each takes more memory, so
+    /// the secret decides whether the next can be paid for. Random programs seldom get there.
     pub fn crowd(&mut self) {
-        self.crowding = (8, false);
+        self.crowding = (24, false);
     }
 
     fn next_in_crowd(&mut self, now: u64) -> Call {
@@ -93,10 +93,10 @@ impl Guest {
             return Call::new(memory::MAP, [0, self.rng.u64(..1 << 20)]);
         }
         self.crowding.0 = left - 1;
-        if left % 2 == 0 {
-            crate::calls::sandbox_for_alice(&mut self.rng, &mut self.memory)
-        } else {
-            Call { deadline: now + 1000, ..Call::new(task::IDLE, []).with(flag::WAIT) }
+        match left % 3 {
+            0 => Call::new(memory::MAP, [0, self.rng.u64(..1 << 17)]),
+            2 => crate::calls::sandbox_for_alice(&mut self.rng, &mut self.memory),
+            _ => Call { deadline: now + 1000, ..Call::new(task::IDLE, []).with(flag::WAIT) },
         }
     }
 
@@ -151,7 +151,8 @@ impl Guest {
         } else if self.crowding.0 > 0 {
             return (self.next_in_crowd(now), None);
         }
-        let op = self.rng.bool().then(|| self.program.next_op());
+        let one_in = if self.calls.focus == Focus::Anything { 2 } else { 3 };
+        let op = (self.rng.u8(..one_in) == 0).then(|| self.program.next_op());
         let (mut call, op) =
             match (op.as_ref().and_then(|op| wire::encode(op, &mut self.memory, 0)), op) {
                 (Some(call), op) => (call, op),

@@ -19,7 +19,7 @@ pub use driver::Sight;
 pub use stage::Case;
 
 /// How many cases are tried under each scheduler.
-pub const CASES: u64 = 420;
+pub const CASES: u64 = 270;
 
 /// What the observer sees of a case, or the first difference that the secret makes.
 ///

@@ -14,6 +14,7 @@ use seif_abi::{Call, Error, Reply, memory};
 use seif_engine::{Exit, Fault, Job, Platform, Start, VcpuThread};
 use seif_monitor::TaskId;
 
+use crate::calls::Focus;
 use crate::driver::Sight;
 use crate::guest::Guest;
 
@@ -31,6 +32,7 @@ pub struct Board {
     /// If its task is hidden from the observer: what makes it differ from run to run.
     pub secret: Option<u64>,
     pub may_spin: bool,
+    pub focus: Focus,
     /// Its guest has just spun, and goes on doing so until this alarm.
     pub spins_until: Option<u64>,
     /// The programs of the first tasks.
@@ -310,7 +312,8 @@ impl seif_engine::Vcpu<Self> for Machine {
     fn run(&mut self) -> Result<Exit, Fault> {
         let (board, state) = (&mut *self.platform.board(), &mut *self.state());
         let task = TaskId(self.page.info.task.load(Relaxed));
-        let booted = || board.first.remove(&task).unwrap_or_else(|| Guest::child(task));
+        let booted =
+            || board.first.remove(&task).unwrap_or_else(|| Guest::child(task, board.focus));
         let guest = state.guest.get_or_insert_with(booted);
         board.cpu += STEP;
         let told = guest.listen(&self.page);

@@ -16,6 +16,7 @@ use seif_monitor::{Rise, Scheduler};
 use seif_world::{Config, Endpoint, Mount, World, WorldError};
 use tempfile::TempDir;
 
+use crate::calls::Focus;
 use crate::driver::Sight;
 use crate::streams::{Streams, Wiring};
 
@@ -40,6 +41,7 @@ pub struct Case {
     /// Who orders the calls.
     pub scheduler: Scheduler,
     rise: Rise,
+    pub(crate) focus: Focus,
     /// The label of the first tasks.
     start: &'static str,
     /// Who looks on.
@@ -67,8 +69,9 @@ impl Case {
             ("true %% bob", "true %% bob", "true"),
             ("true %% bob", "bob", "true"),
         ][rng.usize(..7)];
-        Self {
+        let case = Self {
             seed,
+            focus: Focus::of(seed),
             scheduler,
             rise: Rise::Alone,
             start,
@@ -84,9 +87,17 @@ impl Case {
                 Loop,
             ][rng.usize(..7)],
             secret_streams: [rng.u8(..8) == 0, rng.u8(..3) == 0, rng.u8(..3) == 0],
-            is_tight: rng.bool(),
+            // A crowd must fill its pool.
+            is_tight: rng.bool() || seed % 16 == 6,
             has_template: rng.u8(..4) == 0,
+        };
+        if !matches!(case.focus, Focus::Stdin | Focus::Streams) {
+            return case;
         }
+        // Each wiring takes its turn, with one output that is secret.
+        let wiring = [PipeAndPipes, Terminal, Loop][(seed % Focus::CYCLE / 3) as usize];
+        let is_second = !matches!(wiring, Loop) && rng.bool();
+        Self { wiring, secret_streams: [false, !is_second, is_second], ..case }
     }
 
     /// The same with process trees that rise together.
@@ -137,7 +148,7 @@ impl Stage {
                 fs::write(source.join(name), format!("text {secret}")).unwrap();
             }
         }
-        fs::write(self.path("outside/a"), format!("text {secret}")).unwrap();
+        fs::write(self.path("outside/a"), format!("text {}", secret << 3)).unwrap();
     }
 
     pub fn streams(&self, secret: u64) -> Streams {
