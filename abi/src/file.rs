@@ -26,17 +26,20 @@
 //! `/proc` and `/dev`, apart from `/dev/shm`, are the runtime's. A walk that ends in them or
 //! passes through them fails with [`REDIRECT`].
 //!
-//! The reply to [`STAT`], [`READ_LINK`] or [`ACCESS`], even an error, has a one as its value
+//! The reply to [`OPEN`], [`STAT`], [`READ_LINK`] or [`ACCESS`], even an error, has a one as its value
 //! number [`LASTING`] if the walk saw only the system folders. At the same label, the same absolute
-//! path then gets the same answer until someone outside the run changes them.
+//! path then gets the same answer until someone outside the run changes them; see [`RECALL`].
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::Error;
 
-/// `(place, O_* flags, mode, stat) -> (handle, traits)`. Also writes a [`Stat`], unless its address
-/// is zero. `O_PATH`, `O_NOFOLLOW` and `O_TMPFILE` work. With an empty path it opens
+/// `(place, O_* flags, mode, stat, buffer, len, spent) -> (handle, traits, count)`. Also writes a [`Stat`],
+/// unless its address is zero. `O_PATH`, `O_NOFOLLOW` and `O_TMPFILE` work. With an empty path it opens
 /// the handle's file anew, as `/proc/self/fd/N` does. It never waits: see [`ESTABLISHED`].
+///
+/// It first closes the handle `spent`, unless that is zero. Of a [`traits::STABLE`] regular file that it
+/// opens for reading, it copies `count` bytes to the buffer: all if they fit, or else a page at most.
 pub const OPEN: u32 = 0x300;
 /// `(handle)`. Also drops the task's `fcntl` locks on that file.
 pub const CLOSE: u32 = 0x301;
@@ -50,7 +53,7 @@ pub const WRITE: u32 = 0x303;
 pub const SEEK: u32 = 0x304;
 /// `(place, stat) -> (traits)`. Writes a [`Stat`].
 pub const STAT: u32 = 0x305;
-/// `(handle, buffer, len) -> (count)`. As `getdents64`.
+/// `(handle, buffer, len) -> (count, 1 if no entry is left)`. As `getdents64`.
 pub const LIST: u32 = 0x306;
 /// `(place, buffer, len) -> (count)`. As `readlinkat`.
 pub const READ_LINK: u32 = 0x307;
@@ -94,6 +97,13 @@ pub const SHUTDOWN: u32 = 0x315;
 /// `(handle) -> (F_SEAL_* bits, how many shared mappings it has)`, for a regular file in `/tmp`. One
 /// that was made with a name cannot be sealed.
 pub const SHARING: u32 = 0x316;
+/// `(handle, names, len, stats)`. As [`STAT`] with [`NO_FOLLOW`], for up to [`MAX_ENTRIES`] names in a folder,
+/// each with a NUL after it. A [`Stat`] stays zero where only [`STAT`] can tell.
+pub const STAT_ENTRIES: u32 = 0x320;
+/// `(buffer, len, now, oldest) -> (count, since)`. The lasting answers that were given to the tasks that share
+/// the caller's `/tmp`, as [`Answer`]s. They have been kept `since` a caller said that it was `now`. Unless that
+/// lies between `oldest` and this `now`, they are dropped first.
+pub const RECALL: u32 = 0x321;
 
 /// Do not follow a symlink at the end of the (first) path. [`OPEN`] takes `O_NOFOLLOW` instead.
 pub const NO_FOLLOW: u32 = 1 << 8;
@@ -141,6 +151,12 @@ pub const GID: u32 = 1000;
 pub const MAX_PATH: usize = 4095;
 /// The most bytes that one call reads or writes.
 pub const MAX_TRANSFER: usize = 1 << 20;
+/// The most names in one [`STAT_ENTRIES`].
+pub const MAX_ENTRIES: usize = 128;
+/// The most bytes that [`RECALL`] gives, and the longest path there.
+pub const MAX_RECALLED: usize = 96 << 10;
+/// See [`MAX_RECALLED`].
+pub const MAX_RECALLED_PATH: usize = 255;
 /// The most handles a task may hold.
 pub const MAX_HANDLES: usize = 16_384;
 
@@ -170,6 +186,40 @@ pub mod set {
     pub const ALLOCATE: u64 = 4;
     /// `(F_SEAL_* bits)`. As `F_ADD_SEALS`; the path is empty.
     pub const SEALS: u64 = 5;
+}
+
+/// A question about an absolute path, whose answer may last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, FromBytes, Immutable, IntoBytes, KnownLayout)]
+#[repr(C)]
+pub struct Question {
+    /// [`OPEN`], [`STAT`], [`READ_LINK`] or [`ACCESS`].
+    pub op: u32,
+    /// [`NO_FOLLOW`] if that is how it walks, with the mode for [`ACCESS`].
+    pub flags: u32,
+}
+
+impl Question {
+    /// Whether a lasting answer with this error number, or zero, is worth keeping. Other errors may be
+    /// about the caller, and not the file.
+    pub fn keeps(self, errno: u32) -> bool {
+        const ENOENT: u32 = 2;
+        const EINVAL: u32 = 22;
+        matches!((self.op, errno), (_, ENOENT) | (READ_LINK, EINVAL) | (STAT | READ_LINK | ACCESS, 0))
+    }
+}
+
+/// What comes before each path in [`RECALL`]. After the path comes the [`Stat`] or the link's target, if any.
+#[derive(Clone, Copy, Debug, FromBytes, Immutable, IntoBytes, KnownLayout)]
+#[repr(C)]
+pub struct Answer {
+    /// What was asked.
+    pub question: Question,
+    /// The error number, or zero.
+    pub errno: u32,
+    /// The length of the path.
+    pub path_len: u16,
+    /// That of what follows it.
+    pub len: u16,
 }
 
 /// Linux's `struct timespec`.

@@ -1,5 +1,7 @@
 //! Where things are in every guest's address space.
 
+use core::ops::Range;
+
 /// The size of a page.
 pub const PAGE: u64 = 4096;
 
@@ -10,18 +12,19 @@ pub const USER_END: u64 = 0x7fff_8000_0000;
 /// Mappings with no address of their own go below this, highest first.
 pub const MAP_TOP: u64 = USER_END - (128 << 20);
 
-/// Where the runtime image is linked. Segments are page-aligned and mapped as their flags say.
-pub const RUNTIME: u64 = USER_END;
+/// Room for code that the runtime writes: zeros, paged in on demand. Nothing lies between it and the
+/// program's memory.
+pub const TRAMPOLINES: Range<u64> = USER_END + 0x1e_0000..FIRST_SHARED_PAGE;
+/// Where the runtime image is linked: a huge page of code and constants, and then its data.
+pub const RUNTIME: u64 = USER_END + 0x20_0000;
 /// The end of the room for the image, its `.bss` included.
-pub const RUNTIME_END: u64 = RUNTIME + 0x1f_0000;
-/// The last part of that room is for code that the runtime writes: zeros, paged in on demand.
-pub const TRAMPOLINES: u64 = RUNTIME_END - 0x1_0000;
+pub const RUNTIME_END: u64 = RUNTIME + 0x21_0000;
 
 /// The runtime's heap: zeros, paged in on demand. Use it from the bottom, since a clone copies
 /// what has been touched.
-pub const HEAP: u64 = RUNTIME + 0x20_0000;
+pub const HEAP: u64 = RUNTIME_END;
 /// The end of the runtime's heap.
-pub const HEAP_END: u64 = RUNTIME + (1 << 30);
+pub const HEAP_END: u64 = USER_END + (1 << 30);
 
 /// The [`crate::page::Page`] shared with the host. Each vCPU sees its own here.
 pub const SHARED_PAGE: u64 = HEAP_END + (512 << 20);
@@ -29,7 +32,7 @@ pub const SHARED_PAGE: u64 = HEAP_END + (512 << 20);
 pub const DOORBELL: u64 = SHARED_PAGE + PAGE;
 /// The first vCPU's shared page and the doorbell are here too, where the first release had them. So a
 /// program that makes its own hypercalls there goes on working.
-pub const FIRST_SHARED_PAGE: u64 = RUNTIME_END;
+pub const FIRST_SHARED_PAGE: u64 = USER_END + 0x1f_0000;
 /// Pages that only ring 0 can reach.
 pub const SUPERVISOR: u64 = DOORBELL + PAGE;
 

@@ -53,7 +53,7 @@ pub struct Response {
 pub struct Info {
     /// Bits of [`event`]. The host sets them and the runtime takes them with a swap. If any is set
     /// while the program's own code runs, the host soon makes an [`Upcall::INTERRUPT`]; it never
-    /// interrupts code between [`crate::layout::RUNTIME`] and [`crate::layout::RUNTIME_END`].
+    /// interrupts code between [`crate::layout::USER_END`] and [`crate::layout::RUNTIME_END`].
     pub events: AtomicU32,
     /// Non-zero under `lockstep`: [`Self::now`] is logical, events are set only during calls,
     /// nothing is interrupted, and `rdtsc` faults where the host can make it.

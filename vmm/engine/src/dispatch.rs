@@ -165,6 +165,13 @@ impl<P: Platform> Dispatch<'_, P> {
             true => space.call(call, file),
             false => Error::errno(libc::ENOMEM).into(),
         };
+        if space.needs_flush() {
+            // A lone vCPU is waiting for this call.
+            if slot.has_several_vcpus() {
+                slot.stop_vcpus(space);
+            }
+            space.flush_from_host();
+        }
         if let Some(handle) = handle.filter(|_| reply.result().is_err()) {
             self.files.unmap(handle, &mut self.context);
         }

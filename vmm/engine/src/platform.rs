@@ -134,6 +134,9 @@ pub trait Space: GuestMemory + Send + 'static {
     /// Whether the guest must exit before it relies on a change.
     fn needs_flush(&self) -> bool;
 
+    /// Does that flush now, if the host can do it alone. No thread of the program may be running.
+    fn flush_from_host(&mut self) {}
+
     /// Whether the guest is rewriting page tables, so that the space must be left alone.
     fn is_flushing(&self) -> bool;
 }

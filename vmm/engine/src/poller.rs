@@ -21,13 +21,14 @@ use crate::slot::{Guest, Slot};
 use crate::vcpu::{NextCall, VcpuSlot};
 use crate::{Job, Platform, Space};
 
-/// A guest is polled after this many calls in a row, each within [`PATIENCE`] of the last.
-const STREAK: u32 = 6;
+/// A guest is polled after this many calls in a row, each within [`PATIENCE`] of the last; or after one,
+/// if it made as many when it was last polled.
+const STREAK: u32 = 4;
 /// Polling stops when a guest has made no call for this many nanoseconds. Calls that come faster
 /// than one in [`CREDIT`] earn it more, up to [`MAX_PATIENCE`].
 const PATIENCE: u64 = 400_000;
-const CREDIT: u64 = 100_000;
-const MAX_PATIENCE: u64 = 1_200_000;
+const CREDIT: u64 = 200_000;
+const MAX_PATIENCE: u64 = 3_000_000;
 /// How long polling pauses when the poller has had no core. It doubles each time.
 const MIN_PAUSE: u64 = 2_000_000;
 const MAX_PAUSE: u64 = 500_000_000;
@@ -83,7 +84,7 @@ struct PolledVcpu<P: Platform> {
     /// Whether the guest has been told that it is polled.
     is_told: bool,
     /// Its calls since the poller last looked at the clock, and when polling stops without more.
-    calls: u64,
+    calls: u32,
     until: u64,
 }
 
@@ -117,7 +118,7 @@ impl<P: Platform> PollerState<P> {
         rate: &CallRate,
         now: u64,
     ) {
-        let is_wanted = rate.streak >= STREAK
+        let is_wanted = rate.streak.max(vcpu.polled_calls.load(Relaxed)) >= STREAK
             && self.is_enabled.load(Relaxed)
             && now >= self.paused_until.load(Relaxed)
             && run.has_cores_for(1);
@@ -127,6 +128,7 @@ impl<P: Platform> PollerState<P> {
         let core = sched_getcpu();
         self.crowded.store(core, Relaxed);
         if !vcpu.is_polled.swap(true, AcqRel) {
+            vcpu.polled_calls.store(0, Relaxed);
             self.arrivals.lock().push((slot.clone(), vcpu.clone()));
             self.parker.unpark();
             let start = || run.platform.spawn(Job::Poller(Poller(ThreadRef::new(run))));
@@ -185,9 +187,11 @@ impl<P: Platform> Poller<P> {
                 guests.extend(state.arrivals.lock().drain(..).map(polled));
             }
             let may_spin = run.has_cores_for(1) && now >= state.paused_until.load(Relaxed);
-            guests.retain_mut(|PolledVcpu { slot, calls, until, .. }| {
+            guests.retain_mut(|PolledVcpu { slot, vcpu, calls, until, .. }| {
                 if *calls > 0 {
-                    let earned = *until + CREDIT * std::mem::take(calls);
+                    let total = vcpu.polled_calls.load(Relaxed).saturating_add(*calls);
+                    vcpu.polled_calls.store(total, Relaxed);
+                    let earned = *until + CREDIT * u64::from(std::mem::take(calls));
                     *until = earned.clamp(now + PATIENCE, now + MAX_PATIENCE);
                 }
                 may_spin && now < *until && slot.is_live()
@@ -208,7 +212,7 @@ impl<P: Platform> PolledVcpu<P> {
         if is_asking != self.is_told {
             return;
         }
-        self.calls += 1;
+        self.calls += u32::from(is_asking);
         if !is_asking || self.serve(run, meter).is_none() {
             self.is_told = !is_asking;
             page.response.polling.store(self.is_told.into(), Release);

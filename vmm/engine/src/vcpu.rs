@@ -1,7 +1,7 @@
 //! One vCPU and its thread, as other threads see them.
 
 use std::sync::OnceLock;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use seif_abi::{Call, Reply};
@@ -20,6 +20,8 @@ pub(crate) struct VcpuSlot<P: Platform> {
     pub is_in_guest: AtomicBool,
     /// Whether the poller has it, or is about to.
     pub is_polled: AtomicBool,
+    /// How many calls it has made since the poller last took it.
+    pub polled_calls: AtomicU32,
 }
 
 /// What a task keeps for each of its vCPUs.
@@ -46,8 +48,8 @@ pub(crate) enum NextCall {
 
 impl<P: Platform> VcpuSlot<P> {
     pub fn new(index: usize, page: <P::Space as Space>::Page) -> Self {
-        let (parker, thread, is_in_guest, is_polled) = Default::default();
-        Self { index, page, parker, thread, is_in_guest, is_polled }
+        let (parker, thread, is_in_guest, is_polled, polled_calls) = Default::default();
+        Self { index, page, parker, thread, is_in_guest, is_polled, polled_calls }
     }
 
     /// Gets the thread out of the guest or its sleep.

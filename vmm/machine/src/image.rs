@@ -7,13 +7,13 @@ use std::sync::Arc;
 use linux_loader::elf::{Elf64_Ehdr, Elf64_Phdr, PF_W, PF_X, PT_LOAD};
 use linux_loader::loader::{Elf, KernelLoader};
 use seif_abi::host::{Cost, MappedFile};
-use seif_abi::layout::{RUNTIME, TRAMPOLINES};
+use seif_abi::layout::{RUNTIME, RUNTIME_END};
 use seif_abi::memory::{EXECUTE, READ, WRITE};
 use vm_memory::{ByteValued, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion};
 
 use crate::library::{Library, Window};
 use crate::regions::Source;
-use crate::{Error, PAGE, Result, size};
+use crate::{Error, HUGE, PAGE, Result, size};
 
 const MALFORMED: Error = Error::Unsupported("a well-formed runtime image");
 
@@ -34,13 +34,14 @@ impl Image {
                 record(elf, header.e_phoff + index * u64::from(header.e_phentsize))?;
             let flag = |theirs, ours| if part.p_flags & theirs != 0 { ours } else { 0 };
             if part.p_type == PT_LOAD {
-                let range = part.p_vaddr..(part.p_vaddr + part.p_memsz).next_multiple_of(PAGE);
+                let unit = if part.p_flags & PF_W == 0 { HUGE } else { PAGE };
+                let range = part.p_vaddr..(part.p_vaddr + part.p_memsz).next_multiple_of(unit);
                 segments.push((range, READ | flag(PF_W, WRITE) | flag(PF_X, EXECUTE)));
             }
         }
         let end = segments.iter().map(|(range, _)| range.end).max();
         let len =
-            end.filter(|end| (RUNTIME..=TRAMPOLINES).contains(end)).ok_or(MALFORMED)? - RUNTIME;
+            end.filter(|end| (RUNTIME..=RUNTIME_END).contains(end)).ok_or(MALFORMED)? - RUNTIME;
 
         let (window, loaded) = library.add_bytes(len, |at| {
             let (prot, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE);

@@ -1,6 +1,6 @@
 //! Files whose pages all guests of a machine share. The host maps them read-only, and so does KVM.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -13,7 +13,7 @@ use crate::error::During;
 use crate::mapping::Mapping;
 use crate::regions::Source;
 use crate::vm::physical::LIBRARY;
-use crate::{PAGE, Result};
+use crate::{HUGE, PAGE, Result};
 
 /// The least that one memory slot covers. A slot costs time and memory in each guest that uses it,
 /// in proportion to its size, so the first is small.
@@ -41,11 +41,16 @@ impl FileId {
         Some(Self { inode, changed, len })
     }
 
-    /// The most room that it can take: it may leave as much unused at the end of a bank.
+    /// The most room that it can take: it may leave as much unused at the end of a bank, and be aligned.
     /// The price is also so high that no more than `most` files fit, since each keeps a descriptor.
     pub fn price(&self, most: u64) -> u64 {
-        self.len.saturating_mul(2).max(LIBRARY_ROOM / (most + 1) + 1)
+        self.len.saturating_mul(2).saturating_add(alignment(self.len) - PAGE).max(LIBRARY_ROOM / (most + 1) + 1)
     }
+}
+
+/// That of a file in the library.
+fn alignment(len: u64) -> u64 {
+    if len < HUGE { PAGE } else { HUGE }
 }
 
 fn descriptor(file: &dyn MappedFile) -> Option<BorrowedFd<'_>> {
@@ -63,6 +68,9 @@ pub(crate) struct Window {
     /// The file's length, in whole pages.
     pub len: u64,
     pub bank: Bank,
+    /// It is a program or a shared library, and so is mapped in huge pages where they fit. Data is not,
+    /// since one touch would read a whole huge page from the disk.
+    pub is_program: bool,
 }
 
 pub(crate) struct Library {
@@ -75,6 +83,8 @@ struct Shelves {
     /// The last bank, and where its free part starts.
     bank: Bank,
     free: u64,
+    /// The huge pages that [`Library::collapse`] has asked for.
+    collapsed: HashSet<u64>,
 }
 
 impl Library {
@@ -82,7 +92,7 @@ impl Library {
         let memory = Mapping::new(LIBRARY.end - LIBRARY.start, ProtFlags::READ)
             .during("reserve room for shared files")?;
         let bank = LIBRARY.start..LIBRARY.start + FIRST_BANK;
-        let shelves = Shelves { files: HashMap::new(), free: bank.start, bank };
+        let shelves = Shelves { files: HashMap::new(), free: bank.start, bank, collapsed: HashSet::new() };
         Ok(Self { memory, shelves: Mutex::new(shelves) })
     }
 
@@ -95,31 +105,45 @@ impl Library {
         self.memory.slice(offsets(window.physical, window.len))
     }
 
-    /// Makes a window of zeros, which is writable only while `fill` runs.
+    /// Makes a window of zeros for the runtime, which is writable only while `fill` runs.
     pub fn add_bytes<T>(&self, len: u64, fill: impl FnOnce(*mut u8) -> T) -> Result<(Window, T)> {
         let window = self.shelves().make_room(len).ok_or(crate::Error::OutOfMemory)?;
         let protect = |how| {
             self.memory.protect(offsets(window.physical, len), how).during("load the runtime")
         };
         protect(MprotectFlags::READ | MprotectFlags::WRITE)?;
-        // Where the kernel lacks this, the pages come one by one.
-        let _ = self.memory.advise(offsets(window.physical, len), Advice::LinuxPopulateWrite);
+        // Where the kernel has no huge pages, small ones do.
+        let _ = self.memory.advise(offsets(window.physical, len), Advice::LinuxHugepage);
+        self.shelves().collapsed.insert(window.physical);
         let result = fill(self.pointer(window.physical));
         protect(MprotectFlags::READ)?;
-        Ok((window, result))
+        Ok((Window { is_program: true, ..window }, result))
     }
 
     /// Finds or makes a file's window, and keeps the file open. Without one, its pages are copied.
     pub fn add_file(&self, file: &Arc<dyn MappedFile>, id: FileId) -> Option<Arc<Source>> {
+                if let Some(source) = self.shelves().files.get(&id) {
+            return Some(source.clone());
+        }
+        let mut magic = [0; 4];
+        let is_program = file.read_at(0, &mut magic).is_ok() && magic == *b"\x7fELF";
         let mut shelves = self.shelves();
         if let Some(source) = shelves.files.get(&id) {
             return Some(source.clone());
         }
-        let window = shelves.make_room(id.len)?;
-        self.memory.replace(offsets(window.physical, id.len), Some(descriptor(&**file)?)).ok()?;
-        let source = Source::in_library(file.clone(), window);
+let window = shelves.make_room(id.len)?;
+        self.memory.show(offsets(window.physical, id.len), descriptor(&**file)?).ok()?;
+        let source = Source::in_library(file.clone(), Window { is_program, ..window });
         shelves.files.insert(id, source.clone());
         Some(source)
+    }
+
+    /// Has the host back a huge page of a file by one of its own, if it can. KVM then maps it all at
+    /// one fault.
+    pub fn collapse(&self, physical: u64) {
+        if self.shelves().collapsed.insert(physical) {
+            self.memory.collapse(offsets(physical, HUGE));
+        }
     }
 
     fn shelves(&self) -> MutexGuard<'_, Shelves> {
@@ -129,13 +153,14 @@ impl Library {
 
 impl Shelves {
     fn make_room(&mut self, len: u64) -> Option<Window> {
-        if len > self.bank.end - self.free {
+        let mut physical = self.free.next_multiple_of(alignment(len));
+        if len > self.bank.end - physical {
             let end = self.bank.end.checked_add(len.next_multiple_of(BANK))?;
             self.bank = (end <= LIBRARY.end).then_some(self.bank.end..end)?;
-            self.free = self.bank.start;
+            physical = self.bank.start;
         }
-        self.free += len;
-        Some(Window { physical: self.free - len, len, bank: self.bank.clone() })
+        self.free = physical + len;
+        Some(Window { physical, len, bank: self.bank.clone(), is_program: false })
     }
 }
 

@@ -24,6 +24,8 @@ unsafe impl Send for Mapping {}
 // SAFETY: as above.
 unsafe impl Sync for Mapping {}
 
+/// Linux 6.1 brought it, and only some file systems can do it.
+const MADV_COLLAPSE: i32 = 25;
 const FLAGS: MapFlags = MapFlags::PRIVATE.union(MapFlags::NORESERVE);
 
 impl Mapping {
@@ -71,6 +73,20 @@ impl Mapping {
             }
         }?;
         set_apart(at, len)
+    }
+
+    /// Replaces a range with a read-only view of a file's start, which may have huge pages.
+    pub fn show(&self, range: Range<u64>, file: BorrowedFd<'_>) -> io::Result<()> {
+        let (at, len) = (self.pointer(&range).cast(), length(&range));
+        // SAFETY: as in `advise`.
+        unsafe { mm::mmap(at, len, ProtFlags::READ, FLAGS | MapFlags::FIXED, file, 0) }?;
+        self.advise(range, Advice::LinuxDontFork)
+    }
+
+    /// Asks the kernel to gather a range into huge pages. For a file that lasts as long as it is cached.
+    pub fn collapse(&self, range: Range<u64>) {
+        // SAFETY: the range is inside the mapping, and its contents stay as they are.
+        unsafe { libc::madvise(self.pointer(&range).cast(), length(&range), MADV_COLLAPSE) };
     }
 
     /// Replaces a range with a file's own pages, from an offset on.

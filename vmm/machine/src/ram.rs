@@ -95,6 +95,16 @@ impl Ram {
         Ok(())
     }
 
+    /// Moves frames to other host pages, so that KVM forgets its translations to them. A guest that uses
+    /// them meanwhile may read their background, or lose a write.
+    pub fn renew(&mut self, frames: Range<u64>) -> Result<()> {
+        let kept = self.fill(frames.clone(), |bytes| bytes.to_vec());
+        self.release(frames.clone())?;
+        self.claim(frames.clone())?;
+        self.fill(frames, |bytes| bytes.copy_from_slice(&kept));
+        Ok(())
+    }
+
     /// Puts the background back in every dirty frame, which keeps its host page.
     pub fn restore(&mut self) -> Result<()> {
         for run in std::mem::take(&mut self.dirty).runs() {

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use seif_abi::host::{Cost, MappedFile, SharedFile};
 use seif_abi::memory::{EXECUTE, READ, WRITE};
 
-use crate::library::Window;
+use crate::HUGE;
+use crate::library::{Bank, Window};
 
 /// A mapped file.
 pub(crate) struct Source {
@@ -55,6 +56,15 @@ impl Region {
     /// Where its pages are shared, unless it needs copies of them.
     pub fn shared_window(&self) -> Option<&Window> {
         self.source.as_ref()?.window.as_ref().filter(|_| self.prot & WRITE == 0)
+    }
+
+    /// The library's huge page that it can have at an aligned address, and the bank of that.
+    pub fn huge_library_page(&self, start: u64) -> Option<(u64, &Bank)> {
+        let is_inside = self.start <= start && start + HUGE <= self.end;
+        let window = self.shared_window().filter(|window| window.is_program && is_inside)?;
+        let offset = self.offset_of(start);
+        (offset.is_multiple_of(HUGE) && offset + HUGE <= window.len)
+            .then(|| (window.physical + offset, &window.bank))
     }
 
     /// Whether its protection allows one kind of access.

@@ -207,16 +207,22 @@ impl Frame {
 /// Beyond this many entries, it is cheaper for KVM to forget all and learn them again.
 const MAX_ENTRIES: u64 = 1024;
 const MAX_RUNS: usize = 254;
+/// Beyond this many frames, it is cheaper for ring 0 to flush than for the host to replace their pages.
+const MAX_FRAMES: usize = 32;
 
 /// The page table entries that have changed since the guest last flushed.
 #[derive(Default)]
 pub(crate) struct Flush {
     runs: Vec<(u64, u64)>,
     entries: u64,
+    /// What they led to, while each led to one frame of the task's.
+    frames: Vec<u64>,
 }
 
 impl Flush {
-    pub fn add(&mut self, table: HostPage, index: usize) {
+    /// `frame` is what the entry led to, if that was one frame of the task's.
+    pub fn add(&mut self, table: HostPage, index: usize, frame: Option<u64>) {
+        self.frames.extend(frame.filter(|_| self.frames.len() < MAX_FRAMES));
         let address = WINDOW + table.offset() + index as u64 * 8;
         self.entries += 1;
         let is_full = self.runs.len() > MAX_RUNS;
@@ -229,6 +235,16 @@ impl Flush {
 
     pub fn is_due(&self) -> bool {
         self.entries > 0
+    }
+
+    /// The frames that the entries led to, if they led to nothing else and are few.
+    pub fn frames(&self) -> Option<&[u64]> {
+        (self.is_due() && self.frames.len() as u64 == self.entries).then_some(&self.frames)
+    }
+
+    /// Whether it can list so many more, wherever they are.
+    pub fn has_room_for(&self, more: usize) -> bool {
+        self.entries + more as u64 <= MAX_ENTRIES / 2 && self.runs.len() + more <= MAX_RUNS
     }
 
     /// Whether there are too many to list.
@@ -246,6 +262,7 @@ impl Flush {
         }
         list[0].store(FLUSH_LIST + 16 * (self.runs.len() as u64 + 1), Release);
         self.runs.clear();
+        self.frames.clear();
     }
 
     /// Whether ring 0 has yet to finish with the last list. Until then no entry may change.

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use kvm_bindings::{KVM_VCPUEVENT_VALID_SHADOW, kvm_regs, kvm_sync_regs, kvm_vcpu_events};
 use kvm_ioctls::{SyncReg, VcpuExit, VcpuFd};
-use seif_abi::layout::{RUNTIME, RUNTIME_END, USER_CS, entry};
+use seif_abi::layout::{RUNTIME_END, USER_CS, USER_END, entry};
 use seif_abi::memory::{EXECUTE, READ, WRITE};
 use seif_abi::page::Upcall;
 
@@ -278,7 +278,7 @@ impl Vcpu {
 
     /// Makes an [`Upcall::INTERRUPT`] if the program's own code is running, and says whether it is.
     pub fn interrupt(&mut self) -> Result<bool> {
-        let in_runtime = |rip| (RUNTIME..RUNTIME_END).contains(&rip);
+        let in_runtime = |rip| (USER_END..RUNTIME_END).contains(&rip);
         if matches!(self.place, Place::Anywhere) {
             let kvm_sync_regs { regs, sregs, .. } = self.fd.sync_regs_mut();
             if sregs.cs.selector != USER_CS || in_runtime(regs.rip) {

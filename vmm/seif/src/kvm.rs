@@ -207,6 +207,10 @@ impl seif_engine::Space for Space {
         self.0.take_failure().map(fault)
     }
 
+    fn flush_from_host(&mut self) {
+        self.0.flush_from_host();
+    }
+
     fn needs_flush(&self) -> bool {
         self.0.needs_flush()
     }

@@ -10,7 +10,7 @@ use seif_abi::{Call, Error, Reply};
 use seif_label::Label;
 use seif_monitor::{Charge, Credentials, Resource};
 
-use crate::calls::{Caller, Listing, Waiter};
+use crate::calls::{Answers, Caller, Listing, Waiter};
 use crate::description::{Access, Description, Object, Position, unique};
 use crate::failure::{Failure, Result};
 use crate::relabel::Movers;
@@ -49,11 +49,13 @@ pub enum Sharing {
 pub(crate) struct Scratch {
     pub id: u64,
     pub tmp: Shared<Tmp>,
+    pub answers: Shared<Answers>,
 }
 
 impl Scratch {
     pub fn new(label: &Label, tmp: Tmp) -> Arc<Self> {
-        Arc::new(Self { id: unique(), tmp: Shared::new(label.clone(), tmp) })
+        let answers = Shared::new(label.clone(), Answers::default());
+        Arc::new(Self { id: unique(), tmp: Shared::new(label.clone(), tmp), answers })
     }
 }
 
@@ -156,7 +158,7 @@ impl Files {
             Err(Failure::Redirect(which)) => Reply::failed(REDIRECT, [which]),
             Err(Failure::Rose) => Error::DENIED.into(),
         };
-        if let file::STAT | file::READ_LINK | file::ACCESS = call.op {
+        if let file::OPEN | file::STAT | file::READ_LINK | file::ACCESS = call.op {
             reply.values[file::LASTING] = is_lasting.into();
         }
         reply

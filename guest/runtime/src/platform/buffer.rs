@@ -48,6 +48,14 @@ impl Sink<'_> {
         self.skip(0)
     }
 
+    /// The same bytes, to be read back.
+    pub fn filled(&self) -> Source<'_> {
+        match self {
+            Self::Program(at, len) => Source::Program(*at, *len),
+            Self::Runtime(bytes) => Source::Runtime(bytes),
+        }
+    }
+
     /// Copies in as much of `bytes` as fits, and says how much that was.
     pub fn fill(&mut self, bytes: &[u8]) -> Result<usize> {
         let bytes = &bytes[..bytes.len().min(self.len())];

@@ -226,6 +226,11 @@ impl<T> LockCell<T> {
         unsafe { &mut *self.0.get() }
     }
 
+    /// Its only owner needs no guard.
+    pub fn get_mut(&mut self) -> &mut T {
+        self.0.get_mut()
+    }
+
     pub fn get<K>(&self, guard: &Guard<K>) -> T
     where
         T: Copy,

@@ -13,7 +13,7 @@ use zerocopy::IntoBytes;
 
 use super::Space;
 use crate::regions::{Region, Source};
-use crate::tables::Entry;
+use crate::tables::{self, Entry};
 use crate::{BLOCK, FileId, HUGE, PAGE, size};
 
 const INVALID: Error = Error::errno(libc::EINVAL);
@@ -24,6 +24,9 @@ const NO_ROOM: Error = Error::errno(libc::ENOMEM);
 const EAGER: u64 = 16 * PAGE;
 const EAGER_FIXED: u64 = 64 * PAGE;
 const EAGER_STACK: u64 = 8 * PAGE;
+
+/// How much of a program is looked at for tables that can be used again.
+const MAX_ADOPTED: u64 = 128 << 20;
 
 type Answer<T = u64> = Result<T, Error>;
 /// A file to map, with its id if its pages are to be shared.
@@ -55,6 +58,11 @@ impl Space {
             return Err(INVALID);
         }
         self.make_room_for_regions()?;
+        let source = file.map(|(file, id)| {
+            let shared = id.and_then(|id| self.vm.library.add_file(&file, id));
+            shared.unwrap_or_else(|| Source::own(file, offset..offset + len))
+        });
+        let is_program = source.as_ref().and_then(|it| it.window.as_ref()).is_some_and(|it| it.is_program);
         let start = if has(FIXED | VACANT) {
             let range = span(address, len, NO_ROOM)?;
             if address < USER_START {
@@ -65,13 +73,10 @@ impl Space {
             self.unmap(range)?;
             address
         } else {
-            self.place(address, len, has(LOW))?
+                        // A library with a table of its own can find that again; see `Tables::adopt`.
+            self.place(address, len, has(LOW), is_program)?
         };
-        let source = file.map(|(file, id)| {
-            let shared = id.and_then(|id| self.vm.library.add_file(&file, id));
-            shared.unwrap_or_else(|| Source::own(file, offset..offset + len))
-        });
-        let region = Region { start, end: start + len, prot, tag, source, offset };
+let region = Region { start, end: start + len, prot, tag, source, offset };
         self.regions.insert(region.clone());
         let eager = match () {
             () if has(STACK) => EAGER_STACK,
@@ -79,22 +84,30 @@ impl Space {
             () => EAGER,
         };
         let paged = self.anticipate(&region, eager, has(STACK));
+        // A loader maps the writable segment last.
+        let is_loaded = is_program && has(FIXED) && prot & WRITE != 0;
+        let paged = paged.and_then(|()| if is_loaded { self.adopt_tables(&region) } else { Ok(()) });
         self.checked(paged).and(Ok(start))
     }
 
-    fn place(&self, hint: u64, len: u64, low: bool) -> Answer {
+    /// Has the pages of the program that ends with this region use tables that KVM knows.
+    fn adopt_tables(&mut self, last: &Region) -> crate::Result<()> {
+                let start = last.start.saturating_sub(last.offset.min(MAX_ADOPTED));
+        tables::blocks(start..last.start + PAGE).try_for_each(|part| self.tables.adopt(part.start))
+    }
+
+fn place(&self, hint: u64, len: u64, low: bool, is_aligned: bool) -> Answer {
         let hint = hint / PAGE * PAGE;
         let is_free = span(hint, len, NO_ROOM).is_ok_and(|range| self.regions.is_vacant(range));
         if hint >= USER_START && is_free && (!low || hint + len <= 2 << 30) {
             return Ok(hint);
         }
         let within = if low { 1 << 30..2 << 30 } else { USER_START..MAP_TOP };
-        self.regions
-            .find_room(len, if len >= 2 * HUGE { HUGE } else { PAGE }, within)
-            .ok_or(NO_ROOM)
+                let aligned = (is_aligned || len >= 2 * HUGE).then(|| self.regions.find_room(len, HUGE, within.clone()));
+        aligned.flatten().or_else(|| self.regions.find_room(len, PAGE, within)).ok_or(NO_ROOM)
     }
 
-    fn unmap(&mut self, range: Range<u64>) -> Answer {
+fn unmap(&mut self, range: Range<u64>) -> Answer {
         if self
             .regions
             .at(range.start)
@@ -115,11 +128,18 @@ impl Space {
             return Err(Error::errno(libc::EACCES));
         }
         drop(files);
+        // An allocator opens a small piece of its reservation when it needs it.
+        let is_reserved = |it: &Region| it.prot == 0 && it.source.is_none() && it.end >= range.end;
+        let is_wanted = prot & WRITE != 0 && range.end - range.start <= EAGER_FIXED;
+        let opened = self.regions.at(address).filter(|it| is_wanted && is_reserved(it));
+        let opened = opened.map(|region| Region { prot, ..region.within(&range) });
         self.regions.change(range.clone(), |region| region.prot = prot);
         // A page of the library goes now, so that no vCPU still reads it once another has written a copy.
         let is_to_be_copied = |entry: Entry| prot & WRITE != 0 && entry.is_library();
         let change = |_, it| if is_to_be_copied(it) { Entry::ABSENT } else { it.with_prot(prot) };
-        let changed = self.tables.update(range, change);
+        let changed = self.tables.update(range, change).and_then(|()| {
+            opened.map_or(Ok(()), |region| self.anticipate(&region, EAGER_FIXED, false))
+        });
         self.checked(changed)
     }
 
@@ -156,7 +176,7 @@ impl Space {
         } else if grown.is_empty() || grown.end <= USER_END && self.regions.is_vacant(grown) {
             address
         } else if may_move {
-            self.place(0, new_len, false)?
+            self.place(0, new_len, false, false)?
         } else {
             return Err(NO_ROOM);
         };

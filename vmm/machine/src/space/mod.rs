@@ -14,6 +14,7 @@ use seif_abi::memory::{EXECUTE, READ};
 
 pub use reuse::Lineage;
 
+use crate::bitmap::Bitmap;
 use crate::frames::Frames;
 use crate::library::Bank;
 use crate::machine::Common;
@@ -111,6 +112,20 @@ impl Space {
     /// Whether the guest must exit before it relies on a change; see [`crate::Vcpu::prepare`].
     pub fn needs_flush(&self) -> bool {
         self.tables.needs_flush()
+    }
+
+    /// Does the flush that is due with no exit, if it is a small one under shadow paging. That costs a
+    /// fraction of one by ring 0. No thread of the program may be running.
+    pub fn flush_from_host(&mut self) {
+        let stale = self.tables.stale_frames().filter(|_| !self.common.has_nested_paging());
+        let Some(stale) = stale else { return };
+        let mut frames = Bitmap::default();
+        stale.iter().for_each(|&frame| frames.insert(frame..frame + 1));
+        let flushed = frames.runs().try_for_each(|run| self.ram.renew(run)).and_then(|()| {
+            self.tables.cancel_flush();
+            self.close_windows_if_flushed()
+        });
+        self.check(flushed);
     }
 
     /// Whether ring 0 is rewriting page tables.

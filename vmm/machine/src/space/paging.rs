@@ -8,7 +8,7 @@ use seif_abi::page::Upcall;
 
 use super::Space;
 use crate::regions::{Region, Source};
-use crate::tables::Entry;
+use crate::tables::{self, Entry};
 use crate::{BLOCK, Error, HUGE, PAGE, Result, size};
 
 /// The fewest pages that a fault brings.
@@ -47,14 +47,22 @@ impl Space {
         Ok(())
     }
 
-    /// Gives pages to the addresses of a range that lie in a region, as far as its file goes.
+    /// Gives pages to the addresses of a range that lie in a region, as far as its file goes. Huge pages
+    /// of the library are left until they are touched.
     pub(super) fn populate(&mut self, region: &Region, range: Range<u64>) -> Result<()> {
         let range = range.start.max(region.start)..range.end.min(region.end);
         if let Some(window) = region.shared_window() {
             self.attach_bank(&window.bank)?;
             let end = region.start + window.len.saturating_sub(region.offset);
             let entry = |at| Entry::library(window.physical + region.offset_of(at), region.prot);
-            return self.tables.fill(range.start..range.end.min(end), entry);
+            for part in tables::blocks(range.start..range.end.min(end)) {
+                let start = part.start / HUGE * HUGE;
+                let is_left = region.huge_library_page(start).is_some() && !self.tables.has_table(start);
+                if !is_left {
+                    self.tables.fill(part, entry)?;
+                }
+            }
+            return Ok(());
         }
         let mut at = range.start;
         while at < range.end {
@@ -111,9 +119,17 @@ impl Space {
         if range.is_empty() { 0 } else { self.tables.count_present(range) }
     }
 
-    /// Maps a huge page if the task has filled the one before or after, and says whether it did.
-    fn map_huge(&mut self, region: &Region, page: u64) -> Result<bool> {
+    /// Maps a huge page of the library, or one of zeros if the task has filled the one before or after,
+    /// and says whether it did.
+    pub(super) fn map_huge(&mut self, region: &Region, page: u64) -> Result<bool> {
         let start = page / HUGE * HUGE;
+        if let Some((physical, bank)) = region.huge_library_page(start)
+            && self.tables.is_untouched(start)
+        {
+            self.attach_bank(bank)?;
+            self.vm.library.collapse(physical);
+            return self.tables.set(start, Entry::library(physical, region.prot).huge()).and(Ok(true));
+        }
         let is_full = |at| self.present_near(region, at) >= BLOCK * 3 / 4;
         let is_worth_it = region.source.is_none()
             && region.start <= start

@@ -8,7 +8,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use seif_abi::layout::{HEAP, HEAP_END, RUNTIME, RUNTIME_END, TRAMPOLINES, USER_END};
+use seif_abi::layout::{HEAP, HEAP_END, RUNTIME, TRAMPOLINES, USER_END};
 use seif_abi::memory::{EXECUTE, READ, WRITE};
 
 use super::Space;
@@ -87,10 +87,12 @@ impl Space {
         for (range, prot) in &common.image.segments {
             let (source, offset) = (Some(common.image.source.clone()), range.start - RUNTIME);
             let region = Region { source, offset, ..Region::zeros(range.clone(), *prot) };
-            self.anticipate(&region, 16 * PAGE, false)?;
+            if !self.map_huge(&region, region.start)? {
+                self.anticipate(&region, 16 * PAGE, false)?;
+            }
             self.regions.insert(region);
         }
-        self.regions.insert(Region::zeros(TRAMPOLINES..RUNTIME_END, READ | WRITE | EXECUTE));
+        self.regions.insert(Region::zeros(TRAMPOLINES, READ | WRITE | EXECUTE));
         let heap = Region::zeros(HEAP..HEAP_END, READ | WRITE);
         self.populate(&heap, FIRST_HEAP)?;
         self.regions.insert(heap);
@@ -156,7 +158,7 @@ impl Space {
         let data = self.common.image.segments.iter().filter(|(_, prot)| prot & WRITE != 0);
         for range in data.map(|(range, _)| range.clone()).chain([
             0..USER_END,
-            TRAMPOLINES..RUNTIME_END,
+            TRAMPOLINES,
             HEAP..HEAP_END,
         ]) {
             self.tables.clear(range, drop)?;
@@ -213,7 +215,7 @@ impl Space {
     fn split_huge_pages(&mut self) -> Result<()> {
         let mut huge = Vec::new();
         self.tables.update(0..HEAP_END, |address, entry| {
-            huge.extend(entry.is_huge().then_some(address / HUGE * HUGE));
+            huge.extend((entry.is_huge() && !entry.is_library()).then_some(address / HUGE * HUGE));
             entry
         })?;
         huge.into_iter().try_for_each(|address| self.tables.split(address))

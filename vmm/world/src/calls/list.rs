@@ -48,7 +48,7 @@ impl Caller<'_> {
         handle: u64,
         (address, len): (u64, u64),
         memory: &mut dyn GuestMemory,
-    ) -> Result<u64> {
+    ) -> Result<[u64; 2]> {
         let (object, _) = self.opened(handle)?;
         require(self.kind(&object)? == FileType::Directory, Errno::NOTDIR)?;
         let behind = self.behind(&object)?;
@@ -71,7 +71,7 @@ impl Caller<'_> {
         position: &mut Position,
         (address, len): (u64, u64),
         memory: &mut dyn GuestMemory,
-    ) -> Result<u64> {
+    ) -> Result<[u64; 2]> {
         let (room, first) = (at_most(len, MAX_TRANSFER), listing.index(position));
         let (mut bytes, mut next) = (Vec::new(), position.clone());
         for (name, (inode, kind)) in &listing.entries[first..] {
@@ -95,9 +95,10 @@ impl Caller<'_> {
             bytes.resize(end, 0);
         }
         let count = put(memory, address, bytes.as_slice())?;
+        let is_over = listing.index(&next) == listing.entries.len();
         *position = next;
         self.own.listing = (count > 0).then_some(listing);
-        Ok(count)
+        Ok([count, is_over.into()])
     }
 
     fn listing(&mut self, description: u64, folder: &Object, behind: &Object) -> Result<Listing> {

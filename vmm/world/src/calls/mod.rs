@@ -8,6 +8,7 @@ mod map;
 mod names;
 mod open;
 mod payment;
+mod recall;
 mod share;
 mod stat;
 mod streams;
@@ -19,7 +20,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use rustix::io::Errno;
-use seif_abi::file::{self, MAX_HANDLES, MAX_PATH, NO_FOLLOW};
+use seif_abi::file::{self, MAX_HANDLES, MAX_PATH, NO_FOLLOW, Question};
 use seif_abi::host::{GuestMemory, UncheckedAddress};
 use seif_abi::{Call, Error, Reply};
 use seif_label::Label;
@@ -36,6 +37,7 @@ use crate::world::Common;
 pub(crate) use futex::{Futexes, Waiter};
 pub(crate) use list::Listing;
 pub use map::copy_if_unreadable;
+pub(crate) use recall::Answers;
 
 /// A task in the middle of a call.
 pub(crate) struct Caller<'a> {
@@ -66,6 +68,10 @@ impl Place {
         let [start, address, len] = [0, 1, 2].map(|index| call.args[3 * which + index]);
         Ok(Self { start, path: read_path(memory, address, len)?, which: which as u64 })
     }
+}
+
+fn question(op: u32, follow: bool) -> Question {
+    Question { op, flags: if follow { 0 } else { NO_FOLLOW } }
 }
 
 fn read_path(memory: &mut dyn GuestMemory, address: u64, len: u64) -> Result<Vec<u8>> {
@@ -161,7 +167,7 @@ impl<'a> Caller<'a> {
     }
 
     pub fn answer(&mut self, call: &Call, memory: &mut dyn GuestMemory) -> Result<Reply> {
-        let [a, b, c, d, e, f, g, h, ..] = call.args;
+        let [a, b, c, d, e, f, g, h, spent, _] = call.args;
         let has = |flag: u32| call.flags & flag != 0;
         let follow = !has(NO_FOLLOW);
         let mut place = |which| Place::read(call, which, memory);
@@ -170,13 +176,18 @@ impl<'a> Caller<'a> {
         (self.verb, self.means_to_write) = (verb(call.op), false);
         self.path.clear();
         match call.op {
-            file::OPEN => self.open(&place(0)?, int(d), int(e), f, memory).map(Reply::ok),
+            file::OPEN => {
+                // A call that starts again finds it closed.
+                let _ = (spent != 0).then(|| self.close(spent));
+                let outputs = open::Outputs { stat: f, start: (g, h) };
+                self.open(&place(0)?, int(d), int(e), outputs, memory).map(Reply::ok)
+            }
             file::CLOSE => self.close(a).map(done),
             file::READ => self.read(a, (b, c), d, has(file::PEEK), memory).map(one),
             file::WRITE => self.write(a, (b, c), d, has(file::APPEND), memory).map(one),
             file::SEEK => self.seek(a, b.cast_signed(), int(c).cast_signed()).map(one),
             file::STAT => self.stat(&place(0)?, follow, d, memory).map(one),
-            file::LIST => self.list(a, (b, c), memory).map(one),
+            file::LIST => self.list(a, (b, c), memory).map(Reply::ok),
             file::READ_LINK => self.read_link(&place(0)?, (d, e), memory).map(one),
             file::PATH => self.path(a, (b, c), memory).map(one),
             file::ACCESS => self.access(&place(0)?, follow, int(d)).map(done),
@@ -193,6 +204,8 @@ impl<'a> Caller<'a> {
             file::ESTABLISHED => self.established(a).map(done),
             file::SHUTDOWN => self.shut_down(a, int(b).cast_signed()).map(done),
             file::SHARING => self.sharing(a).map(Reply::ok),
+            file::STAT_ENTRIES => self.stat_entries(a, (b, c), d, memory).map(done),
+            file::RECALL => self.recall((a, b), d..=c, memory).map(Reply::ok),
             _ => Err(Error::UNKNOWN_CALL.into()),
         }
     }

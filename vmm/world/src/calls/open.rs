@@ -4,9 +4,12 @@ use std::sync::Arc;
 
 use rustix::fs::{self, FileType, Mode, OFlags};
 use rustix::io::Errno;
+use seif_abi::file::OPEN;
+use seif_abi::file::traits::STABLE;
 use seif_abi::host::{GuestMemory, UncheckedAddress};
 
-use super::{Caller, Place, put};
+use super::{Caller, Place, put, question};
+use crate::BLOCK;
 use crate::description::{Access, Object};
 use crate::failure::{Result, fail, require};
 use crate::host::HostFile;
@@ -18,6 +21,13 @@ pub(super) const SET_ID: u32 = 0o6000;
 
 /// How often a creation is tried while others make and remove the same name.
 const MAX_RACES: usize = 64;
+
+/// Where `open` puts a file's attributes, and its first bytes.
+#[derive(Clone, Copy)]
+pub(super) struct Outputs {
+    pub stat: u64,
+    pub start: (u64, u64),
+}
 
 /// What a program asked of `open`.
 #[derive(Clone, Copy)]
@@ -64,9 +74,9 @@ impl Caller<'_> {
         place: &Place,
         flags: u32,
         mode: u32,
-        stat: u64,
+        Outputs { stat, start: (buffer, room) }: Outputs,
         memory: &mut dyn GuestMemory,
-    ) -> Result<[u64; 2]> {
+    ) -> Result<[u64; 3]> {
         let request = Request::new(flags, mode)?;
         self.check_room_for_handle()?;
         if stat != 0 {
@@ -76,7 +86,11 @@ impl Caller<'_> {
         let handle = if request.has(OFlags::CREATE) && !place.path.is_empty() {
             self.open_or_create(place, request)?
         } else {
-            let object = self.find(place, !request.has(OFlags::NOFOLLOW))?;
+            let follow = !request.has(OFlags::NOFOLLOW);
+            let only_reads = request.access == Access::READ && request.host_flags().is_empty();
+            let object = self
+                .find_for(place, follow, only_reads)
+                .inspect_err(|why| self.keep_answer(question(OPEN, follow), place, Err(why)))?;
             self.open_found(place, object, request)?
         };
         let object = self.description(handle)?.object.clone();
@@ -84,7 +98,13 @@ impl Caller<'_> {
             if stat != 0 {
                 put(memory, stat, &facts)?;
             }
-            Ok([handle, traits])
+            let is_regular = FileType::from_raw_mode(facts.mode) == FileType::RegularFile;
+            if !(traits == STABLE && is_regular && request.access.read && facts.size.min(room) > 0) {
+                return Ok([handle, traits, 0]);
+            }
+            let len = if facts.size <= room { facts.size } else { room.min(BLOCK) };
+            // The program hears of a failure when it reads.
+            Ok([handle, traits, self.read(handle, (buffer, len), 0, false, memory).unwrap_or(0)])
         });
         described.inspect_err(|_| _ = self.close(handle))
     }
@@ -153,11 +173,12 @@ impl Caller<'_> {
             return Ok(self.add_handle(object, Access::NONE, 0));
         }
         let is_fixed_folder = is_folder && matches!(object, Object::Node(_));
+        let is_found = matches!(&object, Object::Host(file) if Arc::strong_count(file) == 1);
         let (opened, offset) = match self.behind(&object)? {
             Object::Host(file) if is_fixed_folder => {
-                self.open_host(file, request).map(|_| (object, 0))?
+                self.open_host(file, request, false).map(|_| (object, 0))?
             }
-            Object::Host(file) => (Object::Host(self.open_host(file, request)?), 0),
+            Object::Host(file) => (Object::Host(self.open_host(file, request, is_found)?), 0),
             Object::Tmp(number) if is_fixed_folder => {
                 self.in_tmp(|tmp, _| tmp.get(number)?.permits(tmp::READ)).map(|()| (object, 0))?
             }
@@ -167,7 +188,8 @@ impl Caller<'_> {
         Ok(self.add_handle(opened, request.access, offset))
     }
 
-    fn open_host(&mut self, file: Arc<HostFile>, request: Request) -> Result<Arc<HostFile>> {
+    /// `is_found` says that this call's walk made the file's descriptor.
+    fn open_host(&mut self, file: Arc<HostFile>, request: Request, is_found: bool) -> Result<Arc<HostFile>> {
         let quota = request.writes().then(|| self.modify_in(file.volume)).transpose()?;
         self.afford_descriptors(1)?;
         if request.access == Access::NONE {
@@ -176,6 +198,9 @@ impl Caller<'_> {
         let volume = &self.world.volumes[file.volume];
         let is_private = volume.system && file.stat.st_mode & 0o4 == 0;
         require(!is_private, Errno::ACCESS)?;
+        if file.is_opened_early && is_found {
+            return Ok(file);
+        }
         let open = || self.world.proc.open_held(&file, request.host_flags());
         let opened = match quota.filter(|_| request.has(OFlags::TRUNC)) {
             Some((_, quota)) => quota.resize(&file, 0, open),

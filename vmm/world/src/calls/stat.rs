@@ -3,10 +3,11 @@
 
 use rustix::fs::{self, AtFlags, FileType};
 use rustix::io::Errno;
-use seif_abi::file::{GID, Stat, StatFs, Time, UID, traits};
-use seif_abi::host::GuestMemory;
+use seif_abi::file::{ACCESS, GID, MAX_ENTRIES, Question, STAT, Stat, StatFs, Time, UID, traits};
+use seif_abi::host::{GuestMemory, UncheckedAddress};
+use zerocopy::IntoBytes;
 
-use super::{Caller, Place, put};
+use super::{Caller, Place, put, question};
 use crate::description::Object;
 use crate::failure::{Result, fail, require};
 use crate::host::{HostFile, Proc};
@@ -30,9 +31,31 @@ impl Caller<'_> {
         address: u64,
         memory: &mut dyn GuestMemory,
     ) -> Result<u64> {
-        let object = self.find(place, follow)?;
-        let (stat, traits) = self.facts_at(place, &object)?;
+        let found = self.find(place, follow).and_then(|object| self.facts_at(place, &object));
+        self.keep_answer(question(STAT, follow), place, found.as_ref().map(|it| it.0.as_bytes()));
+        let (stat, traits) = found?;
         put(memory, address, &stat).map(|_| traits)
+    }
+
+    pub(super) fn stat_entries(
+        &mut self,
+        handle: u64,
+        (from, len): (u64, u64),
+        to: u64,
+        memory: &mut dyn GuestMemory,
+    ) -> Result<()> {
+        let names = memory.read_vec(UncheckedAddress(from), len, MAX_ENTRIES * (MAX_NAME + 1))?;
+        let names = names.strip_suffix(b"\0").ok_or(Errno::INVAL)?.split(|&byte| byte == 0);
+        require(names.clone().count() <= MAX_ENTRIES, Errno::INVAL)?;
+        let folder = self.description(handle)?.object.clone();
+        let stats = names.map(|name| {
+            self.guard.checkpoint()?;
+            let Object::Host(folder) = &folder else { return Ok(Stat::default()) };
+            let (volume, permit) = self.look_in(folder.volume)?;
+            let found = volume.entry(&permit, folder, name, &self.world.proc);
+            Ok(found.map_or_else(Stat::default, |(it, inode)| self.shown(folder.volume, &it, inode)))
+        });
+        put(memory, to, stats.collect::<Result<Vec<_>>>()?.as_slice()).map(drop)
     }
 
     /// As [`Self::facts`], for what `place` has just led to. That saves asking the host again.
@@ -107,22 +130,29 @@ impl Caller<'_> {
         let (volume, _) = self.look_in(file.volume)?;
         let is_fresh = just_found && volume.stable && file.identity() != volume.root.identity();
         let host = if is_fresh { file.stat } else { fs::fstat(&file.fd)? };
+        let stat = self.shown(file.volume, &host, volume.number_of(file));
+        Ok((stat, if volume.stable { traits::STABLE } else { 0 }))
+    }
+
+    /// What a task that may read a volume sees of the host's attributes there.
+    fn shown(&self, index: usize, host: &fs::Stat, inode: u64) -> Stat {
+        let (volume, kind) = (&self.world.volumes[index], FileType::from_raw_mode(host.st_mode));
         let is_ours = host.st_uid == self.world.proc.user && !volume.system;
         let (uid, gid) = match host.st_uid {
             _ if is_ours => (UID, GID),
             0 => (0, 0),
             _ => (NOBODY, NOBODY),
         };
-        let size = match file.kind() {
+        let size = match kind {
             FileType::Directory => BLOCK,
             _ => host.st_size.cast_unsigned(),
         };
-        let [accessed, modified, changed] = self.times(&host);
+        let [accessed, modified, changed] = self.times(host);
         // Reads leave the access time alone only on our own files, and never on symlinks.
-        let is_untouched = is_ours && volume.writable && file.kind() != FileType::Symlink;
-        let stat = Stat {
-            device: device::VOLUMES + file.volume as u64,
-            inode: volume.number_of(file),
+        let is_untouched = is_ours && volume.writable && kind != FileType::Symlink;
+        Stat {
+            device: device::VOLUMES + index as u64,
+            inode,
             links: host.st_nlink,
             mode: host.st_mode,
             uid,
@@ -134,8 +164,7 @@ impl Caller<'_> {
             modified,
             changed,
             ..Stat::default()
-        };
-        Ok((stat, if volume.stable { traits::STABLE } else { 0 }))
+        }
     }
 
     /// Under `lockstep`, what the host's clock stamped during the run shows as the run's start. So
@@ -157,6 +186,13 @@ impl Caller<'_> {
 
     pub(super) fn access(&mut self, place: &Place, follow: bool, wanted: u32) -> Result<()> {
         require(wanted <= 7, Errno::INVAL)?;
+        let (asked, result) = (question(ACCESS, follow), self.check_access(place, follow, wanted));
+        let asked = Question { flags: asked.flags | wanted, ..asked };
+        self.keep_answer(asked, place, result.as_ref().map(|()| &[][..]));
+        result
+    }
+
+    fn check_access(&mut self, place: &Place, follow: bool, wanted: u32) -> Result<()> {
         let object = self.find(place, follow)?;
         let writes = wanted & tmp::WRITE != 0;
         if wanted == 0 {

@@ -9,10 +9,10 @@ use std::sync::Arc;
 
 use rustix::fs::FileType;
 use rustix::io::Errno;
-use seif_abi::file::{REDIRECTED, ROOT};
+use seif_abi::file::{READ_LINK, REDIRECTED, ROOT};
 use seif_abi::host::GuestMemory;
 
-use super::{Caller, Place, put};
+use super::{Caller, Place, put, question};
 use crate::description::Object;
 use crate::failure::{Failure, Result, at_most, fail, require};
 use crate::host::HostFile;
@@ -36,6 +36,8 @@ pub(super) struct Walk {
     symlinks: usize,
     names: usize,
     which: u64,
+    /// Its end is going to be opened for reading.
+    reads_end: bool,
     /// The path of the last name ended in a slash.
     pub slash: bool,
 }
@@ -94,14 +96,20 @@ impl Caller<'_> {
             self.description(place.start)?.object.clone()
         };
         let (pending, which) = (Vec::new(), place.which);
-        let mut walk = Walk { at, pending, keep: 0, symlinks: 0, names: 0, which, slash: false };
+        let (keep, symlinks, names, reads_end, slash) = Default::default();
+        let mut walk = Walk { at, pending, keep, symlinks, names, which, reads_end, slash };
         walk.push(&place.path)?;
         Ok(walk)
     }
 
     /// What a place names. A mount point is found without looking inside it.
     pub(super) fn find(&mut self, place: &Place, follow: bool) -> Result<Object> {
-        let mut walk = self.begin(place)?;
+        self.find_for(place, follow, false)
+    }
+
+    /// The same. With `reads_end`, a file in a system folder may be open for reading already.
+    pub(super) fn find_for(&mut self, place: &Place, follow: bool, reads_end: bool) -> Result<Object> {
+        let mut walk = Walk { reads_end, ..self.begin(place)? };
         self.advance(&mut walk, 0, follow).inspect_err(|failure| {
             if *failure == Errno::NOENT.into() && !self.means_to_write {
                 self.note_miss(&walk);
@@ -178,7 +186,7 @@ impl Caller<'_> {
                 }
                 continue;
             }
-            let (next, count) = self.descend(&walk.at, &walk.run(), &mut one_by_one)?;
+            let (next, count) = self.descend(walk, &mut one_by_one)?;
             let passed = walk.pending.split_off(walk.pending.len() - count);
             let must_follow = follow || walk.slash || !walk.pending.is_empty();
             if must_follow && self.kind(&next)? == FileType::Symlink {
@@ -206,14 +214,10 @@ impl Caller<'_> {
         Err(Failure::Redirect(which))
     }
 
-    /// Goes down by the first of `names`, or by all of them. Returns how many it took.
-    fn descend(
-        &mut self,
-        from: &Object,
-        names: &[&[u8]],
-        one_by_one: &mut bool,
-    ) -> Result<(Object, usize)> {
-        let name = names[0];
+        /// Goes down by the walk's next name, or by all up to a `.` or `..`. Returns how many it took.
+    fn descend(&mut self, walk: &Walk, one_by_one: &mut bool) -> Result<(Object, usize)> {
+        let (from, names) = (&walk.at, &walk.run()[..]);
+let name = names[0];
         let (mut folder, is_node) = (None, matches!(from, Object::Node(_)));
         if let &Object::Node(id) = from {
             if let Some(child) = self.world.tree.child(id, name) {
@@ -232,6 +236,12 @@ impl Caller<'_> {
                 require(!volume.hides(&folder, name, &self.world.proc), Errno::NOENT)?;
                 let count = if *one_by_one { 1 } else { volume.filter.stride(names, is_node) };
                 volume.check_way(&folder, &names[..count - 1])?;
+                if walk.reads_end
+                    && count == walk.pending.len()
+                    && let Some(file) = volume.open(&permit, &folder, names, &self.world.proc)?
+                {
+                    return Ok((Object::Host(file.into()), count));
+                }
                 if count > 1 {
                     match volume.descendant(&permit, &folder, &names[..count])? {
                         Some(file) => return Ok((Object::Host(file.into()), count)),
@@ -383,8 +393,9 @@ impl Caller<'_> {
         memory: &mut dyn GuestMemory,
     ) -> Result<u64> {
         require(len > 0, Errno::INVAL)?;
-        let link = self.find(place, false)?;
-        let target = self.link_target(&link)?;
+        let target = self.find(place, false).and_then(|link| self.link_target(&link));
+        self.keep_answer(question(READ_LINK, false), place, target.as_deref());
+        let target = target?;
         put(memory, address, &target[..at_most(len, target.len())])
     }
 }

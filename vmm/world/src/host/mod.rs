@@ -2,7 +2,8 @@
 //!
 //! Three rules keep a walk inside its mount, whatever is renamed meanwhile. The host's kernel
 //! never sees `..`. It never follows a symlink. And a file is first held with `O_PATH`, which opens
-//! nothing, then examined, and only then opened through that same descriptor.
+//! nothing, then examined, and only then opened through that same descriptor. The system folders, where no task
+//! can put a device or a FIFO, do without that last rule.
 
 mod extents;
 mod numbers;
@@ -26,6 +27,8 @@ pub(crate) use volume::Volume;
 pub(crate) type Identity = (u64, u64);
 
 const HOLD: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+const WITHIN: ResolveFlags =
+    ResolveFlags::BENEATH.union(ResolveFlags::NO_SYMLINKS).union(ResolveFlags::NO_XDEV);
 
 /// The magic numbers of file systems whose files control the kernel or show other processes:
 /// proc, sysfs, debugfs, tracefs, securityfs, cgroup, cgroup2, bpf, configfs, efivarfs, pstore,
@@ -48,11 +51,13 @@ pub(crate) struct HostFile {
     pub stat: Stat,
     /// The inode number that tasks see; see [`Numbers`]. It is zero for the root of a volume.
     pub number: u64,
+    /// It was opened for reading as it was found.
+    pub is_opened_early: bool,
 }
 
 impl HostFile {
     pub fn new(fd: OwnedFd, volume: usize) -> Result<Self> {
-        Ok(Self { stat: fs::fstat(&fd)?, fd, volume, number: 0 })
+        Ok(Self { stat: fs::fstat(&fd)?, fd, volume, number: 0, is_opened_early: false })
     }
 
     /// Holds a path that the operator gave, following its symlinks.
@@ -93,12 +98,26 @@ impl HostFile {
     /// Holds what lies several such names down, in one step. `None` means that they must be taken
     /// one by one: a symlink or a host mount is on the way, or the kernel has no `openat2`.
     pub fn descendant(&self, path: &[u8]) -> Result<Option<Self>> {
-        let within = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
-        match fs::openat2(&self.fd, path, HOLD, Mode::empty(), within) {
+        match fs::openat2(&self.fd, path, HOLD, Mode::empty(), WITHIN) {
             Ok(fd) => Self::new(fd, self.volume).map(Some),
             Err(error @ (Errno::NOENT | Errno::NOTDIR | Errno::ACCESS)) => Err(error),
             Err(_) => Ok(None),
         }
+    }
+
+    /// Opens for reading what lies one or more such names down. `None` means that it must be held first.
+    pub fn open_descendant(&self, path: &[u8], proc: &Proc) -> Result<Option<Self>> {
+        let quietly = if proc.user == 0 { OFlags::NOATIME } else { OFlags::empty() };
+        let flags = OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NOCTTY | OFlags::NONBLOCK | quietly;
+        let file = match fs::openat2(&self.fd, path, flags, Mode::empty(), WITHIN) {
+            Ok(fd) => Self::new(fd, self.volume)?,
+            Err(error @ (Errno::NOENT | Errno::NOTDIR)) => return Err(error),
+            Err(_) => return Ok(None),
+        };
+        // Another user's own file is opened again, so that reads leave its access time alone.
+        let is_quiet = proc.user == 0 || proc.user != file.stat.st_uid;
+        let is_plain = matches!(file.kind(), FileType::Directory | FileType::RegularFile);
+        Ok(Some(Self { is_opened_early: is_quiet && is_plain, ..file }))
     }
 
     /// Where this symlink points.
@@ -166,7 +185,7 @@ impl Proc {
             Err(Errno::PERM) if may_hide => self.reopen(&file.fd, flags),
             result => result,
         };
-        Ok(HostFile { fd: fd?, volume: file.volume, stat: file.stat, number: file.number })
+        Ok(HostFile { fd: fd?, is_opened_early: false, ..*file })
     }
 
     /// Where the file is on the host now.

@@ -100,7 +100,24 @@ impl Volume {
         Ok(HostFile { number: self.number_at(reader, folder, &[name], &file.stat), ..file })
     }
 
-    /// The same for [`HostFile::descendant`].
+    /// The attributes and the number of one entry of a folder, without holding it. It gives `None` for all
+    /// that a walk would refuse, or would have to look at more closely.
+    pub fn entry(
+        &self,
+        reader: &Permit<impl Reads>,
+        folder: &HostFile,
+        name: &[u8],
+        proc: &Proc,
+    ) -> Option<(Stat, u64)> {
+        let is_name = !matches!(name, b"" | b"." | b"..") && !name.contains(&b'/');
+        if !is_name || self.hides(folder, name, proc) || self.check_way(folder, &[]).is_err() {
+            return None;
+        }
+        let stat = statat(&folder.fd, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT).ok()?;
+        (stat.st_dev == folder.stat.st_dev).then(|| (stat, self.number_at(reader, folder, &[name], &stat)))
+    }
+
+    /// As [`Self::child`], for [`HostFile::descendant`].
     pub fn descendant(
         &self,
         reader: &Permit<impl Reads>,
@@ -113,6 +130,21 @@ impl Volume {
         let file = folder.descendant(&names.join(&b'/'))?;
         Ok(file
             .map(|it| HostFile { number: self.number_at(reader, folder, names, &it.stat), ..it }))
+    }
+
+    /// The same for [`HostFile::open_descendant`], in a system folder alone.
+    pub fn open(
+        &self,
+        reader: &Permit<impl Reads>,
+        folder: &HostFile,
+        names: &[&[u8]],
+        proc: &Proc,
+    ) -> Result<Option<HostFile>> {
+        if !(self.system && self.stable) || matches!(self.filter, Filter::Covered(_)) {
+            return Ok(None);
+        }
+        let file = folder.open_descendant(&names.join(&b'/'), proc)?;
+        Ok(file.map(|it| HostFile { number: self.number_at(reader, folder, names, &it.stat), ..it }))
     }
 
     /// Whether every task may read it without rising, and none can change it.

@@ -119,9 +119,9 @@ impl Snapshot {
 }
 
 fn entries(folder: FileHandle) -> Result<BTreeMap<Vec<u8>, FileState>> {
-    let (opened, _) = folder.as_path().open(O_RDONLY | O_DIRECTORY, 0, None)?;
+    let (opened, _) = folder.as_path().open(O_RDONLY | O_DIRECTORY, 0)?;
     let (mut entries, mut records) = (BTreeMap::new(), vec![0; 16 << 10]);
-    while let len @ 1.. = opened.list(Sink::Runtime(&mut records))? {
+    while let (len @ 1.., _) = opened.list(Sink::Runtime(&mut records))? {
         for path in dirent::names(&records[..len]) {
             if path != b"."
                 && path != b".."

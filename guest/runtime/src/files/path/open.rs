@@ -4,12 +4,13 @@ use alloc::sync::Arc;
 
 use linux_raw_sys::general::{
     __O_TMPFILE, AT_EMPTY_PATH, AT_SYMLINK_NOFOLLOW, F_SEAL_SEAL, O_ACCMODE, O_CREAT, O_DIRECTORY,
-    O_EXCL, O_LARGEFILE, O_NOCTTY, O_NOFOLLOW, O_NONBLOCK, O_PATH, O_RDWR, O_SYNC, O_TMPFILE,
+    O_EXCL, O_LARGEFILE, O_NOCTTY, O_NOFOLLOW, O_NONBLOCK, O_PATH, O_RDWR, O_SYNC, O_TMPFILE, O_TRUNC,
     S_IFIFO, S_IFMT, S_IFREG, X_OK,
 };
-use seif_abi::file::{Stat, UID};
+use seif_abi::file::UID;
 
 use super::{Lookup, Resolved};
+use crate::files::host_file::{LateClose, READ_WITH_OPEN};
 use crate::files::pipe::Pipe;
 use crate::files::pty::Slave;
 use crate::files::{HostFile, pseudo};
@@ -30,11 +31,20 @@ impl Lookup {
         mode: u32,
     ) -> Result<Arc<Description>> {
         let kept = flags & KEPT_FLAGS | bits_if(flags & O_PATH == 0, O_LARGEFILE);
-        let mut stat = Stat::default();
-        match self.resolve(cx, |path| path.open(flags, mode, Some(&mut stat)))? {
+                let late = LateClose::of(cx);
+        let ahead = if flags & (O_ACCMODE | O_PATH | O_DIRECTORY) == 0 { READ_WITH_OPEN } else { 0 };
+        let open = |lookup: &mut Self, cx: &mut Context| {
+            lookup.resolve(cx, |path| path.open_and_read((flags, mode), ahead, late.take()))
+        };
+        let found = match flags & (O_CREAT | O_ACCMODE | O_TRUNC | __O_TMPFILE) {
+            0 => self.unless_missing(cx, flags & O_NOFOLLOW == 0, open),
+            _ => open(&mut self, cx),
+        };
+        match found? {
             Resolved::Host(opened) => {
-                let mut file = HostFile::opened(opened, Some(stat));
-                file.opened_as = self.base.is_none().then_some(self.path);
+                let stat = opened.stat;
+                let mut file = HostFile::opened_by_path(cx, opened);
+file.opened_as = self.base.is_none().then_some(self.path);
                 if stat.mode & S_IFMT == S_IFIFO && flags & (O_NONBLOCK | O_PATH) == 0 {
                     IoOptions::BLOCKING.call(cx, file.handle().established())?;
                 }
@@ -78,7 +88,7 @@ pub fn open_descriptor(cx: &mut Context, lookup: Lookup, flags: u32, mode: u32) 
 /// A `memfd` is a file in `/dev/shm` that has no name.
 pub fn open_memfd(name: &[u8], mode: u32, may_seal: bool) -> Result<Arc<Description>> {
     let tmp = HostPath { base: FileHandle::ROOT, path: b"/dev/shm", follow: true };
-    let mut file = HostFile::opened(tmp.open(O_TMPFILE | O_RDWR, mode, None)?, None);
+    let mut file = HostFile::opened(tmp.open(O_TMPFILE | O_RDWR, mode)?, None);
     if !may_seal {
         // It fails only on a mount, where nothing can be sealed anyway.
         let _ = file.handle().as_path().set(Attribute::Seals(F_SEAL_SEAL));

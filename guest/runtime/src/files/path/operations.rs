@@ -7,10 +7,11 @@ use linux_raw_sys::general::{
     ANON_INODE_FS_MAGIC, NAME_MAX, O_DIRECTORY, O_PATH, PIPEFS_MAGIC, PROC_SUPER_MAGIC, S_IFDIR,
     S_IFLNK, S_IFMT, SOCKFS_MAGIC, SYSFS_MAGIC, TMPFS_MAGIC, X_OK,
 };
-use seif_abi::file::{MAX_PATH, Stat, StatFs};
+use seif_abi::file::{ACCESS, MAX_PATH, Question, READ_LINK, STAT, Stat, StatFs};
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::cache::Question;
+use super::cache::question;
+use crate::files::HostFile;
 use super::{Lookup, Resolved};
 use crate::kernel::Context;
 use crate::kernel::file::{Description, PseudoFs};
@@ -31,7 +32,12 @@ impl Lookup {
         if let Some(description) = self.as_open_file() {
             return description.file.stat(cx);
         }
-        let bytes = self.remembered(cx, Question::Stat, |lookup, cx| {
+        let folder = self.base.as_ref().and_then(|base| base.downcast::<HostFile>());
+        let listed = folder.and_then(|folder| folder.stat_of_entry(cx, &self.path));
+        if let Some(stat) = listed.filter(|stat| !self.follow || stat.mode & S_IFMT != S_IFLNK) {
+            return Ok(stat);
+        }
+        let bytes = self.remembered(cx, question(STAT, self.follow), |lookup, cx| {
             Ok(lookup.ask(cx, |path| Ok(path.stat()?.0), Ok)?.as_bytes().into())
         })?;
         let stat = Stat::read_from_bytes(&bytes).or(Err(Errno::EIO))?;
@@ -46,7 +52,8 @@ impl Lookup {
         let ask = |lookup: &mut Self, cx: &mut Context| {
             lookup.ask(cx, |path| path.access(mode), check).and(Ok(Vec::new()))
         };
-        self.remembered(cx, Question::Access(mode), ask).map(drop)
+        let asked = question(ACCESS, self.follow);
+        self.remembered(cx, Question { flags: asked.flags | mode, ..asked }, ask).map(drop)
     }
 
     pub fn stat_fs(mut self, cx: &mut Context) -> Result<StatFs> {
@@ -60,7 +67,7 @@ impl Lookup {
     }
 
     pub fn read_link(mut self, cx: &mut Context, mut into: Sink<'_>) -> Result<usize> {
-        let target = self.remembered(cx, Question::Link, |lookup, cx| {
+        let target = self.remembered(cx, question(READ_LINK, false), |lookup, cx| {
             let mut room = [0; MAX_PATH + 1];
             match lookup.resolve(cx, |path| path.read_link(Sink::Runtime(&mut room)))? {
                 Resolved::Host(count) => Ok(room[..count].into()),

@@ -19,11 +19,23 @@ pub fn encode(inode: u64, next: u64, mode: u32, name: &[u8]) -> Vec<u8> {
 }
 
 /// The names in some records.
-pub fn names(mut records: &[u8]) -> impl Iterator<Item = &[u8]> {
-    core::iter::from_fn(move || {
-        let len = u16::from_le_bytes(*records.get(LEN_AT..)?.first_chunk()?);
-        records.split_off(..usize::from(len))?.get(TYPE_AT + 1..)?.split(|&byte| byte == 0).next()
-    })
+pub fn names(records: &[u8]) -> impl Iterator<Item = &[u8]> {
+    starts(records).map(|at| decode(&records[at..]).1)
+}
+
+/// Where each `linux_dirent64` starts.
+pub fn starts(records: &[u8]) -> impl Iterator<Item = usize> {
+    let next = |&at: &usize| {
+        let len = usize::from(u16::from_le_bytes(*records.get(at + LEN_AT..)?.first_chunk()?));
+        (len > TYPE_AT).then_some(at + len)
+    };
+    core::iter::successors(Some(0), next).take_while(|at| at + TYPE_AT < records.len())
+}
+
+/// The type and the name of the `linux_dirent64` that `records` start with.
+pub fn decode(records: &[u8]) -> (u8, &[u8]) {
+    let name = records[TYPE_AT + 1..].split(|&byte| byte == 0).next();
+    (records[TYPE_AT], name.unwrap_or_default())
 }
 
 /// Turns each `linux_dirent64` into the older `linux_dirent`. That has the same length, with the

@@ -72,20 +72,20 @@ impl HiddenFile {
     /// Opens one without waiting. For a FIFO's writing end alone, that fails unless it has a
     /// reader.
     pub fn open(name: impl AsRef<[u8]>, access: u32) -> Result<Self> {
-        Ok(Self(at(name, |path| path.open(access | O_NONBLOCK, 0, None))?.0))
+        Ok(Self(at(name, |path| path.open(access | O_NONBLOCK, 0))?.0))
     }
 
     /// A new regular file of zeros, with no name yet.
     pub fn unnamed(size: u64) -> Result<Self> {
         let folder = HostPath { base: FileHandle::ROOT, path: b"/dev/shm", follow: true };
-        let file = folder.open(O_TMPFILE | O_RDWR, 0o600, None)?.0;
+        let file = folder.open(O_TMPFILE | O_RDWR, 0o600)?.0;
         file.as_path().set(Attribute::Size(size))?;
         Ok(Self(file))
     }
 
     /// Opens the regular file behind a handle anew.
     pub fn reopen(handle: FileHandle) -> Result<Self> {
-        Ok(Self(handle.as_path().open(O_RDWR, 0, None)?.0))
+        Ok(Self(handle.as_path().open(O_RDWR, 0)?.0))
     }
 
     /// Gives it a name, which may start with that of a folder.

@@ -3,6 +3,7 @@
 
 mod advice;
 mod areas;
+mod bounds;
 mod regions;
 pub mod segment;
 pub(super) mod semaphore;
@@ -18,6 +19,7 @@ use seif_abi::memory::FIXED;
 
 pub use self::advice::ForkAdvice;
 use self::areas::{ProgramBreak, StackArea};
+use self::bounds::Bounds;
 pub(super) use self::regions::MappingTag;
 pub use self::regions::{check_limit, check_mapped};
 use self::semaphore::Semaphores;
@@ -35,9 +37,10 @@ const EVERYTHING: Range<u64> = USER_START..USER_END;
 pub struct AddressSpace {
     /// The paths of mapped files, by the numbers in tags.
     names: Vec<Vec<u8>>,
-    /// Bounds on all mappings whose tags have flags, so that work on others need not ask the host.
-    flagged_bounds: Option<Range<u64>>,
-    /// The files behind views, by the slots in tags. It is empty when no slot is in use.
+        /// Where mappings may be that were made shared, and those that have had advice on `fork`.
+    shared: Bounds,
+    advised: Bounds,
+/// The files behind views, by the slots in tags. It is empty when no slot is in use.
     backings: Vec<Option<Backing>>,
     pub(super) semaphores: Semaphores,
     program_break: ProgramBreak,
@@ -138,8 +141,10 @@ impl AddressSpace {
         self.replacing(&replaced, |space| {
             space.replacing(old, |space| {
                 let start = host::memory::remap(old, new_len, new.start, flags)?;
-                if space.may_be_flagged(old) {
-                    space.mark_flagged(&(start..start + new_len));
+                for bounds in [&mut space.shared, &mut space.advised] {
+                    if bounds.clip(old).is_some() {
+                        bounds.add(&(start..start + new_len));
+                    }
                 }
                 Ok(start)
             })
@@ -153,7 +158,8 @@ impl Lifecycle for AddressSpace {
         // let go of the semaphores and the backings.
         let Self {
             names,
-            flagged_bounds,
+            shared,
+            advised,
             backings: _,
             semaphores: _,
             program_break,
@@ -163,7 +169,7 @@ impl Lifecycle for AddressSpace {
         match transition {
             Transition::Clone(kind) => self.apply_clone_rules(kind),
             Transition::Exec => {
-                (*names, *flagged_bounds, *program_break, *stack) = Default::default()
+                (*names, *shared, *advised, *program_break, *stack) = Default::default()
             }
         }
     }

@@ -8,6 +8,7 @@ use linux_raw_sys::general::RLIMIT_AS;
 use seif_abi::layout::PAGE;
 use seif_abi::memory::{EXECUTE, READ, Region, WRITE};
 
+use super::bounds::hull;
 use super::{AddressSpace, EVERYTHING};
 use crate::kernel::Kernel;
 use crate::platform::host::FileHandle;
@@ -35,6 +36,8 @@ impl MappingTag {
     pub(super) const SEVERED: u32 = 1 << 15;
     pub(super) const DONT_FORK: u32 = 1 << 16;
     pub(super) const WIPE_ON_FORK: u32 = 1 << 17;
+    /// The flags that only advice gives. All others start on a shared mapping.
+    const ADVICE: u32 = Self::DONT_FORK | Self::WIPE_ON_FORK;
     /// It is a System V segment.
     pub(super) const SEGMENT: u32 = 1 << 18;
 
@@ -148,34 +151,22 @@ impl AddressSpace {
     }
 
     pub(super) fn retag(&mut self, range: &Range<u64>, tag: MappingTag) -> Result {
-        self.mark_flagged(range);
+                if tag.has(MappingTag::ADVICE) {
+            self.advised.add(range);
+        }
         host::memory::retag(range, tag.0)
-    }
-
-    /// Records that the tags of mappings in `range` may have flags.
-    pub(super) fn mark_flagged(&mut self, range: &Range<u64>) {
-        let bounds = self.flagged_bounds.get_or_insert(range.clone());
-        *bounds = bounds.start.min(range.start)..bounds.end.max(range.end);
-    }
-
-    pub(super) fn may_be_flagged(&self, range: &Range<u64>) -> bool {
-        self.part_in_bounds(range).is_some()
     }
 
     /// What is mapped in `range` with any of `flags`.
     pub(super) fn flagged(&self, range: &Range<u64>, flags: u32) -> Vec<Mapping> {
-        let Some(part) = self.part_in_bounds(range) else { return Vec::new() };
-        let mut mappings = list(&part);
+        let advised = self.advised.clip(range).filter(|_| flags & MappingTag::ADVICE != 0);
+        let part = self.shared.clip(range).into_iter().chain(advised).reduce(hull);
+        let mut mappings = part.map_or(Vec::new(), |part| list(&part));
         mappings.retain(|mapping| mapping.tag.has(flags));
         mappings
     }
 
-    fn part_in_bounds(&self, range: &Range<u64>) -> Option<Range<u64>> {
-        let bounds = self.flagged_bounds.as_ref()?;
-        Some(range.start.max(bounds.start)..range.end.min(bounds.end)).filter(|it| !it.is_empty())
-    }
-
-    /// The text of `/proc/self/maps`. A file's inode is a number that only tells files apart.
+/// The text of `/proc/self/maps`. A file's inode is a number that only tells files apart.
     pub fn describe(&self) -> Vec<u8> {
         let range = vdso::address()..vdso::address() + PAGE;
         let vdso =

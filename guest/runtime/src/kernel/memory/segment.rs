@@ -107,7 +107,7 @@ pub fn attach(cx: &mut Context, id: i32, address: u64, prot: u32, flags: u32) ->
     let tag = cx.memory.tag_for_file(NAME).with(MappingTag::SHARED | MappingTag::SEGMENT, true);
     let tag = tag.with(MappingTag::READ_ONLY, prot & WRITE == 0);
     let start = map(address, len, prot, flags | SHARED, tag, Some((file.file.handle(), PAGE)))?;
-    cx.memory.mark_flagged(&(start..start + len));
+    cx.memory.shared.add(&(start..start + len));
     note_use(cx, &file, |it| &mut it.attached_at).and(Ok(start))
 }
 

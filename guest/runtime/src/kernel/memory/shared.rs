@@ -65,19 +65,19 @@ impl AddressSpace {
                 map(address, len, prot, flags, tag, source)
             }
         };
-        start.iter().for_each(|&start| self.mark_flagged(&(start..start + len)));
+        start.iter().for_each(|&start| self.shared.add(&(start..start + len)));
         self.release_unused_backings();
         start
     }
 
     /// False only if no other process can have the page at an address.
     pub fn may_share(&self, address: u64) -> bool {
-        self.sharing == Sharing::Share && self.may_be_flagged(&(address..address.saturating_add(1)))
+        self.sharing == Sharing::Share && self.shared.clip(&(address..address.saturating_add(1))).is_some()
     }
 
     /// The same for all of its pages.
     pub fn may_share_any(&self) -> bool {
-        self.sharing == Sharing::Share && self.may_be_flagged(&EVERYTHING)
+        self.sharing == Sharing::Share && self.shared.clip(&EVERYTHING).is_some()
     }
 
     /// As `msync`.

@@ -17,7 +17,7 @@ use super::vcpu::{self, BLOCK_OFFSET, Block};
 use super::{INITIAL_FLAGS, Registers, gate};
 use crate::platform::{Guard, clock, host};
 
-const _: () = assert!(layout::RUNTIME == 0x7fff_8000_0000, "image.ld has this address too");
+const _: () = assert!(layout::RUNTIME == 0x7fff_8020_0000, "image.ld has this address too");
 
 /// The trap flag.
 pub const SINGLE_STEP: u64 = 0x100;

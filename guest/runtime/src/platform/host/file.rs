@@ -1,10 +1,12 @@
 //! Hypercalls on mounts, `/tmp`, stdio and the network; see [`seif_abi::file`].
 
+use alloc::vec;
 use alloc::vec::Vec;
+use core::ops::RangeInclusive;
 use core::ops::Deref;
 
 use seif_abi::file::{self, Flock, MAX_PATH, Stat, StatFs, set};
-use seif_abi::{Error, Reply};
+use seif_abi::{Error, Reply, Values};
 
 use super::Request;
 use crate::platform::{Errno, Narrow, Result, Sink, Source, Timespec, UserPtr, bits_if};
@@ -15,6 +17,13 @@ pub struct FileHandle(pub u64);
 
 /// A [`FileHandle`] that is closed when this is dropped.
 pub struct OwnedFile(pub FileHandle);
+
+impl OwnedFile {
+    /// Leaves it open.
+    pub fn into_handle(self) -> FileHandle {
+        core::mem::ManuallyDrop::new(self).0
+    }
+}
 
 impl Deref for OwnedFile {
     type Target = FileHandle;
@@ -108,21 +117,11 @@ impl FileHandle {
 
     /// Replaces the contents of `bytes` by one read of up to `len`, without first zeroing the room.
     pub fn read_to_vec(self, bytes: &mut Vec<u8>, len: usize, offset: u64) -> Result {
-        bytes.clear();
-        if bytes.capacity() < len {
-            *bytes = Vec::new();
-            bytes.try_reserve_exact(len).map_err(|_| Errno::ENOMEM)?;
-        }
-        // The room is not initialised, so it cannot be lent as a slice.
-        let room = bytes.as_mut_ptr().expose_provenance() as u64;
-        let [count, ..] =
-            self.request(file::READ).word(room).word(len as u64).word(offset).call()?;
-        // SAFETY: the room was reserved, and the host has written that many bytes.
-        unsafe { bytes.set_len(count.usize().min(len)) };
-        Ok(())
+                let request = self.request(file::READ);
+        fill_vec(bytes, len, |room| Ok(room.add_to(request).word(offset).call()?[0]))
     }
 
-    pub fn seek(self, offset: i64, whence: u32) -> Result<u64> {
+pub fn seek(self, offset: i64, whence: u32) -> Result<u64> {
         Ok(self.request(file::SEEK).word(offset.cast_unsigned()).word(whence).call()?[0])
     }
 
@@ -130,9 +129,18 @@ impl FileHandle {
         Ok(self.as_path().stat()?)
     }
 
-    /// As `getdents64`.
-    pub fn list(self, into: Sink<'_>) -> Result<usize> {
-        Ok(self.request(file::LIST).sink(into).call()?[0].usize())
+    /// As `getdents64`. It also says whether no entry is left.
+    pub fn list(self, into: Sink<'_>) -> Result<(usize, bool)> {
+        let [count, is_over, ..] = self.request(file::LIST).sink(into).call()?;
+        Ok((count.usize(), is_over != 0))
+    }
+
+    /// The attributes of entries of this folder. One that the host does not tell of has no mode.
+    pub fn stat_entries(self, names: &[&[u8]]) -> Result<Vec<Stat>> {
+        let joined: Vec<u8> = names.iter().flat_map(|name| name.iter().chain(&[0])).copied().collect();
+        let stated = joined.iter().filter(|&&byte| byte == 0).count();
+        let mut stats = vec![Stat::default(); stated];
+        self.request(file::STAT_ENTRIES).input(&joined).output(&mut stats).run().and(Ok(stats))
     }
 
     /// Its absolute path, with no link in it.
@@ -188,6 +196,52 @@ impl FileHandle {
     }
 }
 
+/// The spare capacity of a vector. It is not initialised, so it cannot be lent as a slice.
+#[derive(Clone, Copy)]
+struct Room(u64, u64);
+
+impl Room {
+    fn add_to(self, request: Request<'_>) -> Request<'_> {
+        request.word(self.0).word(self.1)
+    }
+}
+
+/// Replaces the contents of `bytes` by up to `len` that a call writes. `call` says how many it wrote.
+fn fill_vec<E: From<Errno>>(
+    bytes: &mut Vec<u8>,
+    len: usize,
+    call: impl FnOnce(Room) -> core::result::Result<u64, E>,
+) -> core::result::Result<(), E> {
+    bytes.clear();
+    if bytes.capacity() < len {
+        *bytes = Vec::new();
+        bytes.try_reserve_exact(len).map_err(|_| Errno::ENOMEM)?;
+    }
+    let count = call(Room(bytes.as_mut_ptr().expose_provenance() as u64, len as u64))?;
+    // SAFETY: the room was reserved, and the host has written that many bytes.
+    unsafe { bytes.set_len(count.usize().min(len)) };
+    Ok(())
+}
+
+/// The lasting answers that others have had, and since when they were kept; see [`file::RECALL`].
+pub fn recall(fresh: RangeInclusive<u64>) -> Result<(Vec<u8>, u64)> {
+    let (mut answers, mut since) = (Vec::new(), 0);
+    fill_vec(&mut answers, file::MAX_RECALLED, |room| {
+        let request = room.add_to(Request::new(file::RECALL)).word(*fresh.end()).word(*fresh.start());
+        request.call().map(|values| (since = values[1], values[0]).1)
+    })?;
+    Ok((answers, since))
+}
+
+/// A file that the host has just opened.
+pub struct Opened {
+    pub file: OwnedFile,
+    pub traits: Traits,
+    pub stat: Stat,
+    /// Its first bytes, if it is stable and was opened for reading.
+    pub start: Vec<u8>,
+}
+
 /// Starts a TCP connection to the `sockaddr` of one of the run's endpoints.
 pub fn connect(address: &[u8]) -> Result<(OwnedFile, Traits)> {
     let [handle, traits, ..] = Request::new(file::CONNECT).input(address).call()?;
@@ -238,20 +292,26 @@ impl<'a> HostPath<'a> {
         request.word(self.base.0).input(self.path)
     }
 
-    /// Opens it, and fills in `stat` if there is one.
-    pub fn open(
-        self,
-        flags: u32,
-        mode: u32,
-        stat: Option<&mut Stat>,
-    ) -> WalkResult<(OwnedFile, Traits)> {
-        let request = self.request(file::OPEN).word(flags).word(mode);
-        let mut request = match stat {
-            Some(stat) => request.record(stat),
-            None => request,
-        };
-        let [handle, traits, ..] = request.send().result()?;
+        pub fn open(self, flags: u32, mode: u32) -> WalkResult<(OwnedFile, Traits)> {
+        let [handle, traits, ..] = self.request(file::OPEN).word(flags).word(mode).send().result()?;
         Ok((OwnedFile(FileHandle(handle)), Traits(traits)))
+    }
+
+/// Opens it and reads up to `ahead` bytes. The same call first closes `spent`.
+    pub fn open_and_read(
+        self,
+        (flags, mode): (u32, u32),
+        ahead: usize,
+        spent: Option<OwnedFile>,
+    ) -> WalkResult<Opened> {
+        let (mut stat, mut start, mut values) = (Stat::default(), Vec::new(), Values::default());
+        fill_vec(&mut start, ahead, |room| {
+            let request = room.add_to(self.request(file::OPEN).word(flags).word(mode).record(&mut stat));
+            values = request.word(spent.map_or(0, |it| it.into_handle().0)).send().result()?;
+            WalkResult::Ok(values[2])
+        })?;
+        start.shrink_to_fit();
+        Ok(Opened { file: OwnedFile(FileHandle(values[0])), traits: Traits(values[1]), stat, start })
     }
 
     pub fn stat(self) -> WalkResult<(Stat, Traits)> {

@@ -63,8 +63,8 @@ impl<'a> Request<'a> {
 
     /// Adds an address that the program gave, and that the host may write at.
     ///
-    /// The host writes upwards and stops at the first page that it may not write. The runtime's
-    /// code lies right above the program's memory, so a buffer that starts below it cannot reach
+    /// The host writes upwards and stops at the first page that it may not write. None is mapped
+    /// right above the program's memory, so a buffer that starts below it cannot reach
     /// the runtime's data. Any other is replaced by an address that always faults.
     pub(super) fn user<T>(self, at: UserPtr<T>) -> Self {
         self.word(if at.address() < USER_END { at.address() } else { u64::MAX })

@@ -1,18 +1,23 @@
 //! Files that the host holds: those of mounts and `/tmp`, stdio and connections.
 
+mod closing;
+mod entries;
+
 use alloc::format;
 use alloc::vec::Vec;
 
-use linux_raw_sys::general::{S_IFMT, S_IFREG, SEEK_CUR, SEEK_END, SEEK_SET};
+use linux_raw_sys::general::{S_IFDIR, S_IFMT, S_IFREG, SEEK_CUR, SEEK_END, SEEK_SET};
 use linux_raw_sys::ioctl::FIONREAD;
 use seif_abi::boot::Reader;
 use seif_abi::file::{MAX_TRANSFER, Stat};
 
+pub use self::closing::LateClose;
+use self::entries::Entries;
 use super::{exported, notify, pseudo, tty};
 use crate::kernel::Context;
 use crate::kernel::file::poll::Readiness;
 use crate::kernel::file::{Export, File, IoOptions};
-use crate::platform::host::file::{Attribute, FileLock, Traits};
+use crate::platform::host::file::{Attribute, FileLock, Opened, Traits};
 use crate::platform::host::{FileHandle, Handle, OwnedFile, Request};
 use crate::platform::{Errno, LockCell, Narrow, Result, Sink, Source, UserPtr, clock};
 use crate::sched::CloneKind;
@@ -22,8 +27,13 @@ const MIN_WINDOW: usize = 4 << 10;
 /// The most that is read ahead: little enough to stay in the processor's cache.
 const MAX_WINDOW: usize = 256 << 10;
 
-/// How long the attributes that came with a stable file are trusted, in nanoseconds.
+/// The largest stable file that comes whole with its `open`.
+pub const READ_WITH_OPEN: usize = 32 << 10;
+
+/// How long the attributes that came with a stable file are trusted, in nanoseconds; and bytes that were
+/// read ahead.
 const STAT_LIFETIME: u64 = 20_000_000;
+const BYTES_LIFETIME: u64 = 500_000_000;
 
 /// In an export, for traits that the host has not been asked for.
 const UNKNOWN_TRAITS: u64 = u64::MAX;
@@ -49,6 +59,17 @@ struct Cache {
     /// The offset of a stable regular file, for as long as no other task shares it.
     position: Option<u64>,
     ahead: ReadAhead,
+    /// For a folder, for as long as no other task shares its offset.
+    listing: Option<Listing>,
+    /// For a stable file that no other task shares.
+    late_close: Option<LateClose>,
+}
+
+#[derive(Default)]
+struct Listing {
+    /// The last call gave the last entry, so the next would give none.
+    is_over: bool,
+    entries: Entries,
 }
 
 /// Bytes of a stable file that were read early.
@@ -57,6 +78,8 @@ struct ReadAhead {
     /// Where they start in the file.
     start: u64,
     bytes: Vec<u8>,
+    /// Until when they are trusted.
+    until: u64,
     /// Where the last transfer from the host ended.
     last_end: u64,
     /// The size of the window then.
@@ -73,7 +96,7 @@ impl Cache {
 impl ReadAhead {
     /// What it holds from `offset` on.
     fn from(&self, offset: u64) -> &[u8] {
-        let skipped = offset.checked_sub(self.start);
+        let skipped = offset.checked_sub(self.start).filter(|_| clock::now() < self.until);
         skipped.and_then(|skipped| self.bytes.get(skipped.usize()..)).unwrap_or_default()
     }
 
@@ -97,9 +120,26 @@ impl HostFile {
             traits: Some(traits),
             stat: stat.map(|stat| (stat, clock::after(STAT_LIFETIME))),
             position: stat.filter(|stat| stat.mode & S_IFMT == S_IFREG).map(|_| 0),
-            ahead: ReadAhead::default(),
+            ..Cache::default()
         };
         Self::new(handle, cache)
+    }
+
+    /// The same, for one that came with its first bytes.
+    pub fn opened_by_path(cx: &mut Context, Opened { file, traits, stat, start }: Opened) -> Self {
+        let (file, late_close) = (Self::opened((file, traits), Some(stat)), LateClose::of(cx));
+        let (cache, len) = (file.cache.borrow_mut(cx), start.len());
+        let until = clock::after(BYTES_LIFETIME);
+        cache.ahead = ReadAhead { start: 0, bytes: start, until, last_end: len as u64, last_window: len };
+        cache.listing = (stat.mode & S_IFMT == S_IFDIR).then(Listing::default);
+        cache.late_close = traits.is_stable().then_some(late_close);
+        file
+    }
+
+    /// The attributes of an entry of this folder, if it is stable and has been listed.
+    pub fn stat_of_entry(&self, cx: &mut Context, name: &[u8]) -> Option<Stat> {
+        (!notify::has_watched(cx)).then_some(())?;
+        self.cache.borrow_mut(cx).listing.as_mut()?.entries.stat(self.handle(), name)
     }
 
     fn new(handle: OwnedFile, cache: Cache) -> Self {
@@ -223,7 +263,7 @@ impl HostFile {
         }
         let ahead = &mut self.cache.borrow_mut(cx).ahead;
         self.handle.read_to_vec(&mut ahead.bytes, window.min(left), offset)?;
-        ahead.start = offset;
+        (ahead.start, ahead.until) = (offset, clock::after(BYTES_LIFETIME));
         (ahead.last_end, ahead.last_window) = (offset + ahead.bytes.len() as u64, window);
         into.fill(&ahead.bytes)
     }
@@ -240,6 +280,14 @@ impl HostFile {
         let (stat, traits) = self.handle.stat()?;
         self.cache.borrow_mut(cx).traits = Some(traits);
         if traits.is_terminal() { pseudo::stat_of(tty::PATH) } else { Ok(stat) }
+    }
+}
+
+impl Drop for HostFile {
+    fn drop(&mut self) {
+        if let Some(late) = self.cache.get_mut().late_close.take() {
+            late.put(core::mem::replace(&mut self.handle, OwnedFile(FileHandle::ROOT)));
+        }
     }
 }
 
@@ -270,6 +318,7 @@ impl File for HostFile {
 
     fn seek(&self, cx: &mut Context, offset: i64, whence: u32) -> Result<u64> {
         let cache = self.trusted_cache(cx);
+        cache.listing.iter_mut().for_each(|listing| *listing = Listing::default());
         let Some(position) = cache.position else {
             let is_stream = cache.traits.is_some_and(Traits::is_stream);
             return if is_stream { Err(Errno::ESPIPE) } else { self.handle.seek(offset, whence) };
@@ -323,8 +372,18 @@ impl File for HostFile {
         }
     }
 
-    fn read_dir(&self, _: &mut Context, into: Sink<'_>) -> Result<usize> {
-        self.handle.list(into)
+    fn read_dir(&self, cx: &mut Context, mut into: Sink<'_>) -> Result<usize> {
+        let Cache { listing, traits, .. } = self.cache.borrow_mut(cx);
+        let Some(Listing { is_over, entries }) = listing else { return Ok(self.handle.list(into)?.0) };
+        if core::mem::take(is_over) {
+            return Ok(0);
+        }
+        let (count, is_last) = self.handle.list(into.reborrow())?;
+        *is_over = is_last && count > 0;
+        if traits.is_some_and(Traits::is_stable) {
+            entries.add(&into.filled().take(count).bytes()?);
+        }
+        Ok(count)
     }
 
     fn resize(&self, cx: &mut Context, size: Attribute) -> Result {
@@ -336,6 +395,7 @@ impl File for HostFile {
     }
 
     fn lock(&self, cx: &mut Context, lock: FileLock, options: IoOptions) -> Result {
+        LateClose::of(cx).stop();
         if let FileLock::Record(..) = lock {
             self.flush_position(cx)?;
         }
@@ -353,7 +413,7 @@ impl File for HostFile {
     fn share(&self, cx: &mut Context, _: CloneKind) -> Result {
         self.flush_position(cx)?;
         let cache = self.cache.borrow_mut(cx);
-        (cache.position, cache.ahead) = Default::default();
+        (cache.position, cache.ahead, cache.listing, cache.late_close) = Default::default();
         Ok(())
     }
 

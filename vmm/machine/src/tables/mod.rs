@@ -6,10 +6,8 @@
 //!
 //! A further vCPU has its own copy of the four tables that lead to its own pages, and shares all
 //! others. The upper two of them also lead to the task's memory, so they are changed together.
-//!
-//! Flushing an entry is dear under shadow paging, so a table that is unmapped as a whole is only
-//! cut off. KVM may then still have its copy of that table, and would use it if the page became a
-//! table again. So the page is *retired* until KVM has forgotten all its translations.
+mod entry;
+mod retired;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,102 +15,19 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
 use seif_abi::layout::{DOORBELL, FIRST_SHARED_PAGE, SHARED_PAGE};
-use seif_abi::memory::{EXECUTE, WRITE};
 
+pub(crate) use self::entry::Entry;
+use self::entry::{ACCESSED, ADDRESS, DIRTY, LARGE, NO_EXECUTE, PRESENT, USER, WRITABLE};
+use self::retired::Retired;
 use crate::supervisor::{self, Flush};
 use crate::vm::{HOST_ROOM, HostPage, VcpuPages, Vm, physical};
 use crate::{BLOCK, Error, HUGE, PAGE, Result, size};
 
-const PRESENT: u64 = 1;
-const WRITABLE: u64 = 1 << 1;
-const USER: u64 = 1 << 2;
-const ACCESSED: u64 = 1 << 5;
-const DIRTY: u64 = 1 << 6;
-const LARGE: u64 = 1 << 7;
-const NO_EXECUTE: u64 = 1 << 63;
-const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 /// An entry that leads to a table leaves all decisions to the entries in it.
 const LINK: u64 = PRESENT | WRITABLE | USER | ACCESSED;
 const ROOT_LEVEL: u32 = 3;
-/// How many retired tables are left after a flush. No task is charged for them.
+ after a flush. No task is charged for them.
 const MAX_RETIRED: usize = 96;
-
-/// An entry that maps a page or a huge page, or nothing.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Entry(u64);
-
-impl Entry {
-    pub const ABSENT: Self = Self(0);
-
-    /// It starts as accessed and dirty, which spares a shadow-paging host two faults.
-    pub fn own(frame: u64, prot: u32) -> Self {
-        Self((physical::RAM + frame * PAGE) | PRESENT | ACCESSED | DIRTY).with_prot(prot)
-    }
-
-    /// It starts as not accessed, so that unmapping a page that was never used needs no flush.
-    pub fn library(physical: u64, prot: u32) -> Self {
-        Self(physical | PRESENT).with_prot(prot)
-    }
-
-    /// A page of a shared mapping.
-    pub fn window(physical: u64, prot: u32) -> Self {
-        Self(physical | PRESENT | ACCESSED | DIRTY).with_prot(prot)
-    }
-
-    /// A page of the host's, which ring 3 cannot write.
-    pub fn borrowed(page: HostPage, prot: u32) -> Self {
-        Self(page.physical() | PRESENT).with_prot(prot)
-    }
-
-    pub fn huge(self) -> Self {
-        Self(self.0 | LARGE)
-    }
-
-    pub fn cleaned(self) -> Self {
-        Self(self.0 & !DIRTY)
-    }
-
-    /// A page with no access stays present, for ring 0 alone.
-    pub fn with_prot(self, prot: u32) -> Self {
-        let bit = |condition: bool, bit: u64| if condition { bit } else { 0 };
-        let rights = bit(prot != 0, USER)
-            | bit(prot & WRITE != 0 && self.0 & ADDRESS >= physical::RAM, WRITABLE)
-            | bit(prot & EXECUTE == 0, NO_EXECUTE);
-        Self(self.0 & !(USER | WRITABLE | NO_EXECUTE) | rights)
-    }
-
-    pub fn is_present(self) -> bool {
-        self.0 & PRESENT != 0
-    }
-
-    pub fn is_huge(self) -> bool {
-        self.0 & LARGE != 0
-    }
-
-    pub fn is_dirty(self) -> bool {
-        self.0 & DIRTY != 0
-    }
-
-    pub fn is_library(self) -> bool {
-        physical::LIBRARY.contains(&(self.0 & ADDRESS))
-    }
-
-    pub fn allows(self, write: bool) -> bool {
-        self.0 & USER != 0 && (!write || self.0 & WRITABLE != 0)
-    }
-
-    /// The task's own frames that it maps.
-    pub fn frames(self) -> Option<Range<u64>> {
-        let address = Some(self.0 & ADDRESS).filter(|&it| it < physical::WINDOWS.start)?;
-        let first = address.checked_sub(physical::RAM)? / PAGE;
-        Some(first..first + if self.is_huge() { BLOCK } else { 1 })
-    }
-
-    /// The entry for one page of a huge page.
-    pub fn part(self, page: u64) -> Self {
-        Self((self.0 & !LARGE) + page * PAGE)
-    }
-}
 
 pub(crate) struct Tables {
     vm: Arc<Vm>,
@@ -121,7 +36,7 @@ pub(crate) struct Tables {
     attached: u64,
     /// These are all zeros.
     free: Vec<HostPage>,
-    retired: Vec<HostPage>,
+    retired: Retired,
     /// Tables of the first vCPU, each with a further vCPU's copy of it.
     copies: Vec<(HostPage, HostPage)>,
     flush: Flush,
@@ -189,23 +104,33 @@ impl Tables {
     }
 
     pub fn needs_flush(&self) -> bool {
-        self.flush.is_due()
+        self.flush.is_due() || self.retired.are_too_many()
+    }
+
+    /// The frames that all stale translations lead to, if those are a few small ones of the task's own.
+    pub fn stale_frames(&self) -> Option<&[u64]> {
+        self.flush.frames()
+    }
+
+    /// KVM has forgotten its translations to [`Self::stale_frames`], so no flush is due.
+    pub fn cancel_flush(&mut self) {
+        self.flush = Flush::default();
     }
 
     /// Hands the changed entries to ring 0, which must run a flush stub next.
     /// With nested paging, the stub's load of `CR3` is a whole flush whatever the list holds.
     pub fn begin_flush(&mut self, has_nested_paging: bool) -> Result<()> {
-        if self.flush.is_long() || self.retired.len() > MAX_RETIRED {
+                if !has_nested_paging {
+            self.scrub_retired();
+        }
+        if self.flush.is_long() || self.retired.are_too_many() {
             if !has_nested_paging {
                 self.vm.forget_translations()?;
             }
             self.flush = Flush::default();
-            for table in self.retired.drain(..) {
-                self.vm.page(table).iter().for_each(|slot| slot.store(0, Relaxed));
-                self.free.push(table);
-            }
+            self.free_retired();
         }
-        self.flush.publish(&self.vm);
+self.flush.publish(&self.vm);
         Ok(())
     }
 
@@ -221,6 +146,11 @@ impl Tables {
     /// Whether a huge page could be mapped at this address.
     pub fn is_untouched(&self, address: u64) -> bool {
         self.directory_entry(address) == 0
+    }
+
+    /// Whether the huge page around an address has a table of small ones.
+    pub fn has_table(&self, address: u64) -> bool {
+        is_link(self.directory_entry(address), 1)
     }
 
     /// How many pages are present in a range within one huge page.
@@ -246,7 +176,7 @@ impl Tables {
 
     /// Gives the absent pages of a range the entries that `entry` makes from their addresses.
     pub fn fill(&mut self, range: Range<u64>, entry: impl Fn(u64) -> Entry) -> Result<()> {
-        for part in parts(range, 1) {
+        for part in blocks(range) {
             let table = self.descend(part.start, 0)?;
             let slots = &self.vm.page(table)[index(part.start, 0)..];
             for (slot, address) in slots.iter().zip(part.step_by(size(PAGE))) {
@@ -325,7 +255,9 @@ impl Tables {
                     slot.store(Entry(entry).part(page).0, Relaxed);
                 }
             }
-            self.replace(table, index(address, level), next.physical() | LINK);
+            // Whether a table of pages has been used is worth knowing; see `Self::adopt`.
+            let link = if level == 1 { LINK & !ACCESSED } else { LINK };
+            self.replace(table, index(address, level), next.physical() | link);
             table = next;
         }
         Ok(table)
@@ -364,7 +296,9 @@ impl Tables {
     fn note_change(&mut self, table: HostPage, index: usize, old: u64, new: u64) {
         let lost = (old ^ NO_EXECUTE) & !(new ^ NO_EXECUTE);
         if old & ACCESSED != 0 && (lost != 0 || (old ^ new) & (ADDRESS | LARGE) != 0) {
-            self.flush.add(table, index);
+            // A link leads to one of the host's pages, which are not frames.
+            let frames = Entry(old).frames().filter(|_| !Entry(old).is_huge());
+            self.flush.add(table, index, frames.map(|frames| frames.start));
         }
     }
 
@@ -426,7 +360,7 @@ impl Tables {
         let vm = self.vm.clone();
         let entries = vm.page(table_of(entry)).iter().map(|slot| slot.load(Relaxed));
         entries.filter(|&it| it != 0).for_each(|it| self.retire(it, level - 1, dropped));
-        self.retired.push(table_of(entry));
+        self.retired.add(table_of(entry));
     }
 
     /// With no table to copy, empties this one.
@@ -452,7 +386,7 @@ impl Tables {
             if (old ^ new) & !(ACCESSED | DIRTY) != 0 {
                 slot.store(new, Relaxed);
                 if old & ACCESSED != 0 {
-                    self.flush.add(to, index);
+                    self.flush.add(to, index, None);
                 }
             }
         }
@@ -463,6 +397,11 @@ impl Tables {
 /// How many bytes one entry at a level covers.
 fn span(level: u32) -> u64 {
     PAGE << (9 * level)
+}
+
+/// A range, cut where huge pages end.
+pub(crate) fn blocks(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    parts(range, 1)
 }
 
 /// A range, cut where the entries at a level end.
