@@ -189,7 +189,9 @@ pub mod set {
 }
 
 /// A question about an absolute path, whose answer may last.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, FromBytes, Immutable, IntoBytes, KnownLayout)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, FromBytes, Immutable, IntoBytes, KnownLayout,
+)]
 #[repr(C)]
 pub struct Question {
     /// [`OPEN`], [`STAT`], [`READ_LINK`] or [`ACCESS`].
@@ -204,7 +206,10 @@ impl Question {
     pub fn keeps(self, errno: u32) -> bool {
         const ENOENT: u32 = 2;
         const EINVAL: u32 = 22;
-        matches!((self.op, errno), (_, ENOENT) | (READ_LINK, EINVAL) | (STAT | READ_LINK | ACCESS, 0))
+        matches!(
+            (self.op, errno),
+            (_, ENOENT) | (READ_LINK, EINVAL) | (STAT | READ_LINK | ACCESS, 0)
+        )
     }
 }
 

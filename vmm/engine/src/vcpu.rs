@@ -1,8 +1,8 @@
 //! One vCPU and its thread, as other threads see them.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use seif_abi::{Call, Reply};
 

@@ -44,7 +44,10 @@ impl FileId {
     /// The most room that it can take: it may leave as much unused at the end of a bank, and be aligned.
     /// The price is also so high that no more than `most` files fit, since each keeps a descriptor.
     pub fn price(&self, most: u64) -> u64 {
-        self.len.saturating_mul(2).saturating_add(alignment(self.len) - PAGE).max(LIBRARY_ROOM / (most + 1) + 1)
+        self.len
+            .saturating_mul(2)
+            .saturating_add(alignment(self.len) - PAGE)
+            .max(LIBRARY_ROOM / (most + 1) + 1)
     }
 }
 
@@ -92,7 +95,8 @@ impl Library {
         let memory = Mapping::new(LIBRARY.end - LIBRARY.start, ProtFlags::READ)
             .during("reserve room for shared files")?;
         let bank = LIBRARY.start..LIBRARY.start + FIRST_BANK;
-        let shelves = Shelves { files: HashMap::new(), free: bank.start, bank, collapsed: HashSet::new() };
+        let shelves =
+            Shelves { files: HashMap::new(), free: bank.start, bank, collapsed: HashSet::new() };
         Ok(Self { memory, shelves: Mutex::new(shelves) })
     }
 
@@ -122,7 +126,7 @@ impl Library {
 
     /// Finds or makes a file's window, and keeps the file open. Without one, its pages are copied.
     pub fn add_file(&self, file: &Arc<dyn MappedFile>, id: FileId) -> Option<Arc<Source>> {
-                if let Some(source) = self.shelves().files.get(&id) {
+        if let Some(source) = self.shelves().files.get(&id) {
             return Some(source.clone());
         }
         let mut magic = [0; 4];
@@ -131,7 +135,7 @@ impl Library {
         if let Some(source) = shelves.files.get(&id) {
             return Some(source.clone());
         }
-let window = shelves.make_room(id.len)?;
+        let window = shelves.make_room(id.len)?;
         self.memory.show(offsets(window.physical, id.len), descriptor(&**file)?).ok()?;
         let source = Source::in_library(file.clone(), Window { is_program, ..window });
         shelves.files.insert(id, source.clone());

@@ -62,7 +62,8 @@ impl Space {
             let shared = id.and_then(|id| self.vm.library.add_file(&file, id));
             shared.unwrap_or_else(|| Source::own(file, offset..offset + len))
         });
-        let is_program = source.as_ref().and_then(|it| it.window.as_ref()).is_some_and(|it| it.is_program);
+        let is_program =
+            source.as_ref().and_then(|it| it.window.as_ref()).is_some_and(|it| it.is_program);
         let start = if has(FIXED | VACANT) {
             let range = span(address, len, NO_ROOM)?;
             if address < USER_START {
@@ -73,10 +74,10 @@ impl Space {
             self.unmap(range)?;
             address
         } else {
-                        // A library with a table of its own can find that again; see `Tables::adopt`.
+            // A library with a table of its own can find that again; see `Tables::adopt`.
             self.place(address, len, has(LOW), is_program)?
         };
-let region = Region { start, end: start + len, prot, tag, source, offset };
+        let region = Region { start, end: start + len, prot, tag, source, offset };
         self.regions.insert(region.clone());
         let eager = match () {
             () if has(STACK) => EAGER_STACK,
@@ -86,28 +87,30 @@ let region = Region { start, end: start + len, prot, tag, source, offset };
         let paged = self.anticipate(&region, eager, has(STACK));
         // A loader maps the writable segment last.
         let is_loaded = is_program && has(FIXED) && prot & WRITE != 0;
-        let paged = paged.and_then(|()| if is_loaded { self.adopt_tables(&region) } else { Ok(()) });
+        let paged =
+            paged.and_then(|()| if is_loaded { self.adopt_tables(&region) } else { Ok(()) });
         self.checked(paged).and(Ok(start))
     }
 
     /// Has the pages of the program that ends with this region use tables that KVM knows.
     fn adopt_tables(&mut self, last: &Region) -> crate::Result<()> {
-                let start = last.start.saturating_sub(last.offset.min(MAX_ADOPTED));
+        let start = last.start.saturating_sub(last.offset.min(MAX_ADOPTED));
         tables::blocks(start..last.start + PAGE).try_for_each(|part| self.tables.adopt(part.start))
     }
 
-fn place(&self, hint: u64, len: u64, low: bool, is_aligned: bool) -> Answer {
+    fn place(&self, hint: u64, len: u64, low: bool, is_aligned: bool) -> Answer {
         let hint = hint / PAGE * PAGE;
         let is_free = span(hint, len, NO_ROOM).is_ok_and(|range| self.regions.is_vacant(range));
         if hint >= USER_START && is_free && (!low || hint + len <= 2 << 30) {
             return Ok(hint);
         }
         let within = if low { 1 << 30..2 << 30 } else { USER_START..MAP_TOP };
-                let aligned = (is_aligned || len >= 2 * HUGE).then(|| self.regions.find_room(len, HUGE, within.clone()));
+        let aligned = (is_aligned || len >= 2 * HUGE)
+            .then(|| self.regions.find_room(len, HUGE, within.clone()));
         aligned.flatten().or_else(|| self.regions.find_room(len, PAGE, within)).ok_or(NO_ROOM)
     }
 
-fn unmap(&mut self, range: Range<u64>) -> Answer {
+    fn unmap(&mut self, range: Range<u64>) -> Answer {
         if self
             .regions
             .at(range.start)

@@ -57,7 +57,8 @@ impl Space {
             let entry = |at| Entry::library(window.physical + region.offset_of(at), region.prot);
             for part in tables::blocks(range.start..range.end.min(end)) {
                 let start = part.start / HUGE * HUGE;
-                let is_left = region.huge_library_page(start).is_some() && !self.tables.has_table(start);
+                let is_left =
+                    region.huge_library_page(start).is_some() && !self.tables.has_table(start);
                 if !is_left {
                     self.tables.fill(part, entry)?;
                 }
@@ -128,7 +129,10 @@ impl Space {
         {
             self.attach_bank(bank)?;
             self.vm.library.collapse(physical);
-            return self.tables.set(start, Entry::library(physical, region.prot).huge()).and(Ok(true));
+            return self
+                .tables
+                .set(start, Entry::library(physical, region.prot).huge())
+                .and(Ok(true));
         }
         let is_full = |at| self.present_near(region, at) >= BLOCK * 3 / 4;
         let is_worth_it = region.source.is_none()

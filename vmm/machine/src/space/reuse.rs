@@ -156,11 +156,9 @@ impl Space {
             self.ram.rebase(None)?;
         }
         let data = self.common.image.segments.iter().filter(|(_, prot)| prot & WRITE != 0);
-        for range in data.map(|(range, _)| range.clone()).chain([
-            0..USER_END,
-            TRAMPOLINES,
-            HEAP..HEAP_END,
-        ]) {
+        for range in
+            data.map(|(range, _)| range.clone()).chain([0..USER_END, TRAMPOLINES, HEAP..HEAP_END])
+        {
             self.tables.clear(range, drop)?;
         }
         self.frames = Frames::new(self.common.capacity);

@@ -92,4 +92,3 @@ impl Entry {
         Self((self.0 & !LARGE) + page * PAGE)
     }
 }
-

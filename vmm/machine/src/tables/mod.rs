@@ -26,8 +26,6 @@ use crate::{BLOCK, Error, HUGE, PAGE, Result, size};
 /// An entry that leads to a table leaves all decisions to the entries in it.
 const LINK: u64 = PRESENT | WRITABLE | USER | ACCESSED;
 const ROOT_LEVEL: u32 = 3;
- after a flush. No task is charged for them.
-const MAX_RETIRED: usize = 96;
 
 pub(crate) struct Tables {
     vm: Arc<Vm>,
@@ -120,7 +118,7 @@ impl Tables {
     /// Hands the changed entries to ring 0, which must run a flush stub next.
     /// With nested paging, the stub's load of `CR3` is a whole flush whatever the list holds.
     pub fn begin_flush(&mut self, has_nested_paging: bool) -> Result<()> {
-                if !has_nested_paging {
+        if !has_nested_paging {
             self.scrub_retired();
         }
         if self.flush.is_long() || self.retired.are_too_many() {
@@ -130,7 +128,7 @@ impl Tables {
             self.flush = Flush::default();
             self.free_retired();
         }
-self.flush.publish(&self.vm);
+        self.flush.publish(&self.vm);
         Ok(())
     }
 

@@ -63,9 +63,8 @@ impl Tables {
             let slots = vm.page(table);
             let used = || entries(slots).filter(|(_, entry)| entry & ACCESSED != 0);
             let is_at = |origin: Option<u64>, it| origin.is_some() && origin == origin_of(it);
-            let origin = origin(slots).filter(|&origin| {
-                used().filter(|&it| is_at(Some(origin), it)).count() >= MIN_KEPT
-            });
+            let origin = origin(slots)
+                .filter(|&origin| used().filter(|&it| is_at(Some(origin), it)).count() >= MIN_KEPT);
             let stale = used().filter(|&it| !is_at(origin, it)).count();
             if stale > MAX_SCRUBBED || !self.flush.has_room_for(stale) {
                 self.retired.full.push(table);

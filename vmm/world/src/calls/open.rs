@@ -99,7 +99,8 @@ impl Caller<'_> {
                 put(memory, stat, &facts)?;
             }
             let is_regular = FileType::from_raw_mode(facts.mode) == FileType::RegularFile;
-            if !(traits == STABLE && is_regular && request.access.read && facts.size.min(room) > 0) {
+            if !(traits == STABLE && is_regular && request.access.read && facts.size.min(room) > 0)
+            {
                 return Ok([handle, traits, 0]);
             }
             let len = if facts.size <= room { facts.size } else { room.min(BLOCK) };
@@ -189,7 +190,12 @@ impl Caller<'_> {
     }
 
     /// `is_found` says that this call's walk made the file's descriptor.
-    fn open_host(&mut self, file: Arc<HostFile>, request: Request, is_found: bool) -> Result<Arc<HostFile>> {
+    fn open_host(
+        &mut self,
+        file: Arc<HostFile>,
+        request: Request,
+        is_found: bool,
+    ) -> Result<Arc<HostFile>> {
         let quota = request.writes().then(|| self.modify_in(file.volume)).transpose()?;
         self.afford_descriptors(1)?;
         if request.access == Access::NONE {

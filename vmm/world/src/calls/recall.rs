@@ -56,7 +56,9 @@ impl Caller<'_> {
             Err(_) => return,
         };
         let lasts = self.saw_only_system && path.starts_with(b"/") && question.keeps(errno);
-        let (Ok(path_len), Ok(len)) = (path.len().try_into(), bytes.len().try_into()) else { return };
+        let (Ok(path_len), Ok(len)) = (path.len().try_into(), bytes.len().try_into()) else {
+            return;
+        };
         if !lasts || path.len() > MAX_RECALLED_PATH {
             return;
         }

@@ -53,7 +53,8 @@ impl Caller<'_> {
             let Object::Host(folder) = &folder else { return Ok(Stat::default()) };
             let (volume, permit) = self.look_in(folder.volume)?;
             let found = volume.entry(&permit, folder, name, &self.world.proc);
-            Ok(found.map_or_else(Stat::default, |(it, inode)| self.shown(folder.volume, &it, inode)))
+            Ok(found
+                .map_or_else(Stat::default, |(it, inode)| self.shown(folder.volume, &it, inode)))
         });
         put(memory, to, stats.collect::<Result<Vec<_>>>()?.as_slice()).map(drop)
     }

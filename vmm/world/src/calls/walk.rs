@@ -108,7 +108,12 @@ impl Caller<'_> {
     }
 
     /// The same. With `reads_end`, a file in a system folder may be open for reading already.
-    pub(super) fn find_for(&mut self, place: &Place, follow: bool, reads_end: bool) -> Result<Object> {
+    pub(super) fn find_for(
+        &mut self,
+        place: &Place,
+        follow: bool,
+        reads_end: bool,
+    ) -> Result<Object> {
         let mut walk = Walk { reads_end, ..self.begin(place)? };
         self.advance(&mut walk, 0, follow).inspect_err(|failure| {
             if *failure == Errno::NOENT.into() && !self.means_to_write {
@@ -214,10 +219,10 @@ impl Caller<'_> {
         Err(Failure::Redirect(which))
     }
 
-        /// Goes down by the walk's next name, or by all up to a `.` or `..`. Returns how many it took.
+    /// Goes down by the walk's next name, or by all up to a `.` or `..`. Returns how many it took.
     fn descend(&mut self, walk: &Walk, one_by_one: &mut bool) -> Result<(Object, usize)> {
         let (from, names) = (&walk.at, &walk.run()[..]);
-let name = names[0];
+        let name = names[0];
         let (mut folder, is_node) = (None, matches!(from, Object::Node(_)));
         if let &Object::Node(id) = from {
             if let Some(child) = self.world.tree.child(id, name) {

@@ -108,7 +108,8 @@ impl HostFile {
     /// Opens for reading what lies one or more such names down. `None` means that it must be held first.
     pub fn open_descendant(&self, path: &[u8], proc: &Proc) -> Result<Option<Self>> {
         let quietly = if proc.user == 0 { OFlags::NOATIME } else { OFlags::empty() };
-        let flags = OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NOCTTY | OFlags::NONBLOCK | quietly;
+        let flags =
+            OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NOCTTY | OFlags::NONBLOCK | quietly;
         let file = match fs::openat2(&self.fd, path, flags, Mode::empty(), WITHIN) {
             Ok(fd) => Self::new(fd, self.volume)?,
             Err(error @ (Errno::NOENT | Errno::NOTDIR)) => return Err(error),

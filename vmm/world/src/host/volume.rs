@@ -113,8 +113,10 @@ impl Volume {
         if !is_name || self.hides(folder, name, proc) || self.check_way(folder, &[]).is_err() {
             return None;
         }
-        let stat = statat(&folder.fd, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT).ok()?;
-        (stat.st_dev == folder.stat.st_dev).then(|| (stat, self.number_at(reader, folder, &[name], &stat)))
+        let stat =
+            statat(&folder.fd, name, AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT).ok()?;
+        (stat.st_dev == folder.stat.st_dev)
+            .then(|| (stat, self.number_at(reader, folder, &[name], &stat)))
     }
 
     /// As [`Self::child`], for [`HostFile::descendant`].
@@ -144,7 +146,8 @@ impl Volume {
             return Ok(None);
         }
         let file = folder.open_descendant(&names.join(&b'/'), proc)?;
-        Ok(file.map(|it| HostFile { number: self.number_at(reader, folder, names, &it.stat), ..it }))
+        Ok(file
+            .map(|it| HostFile { number: self.number_at(reader, folder, names, &it.stat), ..it }))
     }
 
     /// Whether every task may read it without rising, and none can change it.

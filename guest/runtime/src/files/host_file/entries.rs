@@ -8,8 +8,8 @@ use seif_abi::file::{MAX_ENTRIES, Stat};
 
 use super::STAT_LIFETIME;
 use crate::kernel::file::dirent;
-use crate::platform::host::FileHandle;
 use crate::platform::clock;
+use crate::platform::host::FileHandle;
 
 /// How many entries are fetched at first. That grows fourfold while the program uses them all.
 const MIN_BATCH: usize = 16;
@@ -22,7 +22,7 @@ pub(super) struct Entries {
     /// they come sorted by name.
     records: Vec<u8>,
     starts: Vec<usize>,
-        /// The last batch of folders, and that of anything else.
+    /// The last batch of folders, and that of anything else.
     batches: [Batch; 2],
 }
 
@@ -65,7 +65,7 @@ impl Entries {
     pub fn stat(&mut self, folder: FileHandle, name: &[u8]) -> Option<Stat> {
         let entry = |at: usize| dirent::decode(&self.records[at..]);
         let index = self.starts.binary_search_by_key(&name, |&at| entry(at).1).ok()?;
-                let kind = entry(self.starts[index]).0;
+        let kind = entry(self.starts[index]).0;
         let batch = &mut self.batches[usize::from(u32::from(kind) == DT_DIR)];
         if batch.find(index).is_none() || batch.until <= clock::now() {
             let rest = self.starts.iter().enumerate().skip(index).take(4 * MAX_ENTRIES);

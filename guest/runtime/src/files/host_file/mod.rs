@@ -130,7 +130,8 @@ impl HostFile {
         let (file, late_close) = (Self::opened((file, traits), Some(stat)), LateClose::of(cx));
         let (cache, len) = (file.cache.borrow_mut(cx), start.len());
         let until = clock::after(BYTES_LIFETIME);
-        cache.ahead = ReadAhead { start: 0, bytes: start, until, last_end: len as u64, last_window: len };
+        cache.ahead =
+            ReadAhead { start: 0, bytes: start, until, last_end: len as u64, last_window: len };
         cache.listing = (stat.mode & S_IFMT == S_IFDIR).then(Listing::default);
         cache.late_close = traits.is_stable().then_some(late_close);
         file
@@ -374,7 +375,9 @@ impl File for HostFile {
 
     fn read_dir(&self, cx: &mut Context, mut into: Sink<'_>) -> Result<usize> {
         let Cache { listing, traits, .. } = self.cache.borrow_mut(cx);
-        let Some(Listing { is_over, entries }) = listing else { return Ok(self.handle.list(into)?.0) };
+        let Some(Listing { is_over, entries }) = listing else {
+            return Ok(self.handle.list(into)?.0);
+        };
         if core::mem::take(is_over) {
             return Ok(0);
         }

@@ -66,7 +66,11 @@ impl PathCache {
     fn learn(&mut self, question: Question, path: Vec<u8>, answer: Result<&[u8]>) {
         let errno = answer.err().map_or(0, |errno| errno.0);
         if question.keeps(errno) && host::file::was_lasting() {
-            self.paths.entry(path).or_default().push((question, errno, answer.unwrap_or(&[]).into()));
+            self.paths.entry(path).or_default().push((
+                question,
+                errno,
+                answer.unwrap_or(&[]).into(),
+            ));
             self.asked += 1;
             if self.asked == RECALL_AFTER {
                 self.recall();
@@ -76,14 +80,16 @@ impl PathCache {
 
     fn recall(&mut self) -> Option<()> {
         let now = clock::now();
-        let (answers, since) = host::file::recall(now.saturating_sub(LIFETIME * 9 / 10)..=now).ok()?;
+        let (answers, since) =
+            host::file::recall(now.saturating_sub(LIFETIME * 9 / 10)..=now).ok()?;
         self.until = self.until.min(since + LIFETIME);
         let mut rest = &answers[..];
         loop {
             let header;
             (header, rest) = Answer::read_from_prefix(rest).ok()?;
             let path = rest.split_off(..header.path_len.into())?;
-            let known = (header.question, header.errno, rest.split_off(..header.len.into())?.into());
+            let known =
+                (header.question, header.errno, rest.split_off(..header.len.into())?.into());
             self.paths.entry(path.into()).or_default().push(known);
         }
     }

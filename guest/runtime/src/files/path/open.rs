@@ -4,8 +4,8 @@ use alloc::sync::Arc;
 
 use linux_raw_sys::general::{
     __O_TMPFILE, AT_EMPTY_PATH, AT_SYMLINK_NOFOLLOW, F_SEAL_SEAL, O_ACCMODE, O_CREAT, O_DIRECTORY,
-    O_EXCL, O_LARGEFILE, O_NOCTTY, O_NOFOLLOW, O_NONBLOCK, O_PATH, O_RDWR, O_SYNC, O_TMPFILE, O_TRUNC,
-    S_IFIFO, S_IFMT, S_IFREG, X_OK,
+    O_EXCL, O_LARGEFILE, O_NOCTTY, O_NOFOLLOW, O_NONBLOCK, O_PATH, O_RDWR, O_SYNC, O_TMPFILE,
+    O_TRUNC, S_IFIFO, S_IFMT, S_IFREG, X_OK,
 };
 use seif_abi::file::UID;
 
@@ -31,8 +31,9 @@ impl Lookup {
         mode: u32,
     ) -> Result<Arc<Description>> {
         let kept = flags & KEPT_FLAGS | bits_if(flags & O_PATH == 0, O_LARGEFILE);
-                let late = LateClose::of(cx);
-        let ahead = if flags & (O_ACCMODE | O_PATH | O_DIRECTORY) == 0 { READ_WITH_OPEN } else { 0 };
+        let late = LateClose::of(cx);
+        let ahead =
+            if flags & (O_ACCMODE | O_PATH | O_DIRECTORY) == 0 { READ_WITH_OPEN } else { 0 };
         let open = |lookup: &mut Self, cx: &mut Context| {
             lookup.resolve(cx, |path| path.open_and_read((flags, mode), ahead, late.take()))
         };
@@ -44,7 +45,7 @@ impl Lookup {
             Resolved::Host(opened) => {
                 let stat = opened.stat;
                 let mut file = HostFile::opened_by_path(cx, opened);
-file.opened_as = self.base.is_none().then_some(self.path);
+                file.opened_as = self.base.is_none().then_some(self.path);
                 if stat.mode & S_IFMT == S_IFIFO && flags & (O_NONBLOCK | O_PATH) == 0 {
                     IoOptions::BLOCKING.call(cx, file.handle().established())?;
                 }

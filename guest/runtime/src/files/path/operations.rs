@@ -11,8 +11,8 @@ use seif_abi::file::{ACCESS, MAX_PATH, Question, READ_LINK, STAT, Stat, StatFs};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::cache::question;
-use crate::files::HostFile;
 use super::{Lookup, Resolved};
+use crate::files::HostFile;
 use crate::kernel::Context;
 use crate::kernel::file::{Description, PseudoFs};
 use crate::platform::host::file::{Attribute, HostPath, WalkResult};

@@ -59,7 +59,7 @@ pub fn unlink(name: impl AsRef<[u8]>) -> Result {
 pub fn names() -> Vec<Vec<u8>> {
     let (mut names, mut records) = (Vec::new(), vec![0; 16 << 10]);
     let Ok(HiddenFile(folder)) = HiddenFile::open("", O_RDONLY) else { return names };
-    while let Ok(len @ 1..) = folder.list(Sink::Runtime(&mut records)) {
+    while let Ok((len @ 1.., _)) = folder.list(Sink::Runtime(&mut records)) {
         names.extend(dirent::names(&records[..len]).map(Vec::from));
     }
     names

@@ -74,7 +74,8 @@ impl Image {
         if relocatable == 0 {
             return self.map_at(space, 0);
         }
-        let reserved = memory::map(0, end - start, 0, 0, MappingTag::PLAIN, Some((self.handle(), 0)))?;
+        let reserved =
+            memory::map(0, end - start, 0, 0, MappingTag::PLAIN, Some((self.handle(), 0)))?;
         self.map_at(space, reserved.wrapping_sub(start))
     }
 

@@ -13,7 +13,8 @@ pub(super) struct Bounds(Vec<Range<u64>>);
 impl Bounds {
     pub fn add(&mut self, range: &Range<u64>) {
         let is_full = self.0.len() == MAX_RANGES;
-        let joins = |it: &mut Range<u64>| is_full || (it.start <= range.end && range.start <= it.end);
+        let joins =
+            |it: &mut Range<u64>| is_full || (it.start <= range.end && range.start <= it.end);
         let joined = self.0.extract_if(.., joins).fold(range.clone(), hull);
         self.0.push(joined);
     }

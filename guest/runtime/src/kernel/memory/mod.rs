@@ -37,10 +37,10 @@ const EVERYTHING: Range<u64> = USER_START..USER_END;
 pub struct AddressSpace {
     /// The paths of mapped files, by the numbers in tags.
     names: Vec<Vec<u8>>,
-        /// Where mappings may be that were made shared, and those that have had advice on `fork`.
+    /// Where mappings may be that were made shared, and those that have had advice on `fork`.
     shared: Bounds,
     advised: Bounds,
-/// The files behind views, by the slots in tags. It is empty when no slot is in use.
+    /// The files behind views, by the slots in tags. It is empty when no slot is in use.
     backings: Vec<Option<Backing>>,
     pub(super) semaphores: Semaphores,
     program_break: ProgramBreak,

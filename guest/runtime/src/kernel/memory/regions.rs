@@ -151,7 +151,7 @@ impl AddressSpace {
     }
 
     pub(super) fn retag(&mut self, range: &Range<u64>, tag: MappingTag) -> Result {
-                if tag.has(MappingTag::ADVICE) {
+        if tag.has(MappingTag::ADVICE) {
             self.advised.add(range);
         }
         host::memory::retag(range, tag.0)
@@ -166,7 +166,7 @@ impl AddressSpace {
         mappings
     }
 
-/// The text of `/proc/self/maps`. A file's inode is a number that only tells files apart.
+    /// The text of `/proc/self/maps`. A file's inode is a number that only tells files apart.
     pub fn describe(&self) -> Vec<u8> {
         let range = vdso::address()..vdso::address() + PAGE;
         let vdso =

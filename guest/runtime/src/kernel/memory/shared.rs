@@ -72,7 +72,8 @@ impl AddressSpace {
 
     /// False only if no other process can have the page at an address.
     pub fn may_share(&self, address: u64) -> bool {
-        self.sharing == Sharing::Share && self.shared.clip(&(address..address.saturating_add(1))).is_some()
+        self.sharing == Sharing::Share
+            && self.shared.clip(&(address..address.saturating_add(1))).is_some()
     }
 
     /// The same for all of its pages.

@@ -46,7 +46,8 @@ impl Trampoline {
         let from = site + JUMP_LEN as u64;
         let first = (from + (INT3 << 8)).next_multiple_of(SIZE);
         let places = (0..256 / SIZE).map(move |index| first + index * SIZE);
-        let places = places.map(|at| Self(TRAMPOLINES.start + at % (TRAMPOLINES.end - TRAMPOLINES.start)));
+        let places =
+            places.map(|at| Self(TRAMPOLINES.start + at % (TRAMPOLINES.end - TRAMPOLINES.start)));
         places.filter(move |_| (site..site + (1 << 31) - (1 << 20)).contains(&RUNTIME_END))
     }
 

@@ -2,8 +2,8 @@
 
 use alloc::vec;
 use alloc::vec::Vec;
-use core::ops::RangeInclusive;
 use core::ops::Deref;
+use core::ops::RangeInclusive;
 
 use seif_abi::file::{self, Flock, MAX_PATH, Stat, StatFs, set};
 use seif_abi::{Error, Reply, Values};
@@ -117,11 +117,11 @@ impl FileHandle {
 
     /// Replaces the contents of `bytes` by one read of up to `len`, without first zeroing the room.
     pub fn read_to_vec(self, bytes: &mut Vec<u8>, len: usize, offset: u64) -> Result {
-                let request = self.request(file::READ);
+        let request = self.request(file::READ);
         fill_vec(bytes, len, |room| Ok(room.add_to(request).word(offset).call()?[0]))
     }
 
-pub fn seek(self, offset: i64, whence: u32) -> Result<u64> {
+    pub fn seek(self, offset: i64, whence: u32) -> Result<u64> {
         Ok(self.request(file::SEEK).word(offset.cast_unsigned()).word(whence).call()?[0])
     }
 
@@ -137,7 +137,8 @@ pub fn seek(self, offset: i64, whence: u32) -> Result<u64> {
 
     /// The attributes of entries of this folder. One that the host does not tell of has no mode.
     pub fn stat_entries(self, names: &[&[u8]]) -> Result<Vec<Stat>> {
-        let joined: Vec<u8> = names.iter().flat_map(|name| name.iter().chain(&[0])).copied().collect();
+        let joined: Vec<u8> =
+            names.iter().flat_map(|name| name.iter().chain(&[0])).copied().collect();
         let stated = joined.iter().filter(|&&byte| byte == 0).count();
         let mut stats = vec![Stat::default(); stated];
         self.request(file::STAT_ENTRIES).input(&joined).output(&mut stats).run().and(Ok(stats))
@@ -227,7 +228,8 @@ fn fill_vec<E: From<Errno>>(
 pub fn recall(fresh: RangeInclusive<u64>) -> Result<(Vec<u8>, u64)> {
     let (mut answers, mut since) = (Vec::new(), 0);
     fill_vec(&mut answers, file::MAX_RECALLED, |room| {
-        let request = room.add_to(Request::new(file::RECALL)).word(*fresh.end()).word(*fresh.start());
+        let request =
+            room.add_to(Request::new(file::RECALL)).word(*fresh.end()).word(*fresh.start());
         request.call().map(|values| (since = values[1], values[0]).1)
     })?;
     Ok((answers, since))
@@ -292,12 +294,13 @@ impl<'a> HostPath<'a> {
         request.word(self.base.0).input(self.path)
     }
 
-        pub fn open(self, flags: u32, mode: u32) -> WalkResult<(OwnedFile, Traits)> {
-        let [handle, traits, ..] = self.request(file::OPEN).word(flags).word(mode).send().result()?;
+    pub fn open(self, flags: u32, mode: u32) -> WalkResult<(OwnedFile, Traits)> {
+        let [handle, traits, ..] =
+            self.request(file::OPEN).word(flags).word(mode).send().result()?;
         Ok((OwnedFile(FileHandle(handle)), Traits(traits)))
     }
 
-/// Opens it and reads up to `ahead` bytes. The same call first closes `spent`.
+    /// Opens it and reads up to `ahead` bytes. The same call first closes `spent`.
     pub fn open_and_read(
         self,
         (flags, mode): (u32, u32),
@@ -306,12 +309,18 @@ impl<'a> HostPath<'a> {
     ) -> WalkResult<Opened> {
         let (mut stat, mut start, mut values) = (Stat::default(), Vec::new(), Values::default());
         fill_vec(&mut start, ahead, |room| {
-            let request = room.add_to(self.request(file::OPEN).word(flags).word(mode).record(&mut stat));
+            let request =
+                room.add_to(self.request(file::OPEN).word(flags).word(mode).record(&mut stat));
             values = request.word(spent.map_or(0, |it| it.into_handle().0)).send().result()?;
             WalkResult::Ok(values[2])
         })?;
         start.shrink_to_fit();
-        Ok(Opened { file: OwnedFile(FileHandle(values[0])), traits: Traits(values[1]), stat, start })
+        Ok(Opened {
+            file: OwnedFile(FileHandle(values[0])),
+            traits: Traits(values[1]),
+            stat,
+            start,
+        })
     }
 
     pub fn stat(self) -> WalkResult<(Stat, Traits)> {
