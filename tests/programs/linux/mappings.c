@@ -1,5 +1,7 @@
 #include "cases.h"
 
+#include <setjmp.h>
+
 #define PAGE 4096
 #define BOTH (PROT_READ | PROT_WRITE)
 
@@ -35,6 +37,64 @@ CASE(a_range_that_is_mapped_anew_keeps_nothing_of_the_old_one) {
         }
         for (size_t at = 0; at < len; at += table / 2) CHECK(start[at] == 1 + at / (table / 2));
         CHECK(munmap(start, len) == 0);
+    }
+}
+
+static int reading_ends_with(volatile char *at) { return outcome(FORKED(_exit(*at * 0))); }
+
+static sigjmp_buf after_fault;
+static void on_fault(int signal, siginfo_t *info, void *context) { siglongjmp(after_fault, 1); }
+
+// Whether an access faults in this very process, whose translations a fork would not have.
+static int faults(volatile char *at, int writes) {
+    handle(SIGSEGV, on_fault, 0);
+    int has_faulted = sigsetjmp(after_fault, 1);
+    if (!has_faulted) writes ? (void)(*at = *at) : (void)*at;
+    signal(SIGSEGV, SIG_DFL);
+    return has_faulted;
+}
+
+// The host flushes a few pages in one way, and many in another.
+CASE(a_right_that_is_taken_away_is_gone_at_once_and_the_bytes_stay) {
+    for (int pages = 1; pages <= 128; pages *= 2) {
+        char *start = zeros(pages * PAGE, MAP_PRIVATE), *last = start + (pages - 1) * PAGE;
+        memset(start, pages - 1, pages * PAGE);
+        CHECK(mprotect(start, pages * PAGE, PROT_READ) == 0);
+        CHECK(faults(start, 1) && faults(last, 1) && *start == pages - 1 && last[99] == pages - 1);
+        CHECK(mprotect(start, pages * PAGE, PROT_NONE) == 0 && faults(last, 0));
+        CHECK(mprotect(start, pages * PAGE, BOTH) == 0 && !faults(last, 1) && *last == pages - 1);
+        CHECK(munmap(start, pages * PAGE) == 0 && faults(start, 0) && faults(last, 0));
+    }
+}
+
+// Maps the start of a large program as a loader would, and compares it with the file.
+static char *load_and_check(int file, size_t len, size_t hole) {
+    char *start = mmap(0, len, PROT_READ, MAP_PRIVATE, file, 0), *data = start + len - PAGE;
+    CHECK(start != MAP_FAILED && (!hole || mprotect(start + hole, PAGE, PROT_NONE) == 0));
+    CHECK(mmap(data, PAGE, BOTH, MAP_PRIVATE | MAP_FIXED, file, len - PAGE) == data);
+    for (size_t at = 0; at < len; at += 16 * PAGE)
+        CHECK(hole && at == hole ? faults(start + at, 0) : start[at] == byte_at(file, at));
+    CHECK(*data == byte_at(file, len - PAGE) && faults(start, 1));
+    ++*data;
+    return start;
+}
+
+// The host keeps its translations for the next time, in huge pages and in tables.
+CASE(a_program_that_is_loaded_again_has_only_what_it_maps) {
+    const size_t len = 5 << 20;
+    int file = open("/usr/bin/python3", O_RDONLY);
+    for (int round = 0; round < 9; round++) {
+        size_t hole = round % 3 == 2 ? (round == 2 ? 1 << 20 : 9 << 19) : 0;
+        char *start = load_and_check(file, len, hole), first = start[len / 2];
+        if (round % 2) {
+            CHECK(mprotect(start + len / 2, PAGE, BOTH) == 0 && ++start[len / 2] == (char)(first + 1));
+            CHECK(start[len / 2 + PAGE] == byte_at(file, len / 2 + PAGE));
+        }
+        CHECK(reading_ends_with(start) == 0);
+        // In Seif nothing else is in the last huge page, which can then go as a whole.
+        int vacant = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE;
+        int is_alone = mmap(start + len, 1 << 20, PROT_NONE, vacant, -1, 0) == start + len;
+        CHECK(munmap(start, len + (is_alone << 20)) == 0 && faults(start + (9 << 19), 0));
     }
 }
 

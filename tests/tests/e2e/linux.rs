@@ -99,6 +99,8 @@ cases! {
         a_folder_signals_a_change;
     mappings:
         a_range_that_is_mapped_anew_keeps_nothing_of_the_old_one
+        a_right_that_is_taken_away_is_gone_at_once_and_the_bytes_stay
+        a_program_that_is_loaded_again_has_only_what_it_maps
         bad_requests_get_linuxs_errors
         a_mapping_moves_with_its_contents
         the_break_grows_and_shrinks

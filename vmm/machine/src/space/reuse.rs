@@ -19,7 +19,7 @@ use crate::tables::Entry;
 use crate::{BLOCK, HUGE, PAGE, Proceed, Result};
 
 /// The part of its heap that the runtime uses at every boot.
-const FIRST_HEAP: Range<u64> = HEAP + (48 << 10)..HEAP + (96 << 10);
+const FIRST_HEAP: Range<u64> = HEAP + (48 << 10)..HEAP + (112 << 10);
 
 /// Up to this many frames are always cloned by copying; fewer for a template.
 const SMALL: u64 = BLOCK;

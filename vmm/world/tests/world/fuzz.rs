@@ -152,7 +152,11 @@ fn raw_call() -> impl Strategy<Value = Call> {
         edges.into_iter().chain(flags.map(word)).chain(modes.map(u64::from)).collect();
     let value = move || prop_oneof![6 => 0..9_u64, 4 => select(known.clone()), 1 => any::<u64>()];
     let place = || (prop_oneof![Just(ROOT), 0..9_u64], 0..PATHS.len());
-    let op = prop_oneof![1 => Just(file::OPEN), 4 => file::OPEN..=file::SHUTDOWN + 1];
+    let op = prop_oneof![
+        4 => Just(file::OPEN),
+        16 => file::OPEN..=file::SHUTDOWN + 1,
+        1 => file::STAT_ENTRIES..=file::RECALL,
+    ];
     (op, 0..16_u32, vec(value(), 10), [place(), place()]).prop_map(|(op, flags, words, places)| {
         let mut call = Call::new(op, <[u64; 10]>::try_from(words).unwrap()).with(flags << 8);
         let count = match op {

@@ -1,5 +1,6 @@
 //! The world, driven in-process through its file calls.
 
+mod ahead;
 mod disks;
 mod fuzz;
 mod layout;

@@ -17,7 +17,7 @@ use crate::sched::{Lifecycle, Transition};
 const LIFETIME: u64 = SECOND / 2;
 const MAX_PATHS: usize = 2048;
 /// After so many lasting answers, it asks for those that other processes have had.
-const RECALL_AFTER: u32 = 12;
+const RECALL_AFTER: u32 = 8;
 
 /// An error number or zero, and the attributes or the link's target.
 type Known = (Question, u32, Vec<u8>);
