@@ -197,6 +197,10 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
 
 "a shared file is paid for once for all labels", &[Host], "monitor/guard/labeled.rs" is_any_visible:
         "label.flows_to(&to.label)" => "true";
+    "answers about the system folders are kept for all labels", &[Host], "world/calls/recall.rs" with_answers:
+        "self.own.scratch.answers.modify(&self.guard.own(), act)"
+        => "{ thread_local!(static ALL: std::cell::RefCell<std::collections::HashMap<u64, Answers>> = Default::default());
+            ALL.with_borrow_mut(|all| act(all.entry(self.world.id).or_default())) }";
     "inode numbers follow the host's", &[Host], "world/host/numbers.rs" note_made:
         "self.hash(table.made)" => "self.hash(file.identity())";
     "a quota shows the host's free space", &[Host], "world/disks.rs" divide:

@@ -112,7 +112,7 @@ impl Guest {
         let reply: Reply =
             zerocopy::transmute!(response.reply.each_ref().map(|it| it.load(Relaxed)));
         let (call, op) = self.asked.take().unwrap_or((Call::new(task::IDLE, []), None));
-        if matches!(call.op, file::OPEN | file::STAT) {
+        if matches!(call.op, file::OPEN | file::STAT | file::STAT_ENTRIES) {
             self.forget_real_times();
         }
         self.calls.learn(&call, &reply);

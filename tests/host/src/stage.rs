@@ -182,7 +182,7 @@ impl Stage {
             mounts: mounts.clone(),
             label: label.clone(),
             disk: is_tight.then_some(100_000),
-            no_system: true,
+            no_system: self.case.focus != Focus::Caches,
             endpoints: vec![Endpoint::new("127.0.0.1", port(), self.start.clone())],
             stdio: streams.for_a_task(),
             key: [seed, round],

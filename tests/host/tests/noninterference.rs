@@ -22,7 +22,7 @@ fn check_all(scheduler: Scheduler) {
         "the programs do too little to show a leak"
     );
     // With no shared memory, there is no futex to wait on or to wake.
-    let calls = if scheduler == Scheduler::Lockstep { 89 } else { 91 };
+    let calls = if scheduler == Scheduler::Lockstep { 91 } else { 93 };
     assert_eq!(succeeded.len(), calls, "every call has to succeed somewhere: {succeeded:x?}");
 }
 

@@ -21,6 +21,8 @@ pub enum Focus {
     Stdin,
     Streams,
     Family,
+    /// What the host tells ahead, and keeps for others. Only these cases have the system folders.
+    Caches,
 }
 
 impl Focus {
@@ -34,6 +36,7 @@ impl Focus {
             0 => Self::Stdin,
             3 | 8 => Self::Streams,
             4 => Self::Family,
+            7 if seed % 2 == 1 => Self::Caches,
             _ => Self::Anything,
         }
     }
@@ -43,7 +46,8 @@ impl Calls {
     /// A call on the subject, unless this one is to be drawn from all.
     pub(super) fn on_focus(&mut self, draw: &mut Draw<'_>, now: u64) -> Option<Call> {
         let latest = self.handles[self.handles.len() - 1];
-        Some(match self.focus {
+        let focus = self.focus;
+        Some(match focus {
             _ if draw.rng.u8(..5) == 0 => return None,
             Focus::Anything => return None,
             Focus::Names => on_names(draw, latest),
@@ -63,6 +67,8 @@ impl Calls {
             Focus::Stdin => pause(draw, now),
             Focus::Streams => on_stream(draw),
             Focus::Family => self.on_relatives(draw, now),
+            Focus::Caches if draw.rng.u8(..8) == 0 && self.take_start() => sandbox(draw),
+            Focus::Caches => on_caches(draw, latest, now),
         })
     }
 
@@ -128,5 +134,23 @@ fn on_names(draw: &mut Draw<'_>, latest: u64) -> Call {
         8 => call(file::STAT_FS, &[&place(draw, &PATHS), &[OUT as u64]]),
         9 => super::on_handle(draw, latest),
         _ => on_path(draw),
+    }
+}
+
+fn on_caches(draw: &mut Draw<'_>, latest: u64, now: u64) -> Call {
+    const SYSTEM: [&str; 4] = ["/usr/a", "/usr/b", "/usr/c", "/alice/../usr/d"];
+    let out = [OUT as u64, 2048];
+    match draw.rng.u8(..12) {
+        0..3 => call(file::RECALL, &[&out, &[draw.pick(&[1, 1, 1, 9]), draw.pick(&[0, 0, 0, 5])]]),
+        3..5 => call(draw.pick(&[file::STAT, file::READ_LINK]), &[&place(draw, &SYSTEM), &out]),
+        5 => call(file::ACCESS, &[&place(draw, &SYSTEM), &[4]]),
+        6 => open(draw, &SYSTEM, O_RDONLY),
+        7..9 => {
+            let file = place(draw, &["/fixed/a", "/fixed/b", "/alice/a", "/low/inner", "/bob"]);
+            let spent = if latest > 2 && draw.rng.bool() { latest } else { 0 };
+            call(file::OPEN, &[&file, &[word(O_RDONLY), 0, OUT as u64, 1024, ROOM, spent]])
+        }
+        9 => call(file::STAT_ENTRIES, &[&[latest], &draw.bytes(b"a\0..\0"), &[OUT as u64]]),
+        _ => pause(draw, now),
     }
 }

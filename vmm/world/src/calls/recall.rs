@@ -27,13 +27,17 @@ pub(crate) struct Answers {
 }
 
 impl Caller<'_> {
+    fn with_answers<R>(&self, act: impl FnOnce(&mut Answers) -> R) -> R {
+        self.own.scratch.answers.modify(&self.guard.own(), act)
+    }
+
     pub(super) fn recall(
         &mut self,
         (address, len): (u64, u64),
         fresh: RangeInclusive<u64>,
         memory: &mut dyn GuestMemory,
     ) -> Result<[u64; 2]> {
-        self.own.scratch.answers.modify(&self.guard.own(), |answers| {
+        self.with_answers(|answers| {
             if answers.since.take_if(|since| !fresh.contains(since)).is_some() {
                 answers.bytes.clear();
             }
@@ -64,7 +68,7 @@ impl Caller<'_> {
         }
         let header = Answer { question, errno, path_len, len };
         let (parts, permit) = ([header.as_bytes(), path, bytes], self.guard.own());
-        self.own.scratch.answers.modify(&permit, |Answers { since, bytes, paid }| {
+        self.with_answers(|Answers { since, bytes, paid }| {
             let end = bytes.len() + parts.iter().map(|part| part.len()).sum::<usize>();
             let room = end.next_multiple_of(STEP);
             let mut pay = || self.guard.pay(&permit, paid, Resource::Memory, room as u64);

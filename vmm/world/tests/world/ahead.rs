@@ -20,13 +20,13 @@ fn recall(task: &mut Task, now: u64) -> Vec<String> {
 
 #[test]
 fn answers_are_kept_for_one_label_and_only_about_the_system() {
-    let host = Folder::with(&["data/a"]);
+    let host = Folder::with(&["data/a", "data/inner/"]);
     let mut low =
         Task::new(Config { mounts: host.mounts(&["data:/data:ro"]), ..Config::default() });
     assert!(recall(&mut low, 0).is_empty());
     let (mut peer, mut high) = (low.fork(), low.fork_at("alice"));
     recall(&mut high, 0);
-    for path in ["/usr/none", "/usr", "/tmp/none", "/data/a", "/data/../usr", "usr/bin"] {
+    for path in ["/usr/none", "/usr", "/tmp/none", "/data/a", "/data/inner/../../usr", "usr/bin"] {
         let _ = peer.stat(path);
     }
     assert_eq!(high.stat("/usr/secret"), errno(ENOENT));
