@@ -258,7 +258,7 @@ CASE(processor_time_counts_every_thread) {
     start_counters();
     // The main thread sleeps, so only the others can bring it about.
     for (double until = seconds(CLOCK_PROCESS_CPUTIME_ID) + 0.3; seconds(CLOCK_PROCESS_CPUTIME_ID) < until;) usleep(50000);
-// Its own clock falls behind. On a busy host that takes longer, since it has also counted the
+    // Its own clock falls behind. On a busy host that takes longer, since it has also counted the
     // thread's waits for a core while the counters were starting.
     for (double until = seconds(CLOCK_PROCESS_CPUTIME_ID) + 20; seconds(CLOCK_THREAD_CPUTIME_ID) >= seconds(CLOCK_PROCESS_CPUTIME_ID) - 0.15; usleep(200000))
         CHECK(seconds(CLOCK_PROCESS_CPUTIME_ID) < until);
