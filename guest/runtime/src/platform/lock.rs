@@ -22,8 +22,8 @@ use super::cpu::vcpu;
 use super::host::{self, Request};
 
 /// How many nanoseconds a vCPU spins before it sleeps, for the lock or for a thread to run. Under
-/// PVM, going to sleep and being woken take about as long.
-const SPIN: u64 = 100_000;
+/// PVM, a holder that changes a mapping, or going to sleep and being woken, can take about as long.
+const SPIN: u64 = 250_000;
 
 const NOBODY: usize = usize::MAX;
 
