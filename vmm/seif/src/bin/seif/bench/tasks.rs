@@ -83,19 +83,24 @@ pub fn scale(session: &mut Session) -> Result<()> {
 
     let count = if session.is_quick { 20 } else { 2000 };
     session::progress("bare guests");
-    let (bare, _) = crowd(count / 2, || Ok(BareGuest::new(&session.machine)?))?;
+    let (bare, _) = crowd(count / 2, || Ok(Some(BareGuest::new(&session.machine)?)))?;
     session::progress("idle tasks");
     let task = session.task(Workload::IdleTemplate, 0)?;
     let (idle, times) = with_template(&task, |template| {
-        crowd(count, || {
-            let instance = template.spawn(&Label::public())?;
-            Ok(instance.recv().and(Ok(instance))?)
+        crowd(count, || match template.spawn(&Label::public()) {
+            Err(seif::Error::Budget) => Ok(None),
+            instance => Ok(Some(instance.and_then(|it| it.recv().and(Ok(it)))?)),
         })
     })?;
+    let (made, few) = (times.len(), times.len().div_ceil(20));
+    if made < count {
+        let why = "the hard limit on open files (`ulimit -Hn`) has no room for more";
+        session.results.omitted.push(format!("{} of {count} idle tasks, as {why}", count - made));
+    }
     session.add("memory of a bare VM", Unit::Bytes, Summary::of(&[bare]));
     session.add("memory of an idle task, above that", Unit::Bytes, Summary::of(&[idle - bare]));
-    session.add(MADE[0], Unit::Nanoseconds, Summary::of(&times[..count / 20]));
-    session.add(MADE[1], Unit::Nanoseconds, Summary::of(&times[count - count / 20..]));
+    session.add(MADE[0], Unit::Nanoseconds, Summary::of(&times[..few]));
+    session.add(MADE[1], Unit::Nanoseconds, Summary::of(&times[made - few..]));
     session.compare(MADE[1], MADE[0], Some(3.));
     Ok(())
 }
@@ -107,8 +112,9 @@ fn compute(session: &Session, scheduler: Scheduler) -> Result<Samples> {
     session::read(&output.stdout, &output.stderr).and(Ok(vec![time]))
 }
 
-/// Makes many of something. Gives the host's memory for each, the kernel's included, and the times.
-fn crowd<T>(count: usize, mut make: impl FnMut() -> Result<T>) -> Result<(f64, Samples)> {
+/// Makes many of something, until there is no room. Gives the host's memory for each, the kernel's
+/// included, and the times.
+fn crowd<T>(count: usize, mut make: impl FnMut() -> Result<Option<T>>) -> Result<(f64, Samples)> {
     let available = || -> Result<f64> {
         let line = hardware::field("/proc/meminfo", "MemAvailable").ok_or("no /proc/meminfo")?;
         Ok(line.trim_end_matches(" kB").parse::<f64>()? * 1024.)
@@ -116,10 +122,14 @@ fn crowd<T>(count: usize, mut make: impl FnMut() -> Result<T>) -> Result<(f64, S
     let (before, mut all, mut times) = (available()?, Vec::new(), Vec::new());
     for _ in 0..count {
         let start = Instant::now();
-        all.push(make()?);
+        let Some(made) = make()? else { break };
+        all.push(made);
         times.push(start.elapsed().as_secs_f64() * 1e9);
     }
-    Ok(((before - available()?) / count as f64, times))
+    if all.is_empty() {
+        return Err(seif::Error::Budget.into());
+    }
+    Ok(((before - available()?) / all.len() as f64, times))
 }
 
 fn with_template<T>(task: &Task, use_it: impl FnOnce(&Template) -> Result<T>) -> Result<T> {
