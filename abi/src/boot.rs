@@ -11,6 +11,8 @@ pub mod kind {
     pub const FILE: u32 = 0;
     /// The pipe calls.
     pub const PIPE: u32 = 1;
+    /// In a poll: a pipe whose next change brings the ready event even if it is ready now.
+    pub const PIPE_CHANGES: u32 = 2;
 }
 
 /// Bits of [`Boot::options`].

@@ -36,7 +36,7 @@ use crate::Error;
 
 /// `(place, O_* flags, mode, stat, buffer, len, spent) -> (handle, traits, count)`. Also writes a [`Stat`],
 /// unless its address is zero. `O_PATH`, `O_NOFOLLOW` and `O_TMPFILE` work. With an empty path it opens
-/// the handle's file anew, as `/proc/self/fd/N` does. It never waits: see [`ESTABLISHED`].
+/// the handle's file anew, as `/proc/self/fd/N` does. Of a FIFO it opens only the name.
 ///
 /// It first closes the handle `spent`, unless that is zero. Of a [`traits::STABLE`] regular file that it
 /// opens for reading, it copies `count` bytes to the buffer: all if they fit, or else a page at most.
@@ -63,7 +63,7 @@ pub const PATH: u32 = 0x308;
 /// `(place, R_OK | W_OK | X_OK)`. As `faccessat`.
 pub const ACCESS: u32 = 0x309;
 /// `(place, mode, target, target len)`. Makes what the mode's type says: a directory, a symlink to
-/// the target, an empty regular file or, in `/tmp` alone, a FIFO or the name of a socket.
+/// the target, an empty regular file or, in `/tmp` alone, the name of a FIFO or a socket.
 pub const CREATE: u32 = 0x30a;
 /// `(old place, new place)`. Makes a hard link. `linkat` without `AT_SYMLINK_FOLLOW` sets
 /// [`NO_FOLLOW`].
@@ -89,8 +89,7 @@ pub const CONTROL: u32 = 0x312;
 /// any other address gives `ENETUNREACH`. The runtime makes up the local address, and socket
 /// options are its own: the host always sets `TCP_NODELAY`.
 pub const CONNECT: u32 = 0x313;
-/// `(handle)`. `WOULD_BLOCK` while a connection is being made, or until a FIFO's other end has been
-/// opened. A connection that failed gives its error, every time.
+/// `(handle)`. `WOULD_BLOCK` while a connection is being made. One that failed gives its error, every time.
 pub const ESTABLISHED: u32 = 0x314;
 /// `(handle, SHUT_*)`.
 pub const SHUTDOWN: u32 = 0x315;
@@ -111,7 +110,7 @@ pub const NO_FOLLOW: u32 = 1 << 8;
 pub const DIRECTORY: u32 = 1 << 9;
 /// [`WRITE`] at the end of the file. The runtime sets it on every write to an `O_APPEND` file.
 pub const APPEND: u32 = 1 << 10;
-/// [`READ`] from a connection or a FIFO without consuming.
+/// [`READ`] from a connection without consuming.
 pub const PEEK: u32 = 1 << 11;
 
 /// The walk reached `/proc` or `/dev`, and nothing was done. The first value says which of the

@@ -6,6 +6,7 @@ use alloc::vec;
 use alloc::vec::Vec;
 use core::any::Any;
 use core::ops::Range;
+use core::sync::atomic::AtomicU32;
 
 use crate::Error;
 
@@ -99,6 +100,21 @@ pub trait SharedFile {
 
     /// Writes as a store to the mapping would: what lies beyond the end is lost.
     fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<(), Error>;
+}
+
+/// The memory of a [ring](crate::ring). Guests change it at any moment.
+pub trait RingMemory: Send + Sync {
+    /// The word at [`crate::ring::HEAD`] or [`crate::ring::TAIL`].
+    fn word(&self, offset: usize) -> &AtomicU32;
+
+    /// Copies bytes out.
+    fn read(&self, offset: usize, into: &mut [u8]);
+
+    /// Copies bytes in.
+    fn write(&self, offset: usize, from: &[u8]);
+
+    /// By which guests map it. It stays open as long as `self` lives.
+    fn descriptor(&self) -> i32;
 }
 
 /// A shared mapping that a task has, or asks for.

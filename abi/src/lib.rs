@@ -19,6 +19,8 @@ pub mod layout;
 pub mod memory;
 pub mod page;
 pub mod process;
+pub mod queue;
+pub mod ring;
 pub mod task;
 
 pub use call::{Call, Group, NEVER, Reply, Values, flag};

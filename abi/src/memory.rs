@@ -50,6 +50,10 @@ pub const MAY_MOVE: u32 = 1 << 13;
 /// read of the file, and with [`WRITE`] also a write. It needs [`crate::boot::option::SHARE_MEMORY`].
 /// After a rise that ends the right, and in any clone but a forked child, it is a private copy.
 pub const SHARED: u32 = 1 << 14;
+/// In place of [`FILE`]: map the [ring](crate::ring) that a pipe handle reads, or with an offset of
+/// one writes. It is there for a task that has been told [`crate::process::IN_RING`]. After a rise, and
+/// in any clone but a forked child, nothing is behind the mapping.
+pub const RING: u32 = 1 << 15;
 
 /// Readable.
 pub const READ: u32 = 1;

@@ -77,6 +77,9 @@ pub struct Info {
     pub vcpu: AtomicU64,
     /// How many it may have, from 1 to [`crate::task::MAX_VCPUS`].
     pub max_vcpus: AtomicU64,
+    /// How often the task's [status flags](crate::process::FLAGS) have been set, as of the last call in
+    /// which it could have heard from another process.
+    pub flag_changes: AtomicU64,
 }
 
 /// Bits of [`Info::events`]. The first two are about the task, and go to one of its vCPUs.

@@ -16,6 +16,11 @@
 //! give `DENIED` (`POLLERR | POLLHUP` in a poll) until it calls [`CLOSE`]. A manifest's pipe has
 //! the label it was given. Reading it raises the reader. A writer below that label never waits and
 //! never gets `EPIPE`; it pays for each byte from its budget instead.
+//!
+//! FIFOs, bound sockets and pseudo-terminals are pipes with a name; see [`OPEN`]. Tasks share names
+//! while they share a `/tmp`. A pipe with a name rises with a task that alone holds it.
+
+use crate::Error;
 
 /// `() -> (the child's pid, 0)` in the parent, `(the parent's pid, 1)` in the child. Clones the
 /// caller. Every handle of every kind keeps its number in the child.
@@ -78,12 +83,22 @@ pub const RELATIVES: u32 = 0x41a;
 pub const PIPE: u32 = 0x420;
 /// `(style) -> (one end, the other, inode)`; see [`style`].
 pub const SOCKET_PAIR: u32 = 0x421;
-/// `(handle, buffer, len) -> (bytes read, the packet's whole length)`, with `WAIT` and [`PEEK`].
-/// Zero bytes is the end of the stream. What does not fit of a packet is lost.
+/// `(handle, buffer, len, envelope, len) -> (bytes read, the packet's whole length, the writer's
+/// pid, the envelope's length)`, with `WAIT`, [`PEEK`], [`MAPS`] and [`NAP`]. Zero bytes is the end of
+/// the stream. What does not fit of a packet is lost, and so is an envelope that is given no room.
+/// If it has too little, `TOO_SMALL` says how much it needs.
+///
+/// An envelope is three byte strings, as [`crate::boot::Writer`] makes them: the note, and the words
+/// of new handles on the files and on the pipes that were sent. With [`PEEK`] there are no handles. A
+/// pipe that the caller may not write to has [`LOST`] for one, and files arrive only within one `/tmp`.
 pub const READ: u32 = 0x422;
-/// `(handle, buffer, len) -> (bytes written)`, with `WAIT`. A packet, or up to [`ATOMIC`] bytes,
-/// is written whole or not at all; more may be written in part. On `EPIPE` it is for the runtime
-/// to raise `SIGPIPE`. A packet larger than the capacity gives `EMSGSIZE`.
+/// `(handle, buffer, len, note, len, files, count, pipes, count) -> (bytes written)`, with `WAIT` and
+/// [`MAPS`]. A packet, or up to [`ATOMIC`] bytes, is written whole or not at all; more may be written
+/// in part. On `EPIPE` it is for the runtime to raise `SIGPIPE`. A packet larger than the capacity
+/// gives `EMSGSIZE`.
+///
+/// A note makes an envelope, with the handles in the two arrays, which the caller keeps too. That
+/// needs a socket at the caller's own label, and one that flows to those of the pipes: `EPERM`.
 pub const WRITE: u32 = 0x423;
 /// `(handle, ...)`. Closes up to ten handles; a zero ends the list.
 pub const CLOSE: u32 = 0x424;
@@ -95,6 +110,43 @@ pub const SHUTDOWN: u32 = 0x425;
 pub const STATUS: u32 = 0x426;
 /// `(handle, capacity) -> (capacity)`, as `F_SETPIPE_SZ`, up to [`MAX_CAPACITY`].
 pub const RESIZE: u32 = 0x427;
+/// `(name, len, style, 0 to read or 1 to write, record, len) -> (handle, its maker's pid)`, with
+/// [`CREATE`], [`EXCLUSIVE`] and [`NEEDS_READER`]. Gives an end of the one-way pipe of that name, or
+/// `ECONNREFUSED`. The name lasts as long as the pipe. An empty one always makes a new pipe. The
+/// record is that of a new one.
+pub const OPEN: u32 = 0x428;
+/// `(handle)`, with `WAIT`. Blocks until the pipe's other end is open, or has been since this one.
+pub const MEET: u32 = 0x429;
+/// `(handle, buffer, len) -> (length, version, how many handles the pipe has)`, with [`WATCH`]. Reads
+/// the pipe's *record*: bytes that its holders share, and that mean nothing to the host.
+pub const LOAD: u32 = 0x42a;
+/// `(handle, buffer, len, version)`. Replaces the record and adds one to its version, or fails with
+/// `EBUSY` if it has another.
+pub const STORE: u32 = 0x42b;
+/// `(handle)`. Wakes those who wait at the other end; see [`crate::ring::SLEEPS`].
+pub const WAKE: u32 = 0x42c;
+/// `(key, flags or LOST) -> (flags or LOST)`. Sets or asks for the status flags of an open file,
+/// under a key that the runtime chooses. A task shares them with the processes of its tree that
+/// have its label. The last [`MAX_FLAGS`] keys are kept. See [`crate::page::Info::flag_changes`].
+pub const FLAGS: u32 = 0x42d;
+
+/// A [`READ`] or [`WRITE`] with [`MAPS`] is to go through the stream's [ring](crate::ring): `EREMOTE`.
+pub const IN_RING: Error = Error::errno(66);
+/// In place of a handle or of flags that are not there.
+pub const LOST: u64 = u64::MAX - 2;
+
+/// [`READ`] and [`WRITE`]: the caller can map a [ring](crate::ring). Any other call recalls one.
+pub const MAPS: u32 = 1 << 12;
+/// [`READ`]: the caller waits only briefly; see [`crate::ring::NAPS`].
+pub const NAP: u32 = 1 << 13;
+/// [`OPEN`]: make the pipe if there is none.
+pub const CREATE: u32 = 1 << 8;
+/// [`OPEN`]: make a new pipe, or fail with `EADDRINUSE` if the name has one that can be read.
+pub const EXCLUSIVE: u32 = 1 << 9;
+/// [`OPEN`]: a pipe that nobody can read counts as none.
+pub const NEEDS_READER: u32 = 1 << 10;
+/// [`LOAD`]: raise the ready event when the record changes.
+pub const WATCH: u32 = 1 << 8;
 
 /// [`WAIT`] and [`READ`]: leave what was found in place.
 pub const PEEK: u32 = 1 << 8;
@@ -118,8 +170,18 @@ pub const ATOMIC: usize = 4096;
 pub const PIPE_CAPACITY: usize = 64 << 10;
 /// What each direction of a socket pair holds.
 pub const SOCKET_CAPACITY: usize = 208 << 10;
-/// The most that a pipe holds, and that one [`READ`] or [`WRITE`] moves.
+/// The most that a pipe or a record holds, and that one [`READ`] or [`WRITE`] moves.
 pub const MAX_CAPACITY: usize = 1 << 20;
+/// The longest name of a pipe.
+pub const MAX_NAME: usize = 256;
+/// The longest note in an envelope.
+pub const MAX_NOTE: usize = 128 << 10;
+/// The most handles of each kind in one.
+pub const MAX_PASSED: usize = 1024;
+/// The room that each of those takes in the socket.
+pub const PASSED_HANDLE: usize = 64;
+/// How many keys [`FLAGS`] keeps.
+pub const MAX_FLAGS: usize = 1024;
 /// The most handles of each kind in a [`SPAWN`].
 pub const MAX_INHERITED: usize = 65_536;
 
@@ -133,4 +195,8 @@ pub mod style {
     pub const DATAGRAM: u64 = 2;
     /// Packets, with an end of stream.
     pub const SEQPACKET: u64 = 5;
+    /// As [`DATAGRAM`], but one way: what is sent to a socket's address.
+    pub const INBOX: u64 = 6;
+    /// A pipe with no room, for its record. If it has no name, a `sandbox` clone does not get it.
+    pub const RECORD: u64 = 7;
 }

@@ -66,4 +66,6 @@ pub struct Watch {
     pub events: u16,
     /// Those that hold, with `POLLERR`, `POLLHUP` and `POLLNVAL` even if not wanted.
     pub ready: u16,
+    /// For a pipe: a number that changes whenever there is something new to read.
+    pub edge: u64,
 }

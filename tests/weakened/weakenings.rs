@@ -155,14 +155,14 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
         "self.cut_all(id, from, &losses.pipes)" => "false";
     "a higher child keeps its parent's pipes", &[Rr], "monitor/sandbox.rs" make_sandbox:
         "self.cut_pipes(child, forbidden, child)" => "Vec::new()";
-    "reading a pipe does not raise", &[Rr], "monitor/pipe.rs" read_pipe:
+    "reading a pipe does not raise", &[Rr], "monitor/pipe.rs" receive_pipe:
         r#"self.may_modify(task, &end.label, || "reading a pipe".to_owned())?"#
         => "forge(task, &end.label)";
-    "a writer below a pipe waits and gets `EPIPE`", &[Rr], "monitor/pipe.rs" write_pipe:
+    "a writer below a pipe waits and gets `EPIPE`", &[Rr], "monitor/pipe.rs" send_pipe:
         "self.try_read(task, &end.label)" => "Some(forge(task, &end.label))";
     "a task below a pipe sees how full it is", &[Rr], "monitor/pipe.rs" pipe_status:
         "self.try_read(task, &end.label)" => "Some(forge(task, &end.label))";
-    "a task below a pipe polls it", &[Rr], "monitor/pipe.rs" poll_pipe:
+    "a task below a pipe polls it", &[Rr], "monitor/pipe.rs" watch_pipe:
         "self.try_read(task, &end.label)" => "Some(forge(task, &end.label))";
 
 // Process trees.
@@ -170,7 +170,7 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
         "other != task" => "false";
         "the other members keep their pipes to the outside", &[Trees], "monitor/relabel.rs" losses:
         "members.iter()" => "members[..1].iter()";
-"the price of a risen pipe comes back", &[Trees], "monitor/pipe.rs" raise_pipes:
+"the price of a risen pipe comes back", &[Trees], "monitor/pipe/rise.rs" raise_pipes:
         "state.modify(own).charges.iter_mut().for_each(Charge::forfeit)" => "";
     "a member has an account of its own", &[Trees], "monitor/sandbox.rs" add_child:
         "account.share()" => "account.split(budget)?";

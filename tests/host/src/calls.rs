@@ -1,6 +1,7 @@
 //! Random calls on files, streams, memory and time, and the ways to start a task afresh.
 
 mod focus;
+mod sockets;
 
 use fastrand::Rng;
 use libc::{O_CREAT, O_DIRECTORY, O_RDONLY, O_RDWR, O_TMPFILE, O_TRUNC, O_WRONLY};
@@ -37,6 +38,7 @@ pub struct Calls {
     is_template: bool,
     pub focus: Focus,
     origin: Origin,
+    sockets: sockets::Sockets,
 }
 
 /// How a program's task was made.
@@ -108,10 +110,12 @@ impl Calls {
             is_template: false,
             focus,
             origin: Origin::Sandbox,
+            sockets: Default::default(),
         }
     }
 
     pub fn learn(&mut self, call: &Call, reply: &Reply) {
+        self.sockets.learn(call, reply);
         if let (process::FORK, Ok([pid, ..])) = (call.op, reply.result()) {
             self.relative = pid;
         }
@@ -229,8 +233,12 @@ impl Calls {
             }
             11..13 => call(process::READ, &[&[1], &out]).with(flag::WAIT),
             _ => {
-                let watch =
-                    |kind, handle| Watch { handle, kind, events: libc::POLLIN as u16, ready: 0 };
+                let watch = |kind, handle| Watch {
+                    handle,
+                    kind,
+                    events: libc::POLLIN as u16,
+                    ..Watch::default()
+                };
                 let watches = [
                     watch(kind::FILE, draw.pick(&self.handles)),
                     watch(kind::FILE, 0),

@@ -31,7 +31,7 @@ pub enum Sight {
         call: (u32, u32, [u64; 3]),
         reply: (u64, [u64; 5]),
         events: u32,
-        info: [u64; 4],
+        info: [u64; 5],
         bytes: Vec<u8>,
     },
     /// What was then left of each resource.

@@ -130,7 +130,8 @@ impl Guest {
             output[..output.iter().rposition(|&byte| byte != 0).map_or(0, |at| at + 1)].to_vec();
         output.fill(0);
         let events = info.events.swap(0, SeqCst);
-        let info = [&info.now, &info.pid, &info.rises, &info.seed[0]].map(|it| it.load(Relaxed));
+        let info = [&info.now, &info.pid, &info.rises, &info.seed[0], &info.flag_changes]
+            .map(|it| it.load(Relaxed));
         self.mix((reply.as_bytes(), events, &bytes));
         let call = (call.op, call.flags, [call.args[0], call.args[1], call.args[2]]);
         Sight::Answer { call, reply: (reply.error, reply.values), events, info, bytes }
@@ -151,7 +152,11 @@ impl Guest {
         } else if self.crowding.0 > 0 {
             return (self.next_in_crowd(now), None);
         }
-        let one_in = if self.calls.focus == Focus::Anything { 2 } else { 3 };
+        let one_in = match self.calls.focus {
+            Focus::Anything => 2,
+            Focus::Sockets => 5,
+            _ => 3,
+        };
         let op = (self.rng.u8(..one_in) == 0).then(|| self.program.next_op());
         let (mut call, op) =
             match (op.as_ref().and_then(|op| wire::encode(op, &mut self.memory, 0)), op) {

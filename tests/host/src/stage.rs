@@ -100,6 +100,12 @@ impl Case {
         Self { wiring, secret_streams: [false, !is_second, is_second], ..case }
     }
 
+    /// The same with programs that keep to sockets, and to what goes through them.
+    #[must_use]
+    pub fn with_sockets(self) -> Self {
+        Self { focus: Focus::Sockets, ..self }
+    }
+
     /// The same with process trees that rise together.
     #[must_use]
     pub fn together(self) -> Self {

@@ -2,6 +2,7 @@
 #include <fenv.h>
 #include <sched.h>
 #include <semaphore.h>
+#include <sys/stat.h>
 
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
@@ -256,6 +257,9 @@ CASE(threads_read_and_set_each_others_names) {
     pthread_barrier_wait(&named);
     CHECK(pthread_getname_np(second, name, sizeof name) == 0 && !strcmp(name, "second"));
     CHECK(pthread_setname_np(second, "renamed") == 0);
+    // Chromium counts its threads by this.
+    struct stat folder;
+    CHECK(stat("/proc/self/task/", &folder) == 0 && folder.st_nlink >= 4);
     pthread_barrier_wait(&named);
     join(second);
     CHECK(read(open("/proc/self/comm", O_RDONLY), name, 16) == 6 && !memcmp(name, "first\n", 6));

@@ -219,6 +219,17 @@ channels! {
     queues_and_semaphores,
     futex_queue if "a task above a mount joins its futex queues",
     write_from_a_shared_page ["--rise", "together"],
+    // Sockets, and descriptors that pass.
+    port_in_use,
+    datagram,
+    accepted_connection,
+    pipe_in_flight ["--rise", "together"],
+    lock_in_flight ["--rise", "together"],
+    file_in_flight ["--rise", "together"],
+    file_from_the_privileged ["--priv", "alice"],
+    busy_ring,
+    status_flags,
+    event_counter,
     // A tree that rises together.
     tree_output ["--rise", "together"],
     tree_pipe ["--rise", "together"],

@@ -36,6 +36,23 @@ macro_rules! cases {
 }
 
 cases! {
+    streams:
+        each_kind_of_descriptor_reaches_another_process
+        a_descriptor_in_flight_outlasts_its_sender_a_fork_and_an_exec
+        a_descriptor_that_nobody_can_receive_is_closed
+        a_socket_may_be_in_flight_in_itself
+        a_socket_knows_its_peer_and_each_sender
+        datagrams_go_to_another_process_and_back
+        a_client_may_send_and_leave_before_it_is_accepted
+        a_shutdown_holds_for_all_who_have_the_socket
+        a_full_pair_keeps_every_packet_through_a_fork
+        a_fifo_waits_for_its_other_end
+        each_write_is_an_edge_and_a_read_is_none
+        status_flags_are_shared_with_a_child
+        a_counter_a_timer_and_an_epoll_are_shared_with_a_child
+        a_busy_stream_keeps_its_order_as_its_users_change
+        a_busy_socket_answers_each_message_and_still_carries_descriptors
+        a_killed_writer_leaves_whole_writes_and_a_closed_reader_ends_the_next;
     threads:
         a_mutex_excludes_and_thread_locals_are_apart
         a_mutex_that_inherits_priority_excludes

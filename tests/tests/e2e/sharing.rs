@@ -3,7 +3,7 @@
 
 use seif_tests::{Cmd, Program, Scratch, host, run};
 
-fn program(name: &str) -> String {
+pub fn program(name: &str) -> String {
     format!("{}/programs/trees/{name}", env!("CARGO_MANIFEST_DIR"))
 }
 
@@ -18,14 +18,14 @@ fn in_a_mount(dir: &Scratch) -> Cmd {
 }
 
 /// `seif run` of one of the programs, with `/data/x` at `alice`.
-fn with_secret(dir: &Scratch, text: &str, name: &str) -> Cmd {
+pub fn with_secret(dir: &Scratch, text: &str, name: &str) -> Cmd {
     dir.write("data/x", text);
     let data = dir.mount("data", "/data:ro:alice");
     run(["--stdio-label", "alice", "--mount", &data, "--mount", &program(name)])
 }
 
 /// The two ways for a tree to use a secret: to start at its label, and to rise in mid-run.
-const WAYS: [[&str; 3]; 2] = [["--label", "alice", "--"], ["--rise", "together", "--"]];
+pub const WAYS: [[&str; 3]; 2] = [["--label", "alice", "--"], ["--rise", "together", "--"]];
 
 #[test]
 fn files_of_a_mount_are_shared_as_those_of_tmp_are() {
@@ -152,7 +152,9 @@ for options in {'privilege': seif.own_privilege()}, {'label': 'alice'}, {}:
 #[test]
 fn heavy_multiprocessing_shares_values_and_memory() {
     let dir = Scratch::new();
-    for (method, way) in ["fork", "spawn"].into_iter().flat_map(|it| WAYS.map(|way| (it, way))) {
+    for (method, way) in
+        ["fork", "spawn", "forkserver"].into_iter().flat_map(|it| WAYS.map(|way| (it, way)))
+    {
         let command = with_secret(&dir, "abcd", "pools.py").args(way);
         let output = command.args(["python3", &program("pools.py"), method, "/data/x"]);
         assert_eq!(output.prints("[1, 2]\n300 ['a', 'b', 'c'] b'abcd'\n").errors(), "");

@@ -2,6 +2,8 @@
 
 use seif_tests::{Cmd, Program, Scratch, host, run, seif};
 
+use crate::sharing::{self, WAYS};
+
 const SCHEDULERS: [&str; 3] = ["rr", "seq", "lockstep"];
 
 /// `seif run` with `/data/x` at `alice`.
@@ -107,4 +109,40 @@ fn a_manifest_sets_the_rule_and_check_and_explain_know_it() {
     seif(["check", &manifest]).exits(0).shows("once shell or any of its processes reads");
     seif(["up", &manifest]).output().says("with its process tree").hides("row");
     seif(["explain", &dir.path("trace")]).exits(0).shows("rose from public to alice by cat [");
+}
+
+/// Runs one of `tests/programs/trees` on `/data/x`, started at its label and then rising to it.
+fn in_both_ways(interpreter: &str, name: &str, secret: &str, expected: &str) {
+    let dir = Scratch::new();
+    for way in WAYS {
+        let command = sharing::with_secret(&dir, secret, name).args(way);
+        command
+            .args([interpreter, &sharing::program(name), "/data/x"])
+            .prints(expected)
+            .hides("seif:");
+    }
+}
+
+#[test]
+fn heavy_a_jupyter_kernel_executes_a_notebook() {
+    in_both_ways("/usr/bin/python3", "notebook.py", "22", "20\n42\nshell\n");
+}
+
+#[test]
+fn heavy_tmux_serves_a_client_on_a_terminal() {
+    in_both_ways("sh", "tmux.sh", "secret\n", "row:secret\n");
+}
+
+#[test]
+fn heavy_node_watches_what_a_child_makes() {
+    in_both_ways("node", "watch.js", "after", "rename before\nrename after\n");
+}
+
+#[test]
+fn a_busy_pipeline_loses_nothing_when_its_tree_rises() {
+    let script = "(seq 300000; cat /data/x; seq 300000) | tr 0-8 1-9 | cksum";
+    let dir = Scratch::new();
+    let expected =
+        host(["sh", "-c", &script.replace("/data/x", &dir.write("x", "row\n"))]).exits(0).text();
+    together(&dir, "row\n").args(["--", "sh", "-c", script]).prints(&expected);
 }

@@ -26,6 +26,8 @@ pub(crate) enum Failure {
     NotBatched(u32),
     #[error("{0} is malformed")]
     Malformed(&'static str),
+    #[error("the files cannot be sent")]
+    Files(Error),
     #[error("the host could not make the guest")]
     Engine(Error),
 }
@@ -58,7 +60,7 @@ impl From<Failure> for Reply {
             Label(_) | NotText | Unused | NotBatched(_) | Malformed(_) => Error::INVALID,
             TooLarge { .. } => Error::TOO_LARGE,
             TooSmall(sizes) => return Self::failed(Error::TOO_SMALL, sizes.values),
-            Memory(error) | Engine(error) => error,
+            Memory(error) | Files(error) | Engine(error) => error,
             UnknownCall(_) => Error::UNKNOWN_CALL,
         })
     }

@@ -11,7 +11,7 @@
 //! call [`Caller::answer`]. It never blocks and ignores `WAIT` and the deadline: on `WOULD_BLOCK`
 //! the same call can be made again.
 //!
-//! For a pipe in a `POLL`, use the monitor's `poll_pipe`. For an `EXIT`, see [`exit_outcome`].
+//! For a pipe in a `POLL`, use the monitor's `watch_pipe`. For an `EXIT`, see [`exit_outcome`].
 #![forbid(unsafe_code)]
 
 mod batch;
@@ -28,7 +28,7 @@ mod sandbox;
 use seif_abi::boot::Boot;
 use seif_abi::host::GuestMemory;
 use seif_abi::{Call, Error, Reply, ifc, process as unix};
-use seif_monitor::{Access, Monitor, Refusal, TaskId};
+use seif_monitor::{Access, Monitor, Refusal, TaskId, Ticket};
 
 pub use process::exit_outcome;
 
@@ -54,6 +54,16 @@ pub trait Engine: GuestMemory {
 
     /// Takes back a buffer that [`GuestMemory::read_vec`] may have given.
     fn recycle(&mut self, _buffer: Vec<u8>) {}
+
+    /// Has the world keep what these file handles of the caller's lead to.
+    fn deposit(&mut self, _files: &[u64]) -> Result<Ticket, Error> {
+        Err(Error::BAD_HANDLE)
+    }
+
+    /// New handles on those files, or none if they cannot reach the caller.
+    fn redeem(&mut self, _ticket: &Ticket) -> Vec<u64> {
+        Vec::new()
+    }
 
     /// Copies the caller's guest and its file handles for `child`, whose label may be higher. The
     /// child starts with `reply` as the answer to this call.
@@ -166,12 +176,18 @@ fn route<'a, E: Engine>(op: u32) -> Option<(Handler<'a, E>, usize, u32)> {
         unix::RELATIVES => (R::relatives, 2, 0),
         unix::PIPE => (R::pipe, 0, 0),
         unix::SOCKET_PAIR => (R::socket_pair, 1, 0),
-        unix::READ => (R::read_pipe, 3, unix::PEEK),
-        unix::WRITE => (R::write_pipe, 3, 0),
+        unix::READ => (R::read_pipe, 5, unix::PEEK | unix::MAPS | unix::NAP),
+        unix::WRITE => (R::write_pipe, 9, unix::MAPS),
         unix::CLOSE => (R::close_pipes, 10, 0),
         unix::SHUTDOWN => (R::shutdown, 2, 0),
         unix::STATUS => (R::pipe_status, 1, 0),
         unix::RESIZE => (R::resize_pipe, 2, 0),
+        unix::OPEN => (R::open_pipe, 6, unix::CREATE | unix::EXCLUSIVE | unix::NEEDS_READER),
+        unix::MEET => (R::meet_pipe, 1, 0),
+        unix::LOAD => (R::load_record, 3, unix::WATCH),
+        unix::STORE => (R::store_record, 4, 0),
+        unix::WAKE => (R::wake_pipe, 1, 0),
+        unix::FLAGS => (R::status_flags, 2, 0),
         _ => return None,
     })
 }

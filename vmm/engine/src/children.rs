@@ -131,6 +131,7 @@ fn move_in<P: Platform>(maker: &Context<'_, P>, id: TaskId, filled: Filled<P>, f
             Some(events) => _ = slot.first.raise(events),
             None => slot.advance(Status::Ended),
         }
+        info.flag_changes.store(state.monitor.flag_changes(id), Relaxed);
         seed.unwrap_or_else(|| state.monitor.seed(id))
     });
     info.deterministic.store((run.scheduler == Scheduler::Lockstep).into(), Relaxed);

@@ -7,14 +7,17 @@ use seif_abi::boot::{Boot, kind, option};
 use seif_abi::host::{GuestMemory, SharedFile, SharedMapping, UncheckedAddress};
 use seif_abi::page::event;
 use seif_abi::task::{self, MAX_TEXT, MAX_WATCHES, Watch};
-use seif_abi::{Call, Error, Group, Reply, file, flag, ifc, memory};
-use seif_monitor::{Monitor, Outcome, PendingRise, Refusal, Resource, TaskId};
+use seif_abi::{Call, Error, Group, Reply, file, flag, ifc, memory, ring};
+use seif_monitor::{
+    Access, Monitor, Outcome, PendingRise, PipeEnd, Refusal, Resource, Scheduler, TaskId, Ticket,
+};
 use seif_world::Files;
 use zerocopy::IntoBytes;
 
 use crate::children::{self, Failure, Source};
 use crate::context::{Context, CpuMeter, Payer, Waits};
 use crate::memory::Memory;
+use crate::ring::{RingFile, RingView};
 use crate::run::Run;
 use crate::segments::Segments;
 use crate::slot::{Slot, Status, Task};
@@ -61,6 +64,7 @@ pub(crate) fn attempt<P: Platform>(
         None => Error::UNKNOWN_CALL.into(),
     };
     it.follow_label();
+    it.follow_relatives(call);
     let is_held_up = it.context.is_held_up;
     *outside = it.context.outside.take().or(outside.take());
     drop(it);
@@ -140,6 +144,22 @@ impl<P: Platform> Dispatch<'_, P> {
         }
     }
 
+    /// Ends a call in which the task may have heard from another process, or dropped an envelope.
+    fn follow_relatives(&mut self, call: &Call) {
+        let is_ordered = self.context.run.scheduler == Scheduler::Lockstep;
+        let is_due = match call.group() {
+            Some(Group::Process) => !is_ordered || seif_calls::access(call) == Access::Shared,
+            Some(Group::Memory) => !is_ordered && call.op == memory::FUTEX_WAIT,
+            _ => matches!(call.op, task::POLL | file::LOCK),
+        };
+        if is_due {
+            let id = self.context.id;
+            let changes = self.context.monitor(|monitor| monitor.flag_changes(id));
+            self.memory.slot.for_each_vcpu(|it| it.page.info.flag_changes.store(changes, Relaxed));
+            self.files.sweep_parcels(&mut self.context);
+        }
+    }
+
     fn file_call(&mut self, call: &Call) -> Reply {
         let may_walk = !matches!(call.op, file::READ | file::WRITE | file::CLOSE | file::SYNC);
         let _walk = may_walk.then(|| self.context.run.walks.acquire());
@@ -152,8 +172,22 @@ impl<P: Platform> Dispatch<'_, P> {
             let answer = self.files.futex((call, word), &mut self.memory, &mut self.context);
             return answer.map(|value| Reply::ok([value]));
         }
+        if call.op == memory::MAP && call.flags & memory::RING != 0 {
+            let ring = self.ring_to_map(call.args[4], call.args[5] != 0)?;
+            let prot = (memory::READ | memory::WRITE).into();
+            let call = Call::new(memory::MAP, [call.args[0], ring::SIZE as u64, prot]);
+            return self.change_space(&call, Some((Arc::new(ring), None)));
+        }
         let has_file = call.op == memory::MAP && call.flags & memory::FILE != 0;
         let file = has_file.then(|| self.file_to_map(call)).transpose()?;
+        self.change_space(call, file)
+    }
+
+    fn change_space(
+        &mut self,
+        call: &Call,
+        file: Option<FileToMap<<P::Space as Space>::FileId>>,
+    ) -> Result<Reply, Error> {
         let Memory { slot, space, charges, .. } = &mut self.memory;
         // Until the flush, another vCPU would still reach the freed frames, which may be reused at once.
         if frees_pages(call) && slot.has_several_vcpus() {
@@ -206,6 +240,24 @@ impl<P: Platform> Dispatch<'_, P> {
         Ok((mapped, id.map(|(id, _)| id)))
     }
 
+    fn ring_to_map(&mut self, handle: u64, writes: bool) -> Result<RingView, Error> {
+        let (run, id) = (self.context.run, self.context.id);
+        if run.options & option::SHARE_MEMORY == 0 {
+            return Err(Error::errno(libc::ENODEV));
+        }
+        let end = (handle, if writes { PipeEnd::Write } else { PipeEnd::Read });
+        let mut memory = run.monitor(|monitor| monitor.lend_ring(id, end, None))?;
+        if memory.is_none() {
+            let fresh = Arc::new(RingFile::new(self.files.credentials(), run.window_price)?);
+            memory = run.monitor(|monitor| monitor.lend_ring(id, end, Some(fresh)))?;
+        }
+        run.monitor(|monitor| monitor.share_memory(id));
+        Ok(RingView {
+            memory: memory.ok_or(Error::HOST)?,
+            handle: self.files.unused_mapping_handle(),
+        })
+    }
+
     fn task_call(&mut self, call: &Call, boot: &mut Vec<u8>) -> Result<Reply, Error> {
         let [first, second, third, fourth, ..] = call.args;
         match call.op {
@@ -255,11 +307,13 @@ impl<P: Platform> Dispatch<'_, P> {
         let mut watches = vec![Watch::default(); count.ok_or(Error::TOO_LARGE)?];
         self.memory.read(at, watches.as_mut_bytes())?;
         let id = self.context.id;
-        for Watch { handle, kind, events, ready } in &mut watches {
+        for Watch { handle, kind, events, ready, edge } in &mut watches {
             self.context.checkpoint()?;
-            *ready = match *kind {
-                kind::FILE => self.files.poll(*handle, *events, &mut self.context),
-                kind::PIPE => self.context.monitor(|it| it.poll_pipe(id, *handle, *events)),
+            (*ready, *edge) = match *kind {
+                kind::FILE => (self.files.poll(*handle, *events, &mut self.context), 0),
+                kind::PIPE | kind::PIPE_CHANGES => self.context.monitor(|monitor| {
+                    monitor.watch_pipe(id, *handle, *events, *kind == kind::PIPE_CHANGES)
+                }),
                 _ => return Err(Error::INVALID),
             };
         }
@@ -297,6 +351,15 @@ impl<P: Platform> seif_calls::Engine for Dispatch<'_, P> {
 
     fn recycle(&mut self, buffer: Vec<u8>) {
         self.context.run.buffers.put(buffer);
+    }
+
+    fn deposit(&mut self, files: &[u64]) -> Result<Ticket, Error> {
+        self.files.deposit(files, &mut self.context)
+    }
+
+    fn redeem(&mut self, ticket: &Ticket) -> Vec<u64> {
+        self.follow_label();
+        self.files.redeem(ticket, &mut self.context)
     }
 
     fn start_clone(&mut self, child: TaskId, reply: Reply) -> Result<(), Error> {

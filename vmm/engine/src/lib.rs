@@ -25,6 +25,7 @@ mod platform;
 mod poller;
 mod pool;
 mod reactor;
+mod ring;
 mod run;
 mod segments;
 mod semaphore;

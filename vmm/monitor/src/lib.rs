@@ -52,7 +52,6 @@
 
 #![forbid(unsafe_code)]
 
-mod channel;
 mod effect;
 mod guard;
 mod handles;
@@ -89,7 +88,10 @@ pub use lifecycle::Root;
 pub use mailbox::Message;
 pub use message::{Outgoing, Receive};
 pub use object::{Contents, Description};
-pub use pipe::{PipeEnd, PipeId, PipeStatus, Style};
+pub use pipe::{
+    Enclosed, OpenPipe, PipeEnd, PipeId, PipeRead, PipeStatus, Receipt, Received, Record, RingUse,
+    Style, Ticket,
+};
 pub use process::{Identity, News, WaitFor};
 pub use refusal::{Errno, Refusal};
 pub use sandbox::Sandbox;
@@ -131,6 +133,7 @@ pub struct Monitor {
     names: HashMap<String, TaskId>,
     objects: IdMap<Handle, Box<object::Object>>,
     pipes: IdMap<PipeId, pipe::Pipe>,
+    pipe_names: pipe::Names,
     processes: process::Table,
     trees: tree::Trees,
     ledger: ledger::Ledger,
@@ -169,6 +172,7 @@ impl Monitor {
             names: HashMap::new(),
             objects: IdMap::default(),
             pipes: IdMap::default(),
+            pipe_names: pipe::Names::default(),
             processes: process::Table::default(),
             trees: IdMap::default(),
             ledger: ledger::Ledger::default(),

@@ -170,6 +170,11 @@ impl Monitor {
         let child = TaskId(self.fresh(Some(host))?[0]);
         self.add_granted(child, Origin::Template, Some(host), Root { clearance, ..root })?;
         self.set_clock(child, self.clock(template));
+        // The handles that its memory remembers must not come to mean other pipes.
+        let (last, label) = (self.task(template)?.pipes.last, self.label(child)?.clone());
+        let home = self.home_after(template, &label);
+        let pipes = &mut self.task_mut(child)?.pipes;
+        (pipes.last, pipes.home) = (last, home);
         self.outfit(child, |monitor| {
             monitor.inherit_handles(host, child)?;
             result.map_or(Ok(()), |label| monitor.promise_result(host, child, label))
@@ -285,6 +290,7 @@ impl Monitor {
         let place = account.hold(Resource::Tasks, 1).inspect_err(|_| account.close())?;
         let Birth { origin, maker, label, clearance, own } = birth;
         let pid = if origin == Origin::Host { 0 } else { self.new_pid(id, maker, &label) };
+        let home = self.first_home(origin, maker, &label);
         let mut task = Task {
             process: Process::new(id, pid),
             rising: Rising::default(),
@@ -307,7 +313,7 @@ impl Monitor {
             handles: Handles::new(&account),
             result: None,
             result_bytes: None,
-            pipes: Ends::new(&account),
+            pipes: Ends::new(&account, home),
             signals: Signals::new(&account),
             steps: Steps::default(),
             account,

@@ -1,32 +1,41 @@
 //! Pipes and socket pairs. Each has one label, and to use an end is to modify it.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+mod envelope;
+mod names;
+mod ring;
+mod rise;
+mod shared;
+mod state;
 
-use seif_abi::process::{ATOMIC, MAX_CAPACITY, PIPE_CAPACITY, SOCKET_CAPACITY};
+use std::collections::BTreeMap;
+
+use seif_abi::process::{ATOMIC, MAX_CAPACITY, PIPE_CAPACITY};
+use seif_abi::queue::{NoRoom, PACKET, Piece};
 use seif_label::Label;
 
-use crate::channel::{Channel, PACKET};
+pub use self::envelope::{Enclosed, Receipt, Ticket};
+pub(crate) use self::names::Names;
+pub use self::names::OpenPipe;
+pub use self::ring::RingUse;
+use self::shared::Home;
+pub use self::shared::Record;
+use self::state::{POLLERR, POLLHUP, POLLIN, POLLOUT, State};
 use crate::guard::standing_write;
 use crate::sched::Stamp;
 use crate::{
-    Account, Charge, Errno, Labeled, Modify, Monitor, Permit, Reads, Refusal, Resource, Result,
+    Account, Charge, Errno, Labeled, Monitor, Permit, Pid, Reads, Refusal, Resource, Result,
     Scheduler, TaskId, Waiters, Writes,
 };
 
 /// The most pipe handles that one task holds.
 const MAX_ENDS: usize = 65_536;
 
-const POLLIN: u16 = 0x001 | 0x040;
-const POLLOUT: u16 = 0x004 | 0x100;
-const POLLERR: u16 = 0x008;
-const POLLHUP: u16 = 0x010;
 const POLLNVAL: u16 = 0x020;
-const POLLRDHUP: u16 = 0x2000;
 /// What `poll` reports whether or not it is asked for.
 const ALWAYS: u16 = POLLERR | POLLHUP;
 
 /// Names a pipe inside the monitor.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PipeId(u64);
 
 /// One end of a pipe. Both ends of a socket pair read and write.
@@ -49,6 +58,10 @@ pub enum Style {
     Datagram = 2,
     /// Packets, with an end of stream.
     Seqpacket = 5,
+    /// Packets, one way, with no end of stream.
+    Inbox = 6,
+    /// Nothing but a record.
+    Record = 7,
 }
 
 /// What a task may know of an end that it holds.
@@ -66,45 +79,62 @@ pub struct PipeStatus {
     pub end: PipeEnd,
 }
 
-/// An end that a task holds. Its label flows to the pipe's for as long as it does.
+/// What a read asks for.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PipeRead {
+    /// The most bytes.
+    pub limit: usize,
+    /// Whether to leave them in place.
+    pub peek: bool,
+    /// The room for an envelope. With none, it is dropped.
+    pub room: usize,
+    /// What the reader would do with a ring.
+    pub ring: RingUse,
+}
+
+/// What a read gives.
+#[derive(Debug, Default)]
+pub struct Received {
+    /// None at all is the end of the stream.
+    pub bytes: Vec<u8>,
+    /// The whole length of their packet.
+    pub whole: usize,
+    /// Who wrote them, if this is a socket.
+    pub sender: Pid,
+    /// What came with them.
+    pub enclosed: Option<Enclosed>,
+    /// If this is not zero, nothing was read: the envelope needs so much room.
+    pub needs_room: usize,
+}
+
+/// An end that a task or an envelope holds. The holder's label flows to the pipe's for as long as
+/// it does.
 #[derive(Clone)]
 pub(crate) struct End {
     pipe: PipeId,
     side: PipeEnd,
     label: Label,
+    /// If it was opened by name: how many had closed the other side by then.
+    mark: Option<u64>,
 }
 
 /// A task's pipe handles.
 pub(crate) struct Ends {
     /// An end that a rise has closed is `None`.
     pub ends: BTreeMap<u64, Option<End>>,
-    last: u64,
+    pub last: u64,
+    pub home: Home,
     charge: Charge,
 }
 
 pub(crate) struct Pipe {
     style: Style,
     inode: u64,
+    /// The last that it was given.
+    name: Option<names::Name>,
     state: Labeled<State>,
     /// Those at each end.
     waiters: [Waiters; 2],
-}
-
-struct State {
-    style: Style,
-    sides: [Side; 2],
-    /// The capacity that has been paid for.
-    paid: usize,
-    charges: Vec<Charge>,
-}
-
-#[derive(Default)]
-struct Side {
-    /// What this side has written.
-    output: Channel,
-    holders: u64,
-    /// When a holder last let go.
-    closed: Stamp,
 }
 
 impl End {
@@ -118,8 +148,8 @@ impl End {
 }
 
 impl Ends {
-    pub fn new(account: &Account) -> Self {
-        Self { ends: BTreeMap::new(), last: 0, charge: account.empty(Resource::Handles) }
+    pub fn new(account: &Account, home: Home) -> Self {
+        Self { ends: BTreeMap::new(), last: 0, home, charge: account.empty(Resource::Handles) }
     }
 
     /// Pays for those that it has and for `more`.
@@ -139,78 +169,17 @@ impl PipeEnd {
 
 impl Pipe {
     pub fn records(&self) -> usize {
-        self.state.audit().sides.iter().map(|side| side.output.records()).sum()
+        self.state.audit().sides.iter().map(|side| side.output.pieces().len()).sum()
     }
 
     /// Whether this end may be used as an end of the kind `to`.
     fn serves(&self, side: PipeEnd, to: PipeEnd) -> bool {
-        self.style != Style::Pipe || side == to
-    }
-}
-
-impl State {
-    fn new(style: Style) -> Self {
-        let capacity = if style == Style::Pipe { PIPE_CAPACITY } else { SOCKET_CAPACITY };
-        let packets = matches!(style, Style::Datagram | Style::Seqpacket);
-        let side = || Side { output: Channel::new(capacity, packets), ..Side::default() };
-        let paid = if style == Style::Pipe { capacity } else { 2 * capacity };
-        Self { style, sides: [side(), side()], paid, charges: Vec::new() }
+        !self.style.is_one_way() || side == to
     }
 
-    fn side(&self, side: PipeEnd) -> &Side {
-        &self.sides[side as usize]
-    }
-
-    fn side_mut(&mut self, side: PipeEnd) -> &mut Side {
-        &mut self.sides[side as usize]
-    }
-
-    /// When the last holder of the other side let go.
-    fn deserted(&self, side: PipeEnd) -> Option<Stamp> {
-        let peer = self.side(side.other());
-        (peer.holders == 0).then_some(peer.closed)
-    }
-
-    /// Whether the stream that `side` reads has come to its end.
-    fn has_ended(&self, side: PipeEnd, now: Stamp) -> bool {
-        let gone = self.deserted(side).is_some_and(|at| at <= now);
-        self.side(side.other()).output.shut || (gone && self.style != Style::Datagram)
-    }
-
-    fn has_data(&self, side: PipeEnd, now: Stamp) -> bool {
-        self.side(side.other()).output.oldest().is_some_and(|at| at <= now)
-    }
-
-    /// The first thing that the other side has done and that `side` does not see yet.
-    fn coming(&self, side: PipeEnd, now: Stamp) -> Option<Stamp> {
-        let written = self.side(side.other()).output.first_after(now);
-        written.or(self.deserted(side).filter(|&at| at > now))
-    }
-
-    /// Why `side` can write no more.
-    fn broken(&self, side: PipeEnd, now: Stamp) -> Option<Errno> {
-        match (self.side(side).output.shut, self.deserted(side).is_some_and(|at| at <= now)) {
-            (false, false) => None,
-            (false, true) if self.style == Style::Datagram => Some(Errno::Refused),
-            _ => Some(Errno::BrokenPipe),
-        }
-    }
-
-    fn poll(&self, side: PipeEnd, now: Stamp) -> u16 {
-        let bits = |holds: bool, bits: u16| if holds { bits } else { 0 };
-        let (data, ended) = (self.has_data(side, now), self.has_ended(side, now));
-        let broken = self.broken(side, now).is_some();
-        let writable = broken || self.side(side).output.room(now) >= Some(ATOMIC);
-        match (self.style, side) {
-            (Style::Pipe, PipeEnd::Read) => bits(data, POLLIN) | bits(ended, POLLHUP),
-            (Style::Pipe, PipeEnd::Write) => bits(writable, POLLOUT) | bits(broken, POLLERR),
-            _ => {
-                bits(data || ended, POLLIN)
-                    | bits(ended, POLLRDHUP)
-                    | bits(writable, POLLOUT)
-                    | bits(ended && broken, POLLHUP)
-            }
-        }
+    /// Whether only runtimes that trust each other may hold it.
+    pub fn is_private(&self) -> bool {
+        self.style == Style::Record && self.name.is_none()
     }
 }
 
@@ -218,25 +187,21 @@ impl Monitor {
     /// A pipe with a given label, for a manifest. Attach all its ends before any task runs.
     pub fn add_pipe(&mut self, label: Label) -> PipeId {
         let inode = self.fresh(None).map_or(0, |[inode, _]| inode);
-        self.insert_pipe(label, State::new(Style::Pipe), inode)
+        self.insert_pipe(label, State::new(Style::Pipe, 0), inode)
     }
 
     /// Gives a task a handle to an end. If its label does not flow to the pipe's, that handle is
     /// closed from the start.
     pub fn attach(&mut self, task: TaskId, pipe: PipeId, side: PipeEnd) -> Result<u64> {
         let label = self.pipes.get(&pipe).ok_or(Errno::BadDescriptor)?.state.label();
-        let end = self.try_write(task, label).map(|_| End { pipe, side, label: label.clone() });
-        let own = &mut self.task_mut(task)?.pipes;
-        own.afford(1)?;
-        own.last += 1;
-        let handle = own.last;
-        self.hold_end(task, handle, end).and(Ok(handle))
+        let end = End { pipe, side, label: label.clone(), mark: None };
+        self.add_handle(task, self.try_write(task, label).and(Some(end)))
     }
 
     /// A pipe or socket pair at the task's label: its two handles, and its inode number.
     pub fn new_pipe(&mut self, id: TaskId, style: Style) -> Result<[u64; 3]> {
-        let ([inode, _], mut state) = (self.fresh(Some(id))?, State::new(style));
-        let task = self.task_mut(id)?;
+        let ([inode, _], task) = (self.fresh(Some(id))?, self.task_mut(id)?);
+        let mut state = State::new(style, task.process.pid);
         task.pipes.afford(2)?;
         let charge = task.account.pay_at(&task.label, Resource::Queued, state.paid as u64);
         state.charges.push(charge.or_else(|refusal| task.pipes.afford(0).and(Err(refusal)))?);
@@ -244,7 +209,7 @@ impl Monitor {
         task.pipes.last += 2;
         let pipe = self.insert_pipe(label.clone(), state, inode);
         for (handle, side) in [(first, PipeEnd::Read), (first + 1, PipeEnd::Write)] {
-            self.hold_end(id, handle, Some(End { pipe, side, label: label.clone() }))?;
+            self.hold_end(id, handle, Some(End { pipe, side, label: label.clone(), mark: None }))?;
         }
         Ok([first, first + 1, inode])
     }
@@ -257,58 +222,97 @@ impl Monitor {
         limit: usize,
         peek: bool,
     ) -> Result<(Vec<u8>, usize)> {
+        let read =
+            self.receive_pipe(task, handle, PipeRead { limit, peek, ..PipeRead::default() })?;
+        Ok((read.bytes, read.whole))
+    }
+
+    /// The same, with all that may come with the bytes.
+    pub fn receive_pipe(&mut self, task: TaskId, handle: u64, how: PipeRead) -> Result<Received> {
         let end = self.end_for(task, handle, Some(PipeEnd::Read))?;
         let permit = self.may_modify(task, &end.label, || "reading a pipe".to_owned())?;
+        if how.limit == 0 && !self.pipe(&end)?.style.has_packets() {
+            return Ok(Received::default());
+        }
+        let ring = if how.peek { RingUse::Never } else { how.ring };
+        self.pass_ring(task, (&end, PipeEnd::Read), ring, 1)?;
         let now = self.now(task)?;
         let state = self.pipe(&end)?.state.modify(&permit);
-        if limit == 0 && matches!(state.style, Style::Pipe | Style::Stream) {
-            return Ok((Vec::new(), 0));
+        let has_ended = state.has_ended(end.side, now);
+        let (input, mut read) = (&mut state.side_mut(end.side.other()).output, Received::default());
+        if !input.has_data(now) {
+            return if has_ended { Ok(read) } else { Err(self.await_pipe(&permit, &end, now)) };
         }
-        if !state.has_data(end.side, now) && !state.has_ended(end.side, now) {
-            return Err(self.await_pipe(&permit, &end, now));
+        let found = input.look(how.limit, now, |part| read.bytes.extend_from_slice(part));
+        let envelope = found.envelope.filter(|_| how.room > 0);
+        if let Some(needs_room) = envelope.map(|it| it.encoded_len()).filter(|&it| it > how.room) {
+            return Ok(Received { needs_room, ..Received::default() });
         }
-        let input = &mut state.side_mut(end.side.other()).output;
-        let read = if peek { input.peek(limit, now) } else { input.take(limit, now) };
+        (read.whole, read.sender) = (found.whole, found.sender);
+        if how.peek {
+            return Ok(Received { enclosed: envelope.map(|it| it.peek()), ..read });
+        }
+        match input.discard(read.whole) {
+            Some(it) if how.room > 0 => read.enclosed = Some(self.open_envelope(task, it)),
+            envelope => envelope.into_iter().for_each(|it| self.drop_envelope(task, it)),
+        }
         let at = self.stamp(Some(task));
         self.notify_side(&permit, (end.pipe, end.side.other()), at);
         Ok(read)
     }
 
     /// Writes as much as fits, and says how much that was.
-    pub fn write_pipe(&mut self, task: TaskId, handle: u64, mut bytes: Vec<u8>) -> Result<usize> {
+    pub fn write_pipe(&mut self, task: TaskId, handle: u64, bytes: Vec<u8>) -> Result<usize> {
+        self.send_pipe(task, handle, bytes, None, RingUse::Never)
+    }
+
+    /// The same, with all that may go with the bytes.
+    pub fn send_pipe(
+        &mut self,
+        task: TaskId,
+        handle: u64,
+        mut bytes: Vec<u8>,
+        enclosed: Option<&Enclosed>,
+        ring: RingUse,
+    ) -> Result<usize> {
         let end = self.end_for(task, handle, Some(PipeEnd::Write))?;
         let permit = self.may_write(task, &end.label, || "writing to a pipe".to_owned())?;
         let (reader, now) = (self.try_read(task, &end.label), self.now(task)?);
-        let pipe = self.pipe(&end)?;
-        let stream = matches!(pipe.style, Style::Pipe | Style::Stream);
-        if bytes.is_empty() && stream {
+        let style = self.pipe(&end)?.style;
+        if bytes.is_empty() && !style.has_packets() {
             return Ok(0);
-        } else if let Some(reader) = &reader {
-            let state = pipe.state.read(reader);
-            let output = &state.side(end.side).output;
+        }
+        let envelope = enclosed.map(|it| self.seal_envelope(task, &end, it)).transpose()?;
+        let ring = if envelope.is_some() { RingUse::Never } else { ring };
+        self.pass_ring(task, (&end, PipeEnd::Write), ring, bytes.len().min(ATOMIC))?;
+        if let Some(reader) = &reader {
+            let state = self.pipe(&end)?.state.read(reader);
             if let Some(errno) = state.broken(end.side, now) {
                 return Err(errno.into());
-            } else if !stream && bytes.len() + PACKET > output.capacity {
-                return Err(Errno::PacketSize.into());
             }
-            let least = if stream && bytes.len() > ATOMIC { 1 } else { bytes.len() };
-            let Some(room) = output.room(now).filter(|&room| room >= least) else {
-                return Err(self.await_pipe(reader, &end, now));
-            };
-            bytes.truncate(room);
+            match state.side(end.side).output.admit(bytes.len(), envelope.as_ref(), now) {
+                Ok(count) => bytes.truncate(count),
+                Err(NoRoom::Now) => return Err(self.await_pipe(reader, &end, now)),
+                Err(NoRoom::Ever) => return Err(Errno::PacketSize.into()),
+            }
             bytes.shrink_to_fit();
         } else {
             // Whether the reader keeps up, or is there at all, is not for this writer to know.
             self.account(task)?.spend(Resource::Queued, (bytes.len() + PACKET) as u64)?;
         }
-        let (len, at) = (bytes.len(), self.stamp(Some(task)));
+        for carried in envelope.iter().flat_map(|it| it.ends.iter().flatten()) {
+            self.count_holder(task, carried, 1);
+        }
+        let sender = if style == Style::Pipe { 0 } else { self.task(task)?.process.pid };
+        let (len, written) = (bytes.len(), self.stamp(Some(task)));
         let in_step = reader.is_some() || self.config.scheduler != Scheduler::Lockstep;
         self.pipe(&end)?.state.write(&permit, |state| {
             if state.broken(end.side, now).is_none() {
-                state.side_mut(end.side).output.push(bytes, at, in_step);
+                let piece = Piece { written, sender, bytes: bytes.into(), envelope };
+                state.side_mut(end.side).output.push(piece, in_step);
             }
         });
-        self.notify_side(&permit, (end.pipe, end.side.other()), at);
+        self.notify_side(&permit, (end.pipe, end.side.other()), written);
         Ok(len)
     }
 
@@ -328,9 +332,10 @@ impl Monitor {
             return Err(Errno::NotSocket.into());
         }
         let permit = self.may_modify(task, &end.label, || "shutting a socket down".to_owned())?;
+        self.recall_rings(task, &end, |_| true);
         let at = self.stamp(Some(task));
         for (side, shut) in [(end.side, write), (end.side.other(), read)] {
-            self.pipe(&end)?.state.modify(&permit).side_mut(side).output.shut |= shut;
+            self.pipe(&end)?.state.modify(&permit).side_mut(side).output.is_shut |= shut;
             self.notify_side(&permit, (end.pipe, side), at);
         }
         Ok(())
@@ -341,13 +346,13 @@ impl Monitor {
         let end = self.end_for(task, handle, None)?;
         let (reader, now) = (self.try_read(task, &end.label), self.now(task)?);
         let &mut Pipe { style, inode, ref state, .. } = self.pipe(&end)?;
-        let source = if style == Style::Pipe { PipeEnd::Write } else { end.side.other() };
+        let source = if style.is_one_way() { PipeEnd::Write } else { end.side.other() };
         let (available, capacity) = reader.map_or((0, PIPE_CAPACITY), |reader| {
             let state = state.read(&reader);
-            let input = &state.side(source).output;
+            let input = state.side(source);
             // Once the readers have left, writes from below are dropped whatever their stamps.
-            let is_unread = state.deserted(source).is_some_and(|at| at <= now);
-            (if is_unread { 0 } else { input.available(now) }, input.capacity)
+            let is_unread = state.is_deserted(source, now);
+            (if is_unread { 0 } else { input.available(now) }, input.output.capacity)
         });
         Ok(PipeStatus { available, capacity, inode, style, end: end.side })
     }
@@ -361,6 +366,7 @@ impl Monitor {
             return Err(Errno::NotPermitted.into());
         }
         let permit = self.may_modify(task, &end.label, || "resizing a pipe".to_owned())?;
+        self.recall_rings(task, &end, |_| true);
         let (size, account) = (size.max(ATOMIC).next_power_of_two(), self.account(task)?.clone());
         let state = self.pipe(&end)?.state.modify(&permit);
         if size < state.side(PipeEnd::Write).output.used() {
@@ -380,22 +386,42 @@ impl Monitor {
     /// does, the task gets the ready event when one may. It never raises: below the pipe's label
     /// an end is always ready, and it is the read that raises.
     pub fn poll_pipe(&mut self, task: TaskId, handle: u64, events: u16) -> u16 {
+        self.watch_pipe(task, handle, events, false).0
+    }
+
+    /// The same, with the end's [edge](seif_abi::task::Watch::edge). A task that `wants_changes` gets
+    /// the ready event even if the end is ready now.
+    pub fn watch_pipe(
+        &mut self,
+        task: TaskId,
+        handle: u64,
+        events: u16,
+        wants_changes: bool,
+    ) -> (u16, u64) {
         let end = match self.task(task).map(|task| task.pipes.ends.get(&handle)) {
             Ok(Some(Some(end))) => end.clone(),
-            Ok(Some(None)) => return ALWAYS,
-            _ => return POLLNVAL,
+            Ok(Some(None)) => return (ALWAYS, 0),
+            _ => return (POLLNVAL, 0),
         };
         let (Some(pipe), Ok(now)) = (self.pipes.get(&end.pipe), self.now(task)) else {
-            return POLLNVAL;
+            return (POLLNVAL, 0);
         };
         let Some(reader) = self.try_read(task, &end.label) else {
-            return events & if end.side == PipeEnd::Read { POLLIN } else { POLLOUT };
+            return (events & if end.side == PipeEnd::Read { POLLIN } else { POLLOUT }, 0);
         };
-        let ready = pipe.state.read(&reader).poll(end.side, now) & (events | ALWAYS);
-        if ready == 0 {
+        let state = pipe.state.read(&reader);
+        let waits = wants_changes || state.poll(&end, now).0 & (events | ALWAYS) == 0;
+        if waits && events & POLLIN != 0 {
+            state.side(end.side.other()).ask_for_wake(PipeEnd::Read, RingUse::Sleeps);
+        }
+        if waits && events & POLLOUT != 0 && !state.side(end.side).has_room(now) {
+            state.side(end.side).ask_for_wake(PipeEnd::Write, RingUse::Sleeps);
+        }
+        let (ready, edge) = state.poll(&end, now);
+        if waits {
             self.await_pipe(&reader, &end, now);
         }
-        ready
+        (ready & (events | ALWAYS), edge)
     }
 
     /// Gives a child the chosen handles of its parent's, or all, under the same numbers.
@@ -429,44 +455,6 @@ impl Monitor {
         ends
     }
 
-    /// The pipes at the permit's label of which only these tasks hold ends.
-    pub(crate) fn inner_pipes(&self, members: &[TaskId], own: &Permit<Modify>) -> HashSet<PipeId> {
-        let mut held = HashMap::<_, u64>::new();
-        let tasks = members.iter().filter_map(|&member| self.record(member));
-        for end in tasks.flat_map(|task| task.pipes.ends.values().flatten()) {
-            *held.entry(end.pipe).or_default() += 1;
-        }
-        let now = self.now(own.task()).unwrap_or_default();
-        held.retain(|pipe, held| {
-            let state = &self.pipes[pipe].state;
-            state.label() == own.label() && {
-                let [one, other] = &state.read(own).sides;
-                one.holders + other.holders == *held && one.closed.max(other.closed) <= now
-            }
-        });
-        held.into_keys().collect()
-    }
-
-    /// Takes inner pipes to their holders' new label. What they have cost stays spent, since when
-    /// they are freed is known only there.
-    pub(crate) fn raise_pipes(
-        &mut self,
-        (members, inner): (&[TaskId], &HashSet<PipeId>),
-        own: &Permit<Modify>,
-        to: &Label,
-    ) {
-        for pipe in inner {
-            let Some(Pipe { state, .. }) = self.pipes.get_mut(pipe) else { continue };
-            state.modify(own).charges.iter_mut().for_each(Charge::forfeit);
-            state.relabel(own, to);
-        }
-        for &member in members {
-            let ends = self.record_mut(member).map(|task| task.pipes.ends.values_mut());
-            let ends = ends.into_iter().flatten().flatten();
-            ends.filter(|end| inner.contains(&end.pipe)).for_each(|end| end.label = to.clone());
-        }
-    }
-
     /// Closes all of a task's handles.
     pub(crate) fn close_pipes(&mut self, id: TaskId) {
         let Some(task) = self.record_mut(id) else { return };
@@ -475,29 +463,43 @@ impl Monitor {
         ends.into_values().flatten().for_each(|end| self.close_end(id, &end, id));
     }
 
+    /// Closes an end, and those in the envelopes that nobody can read any more.
     fn close_end(&mut self, task: TaskId, end: &End, by: TaskId) {
-        let (permit, at) = (standing_write(task, &end.label), self.stamp(Some(by)));
-        let Ok(pipe) = self.pipe(end) else { return };
-        let (mut deserted, mut is_unused) = (None, false);
-        pipe.state.write(&permit, |state| {
-            let side = state.side_mut(end.side);
-            (side.holders, side.closed) = (side.holders - 1, side.closed.max(at));
-            deserted = state.deserted(end.side.other());
-            is_unused = state.sides.iter().all(|side| side.holders == 0);
-        });
-        let waited = pipe.waiters[end.side as usize].remove(task);
-        self.stop_waiting(waited, at);
-        deserted
-            .into_iter()
-            .for_each(|at| self.notify_side(&permit, (end.pipe, end.side.other()), at));
-        if is_unused {
-            self.pipes.remove(&end.pipe);
+        let (mut ends, at) = (vec![end.clone()], self.stamp(Some(by)));
+        while let Some(end) = ends.pop() {
+            self.recall_rings(task, &end, |side| side.is_used_by(task));
+            let permit = standing_write(task, &end.label);
+            let Ok(pipe) = self.pipe(&end) else { continue };
+            let (mut deserted, mut is_unused) = (None, false);
+            pipe.state.write(&permit, |state| {
+                let side = state.side_mut(end.side);
+                (side.holders, side.closed) = (side.holders - 1, side.closed.max(at));
+                side.closes += 1;
+                (deserted, is_unused) = (state.deserted(end.side.other()), state.holders() == 0);
+                for (source, is_unread) in
+                    [(end.side.other(), deserted.is_some()), (end.side, is_unused)]
+                {
+                    let envelopes = state.side_mut(source).output.envelopes_mut();
+                    for envelope in envelopes.take_while(|_| is_unread) {
+                        envelope.discard(&mut ends);
+                    }
+                }
+            });
+            let waited = pipe.waiters[end.side as usize].remove(task);
+            self.stop_waiting(waited, at);
+            deserted
+                .into_iter()
+                .for_each(|at| self.notify_side(&permit, (end.pipe, end.side.other()), at));
+            if let Some(name) = is_unused.then(|| self.pipes.remove(&end.pipe)?.name).flatten() {
+                self.drop_name(&permit, end.pipe, &name);
+            }
         }
     }
 
     fn insert_pipe(&mut self, label: Label, state: State, inode: u64) -> PipeId {
         let (id, waiters) = (PipeId(self.next_serial()), Default::default());
-        let pipe = Pipe { style: state.style, inode, state: Labeled::new(label, state), waiters };
+        let (style, state) = (state.style, Labeled::new(label, state));
+        let pipe = Pipe { style, inode, name: None, state, waiters };
         self.pipes.insert(id, pipe);
         id
     }
@@ -506,13 +508,27 @@ impl Monitor {
         Ok(self.pipes.get_mut(&end.pipe).ok_or(Errno::BadDescriptor)?)
     }
 
+    fn add_handle(&mut self, task: TaskId, end: Option<End>) -> Result<u64> {
+        let own = &mut self.task_mut(task)?.pipes;
+        own.afford(1)?;
+        own.last += 1;
+        let handle = own.last;
+        self.hold_end(task, handle, end).and(Ok(handle))
+    }
+
     fn hold_end(&mut self, task: TaskId, handle: u64, end: Option<End>) -> Result<()> {
-        if let Some(end) = &end {
-            let permit = standing_write(task, &end.label);
-            self.pipe(end)?.state.write(&permit, |state| state.side_mut(end.side).holders += 1);
-        }
+        end.iter().for_each(|end| self.count_holder(task, end, 1));
         self.task_mut(task)?.pipes.ends.insert(handle, end);
         Ok(())
+    }
+
+    /// For a change that leaves the side with a holder.
+    fn count_holder(&mut self, task: TaskId, end: &End, change: i64) {
+        let Ok(pipe) = self.pipe(end) else { return };
+        pipe.state.write(&standing_write(task, &end.label), |state| {
+            let holders = &mut state.side_mut(end.side).holders;
+            *holders = holders.saturating_add_signed(change);
+        });
     }
 
     fn end_for(&mut self, task: TaskId, handle: u64, to: Option<PipeEnd>) -> Result<End> {
@@ -533,6 +549,13 @@ impl Monitor {
         self.expect(reader.task(), coming);
         self.with_side(end.pipe, end.side, |monitor, waiters| monitor.wait_on(waiters, reader));
         Refusal::WouldBlock
+    }
+
+    fn notify_both(&mut self, task: TaskId, end: &End) {
+        let (permit, at) = (standing_write(task, &end.label), self.stamp(Some(task)));
+        for side in [PipeEnd::Read, PipeEnd::Write] {
+            self.notify_side(&permit, (end.pipe, side), at);
+        }
     }
 
     fn notify_side(

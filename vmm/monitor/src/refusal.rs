@@ -61,10 +61,14 @@ pub enum Errno {
     Invalid = 22,
     /// `EPIPE`.
     BrokenPipe = 32,
+    /// [`seif_abi::process::IN_RING`].
+    InRing = 66,
     /// `ENOTSOCK`.
     NotSocket = 88,
     /// `EMSGSIZE`.
     PacketSize = 90,
+    /// `EADDRINUSE`.
+    NameTaken = 98,
     /// `ECONNREFUSED`.
     Refused = 111,
 }

@@ -3,7 +3,7 @@
 //! A rise is the last thing that tasks at the old label learn of the task. So all that they could
 //! notice later, such as its pipes closing, happens at that moment.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 
 use seif_label::{Label, Privilege};
 
@@ -19,7 +19,7 @@ pub(crate) struct Losses {
     /// The pipe handles of each that it may no longer write to. Closing one later would be a write.
     pipes: Vec<(TaskId, Vec<u64>)>,
     /// The pipes that are not lost, because they lie within the tree.
-    inner: HashSet<PipeId>,
+    inner: BTreeSet<PipeId>,
     /// The children that it may no longer hear of, after a privilege has lowered it.
     children: Vec<Pid>,
 }
@@ -47,17 +47,16 @@ impl Monitor {
     pub(crate) fn losses(&mut self, id: TaskId, to: &Label) -> Result<Losses> {
         self.compare(id, |monitor, known, fuel| {
             let (task, members) = (monitor.task(id)?, monitor.members(id));
-            let mut losses = Losses::default();
-            if task.rising.tree.is_some() {
-                losses.inner = monitor.inner_pipes(&members, &monitor.own(id)?);
-            } else if !task.label.flows_to(to) {
+            let inner = monitor.inner_pipes(&members, &monitor.own(id)?);
+            let mut losses = Losses { inner, ..Losses::default() };
+            if task.rising.tree.is_none() && !task.label.flows_to(to) {
                 for (&pid, child) in &task.process.children {
                     let is_seen = known.flows([&child.label, to], &task.own, fuel)?;
                     losses.children.extend((!is_seen).then_some(pid));
                 }
             }
             for (id, member) in members.iter().filter_map(|&id| Some((id, monitor.record(id)?))) {
-                let mut handles = forbidden_pipes(member, to, &task.own, known, fuel)?;
+                let mut handles = forbidden_pipes((monitor, member), to, &task.own, known, fuel)?;
                 let is_inner = |end: &End| losses.inner.contains(&end.pipe());
                 handles.retain(|handle| !member.pipes.ends[handle].as_ref().is_some_and(is_inner));
                 losses.pipes.push((id, handles));
@@ -125,13 +124,15 @@ impl Monitor {
     fn cut_all(&mut self, by: TaskId, from: &Label, lost: &[(TaskId, Vec<u64>)]) -> bool {
         let cut = lost.iter().flat_map(|(member, handles)| self.cut_pipes(*member, handles, by));
         let cut: Vec<_> = cut.collect();
-        cut.iter().any(|end| end.label() != from || self.pipes.contains_key(&end.pipe()))
+        let is_held = |end: &End| self.pipes.get(&end.pipe()).is_some_and(|it| !it.is_private());
+        cut.iter().any(|end| end.label() != from || is_held(end))
     }
 }
 
-/// Those of the task's pipe handles that a task at `label` with `privilege` may not write to.
+/// Those of the task's pipe handles that a task at `label` with `privilege` may not write to, and
+/// those that no other family may have.
 pub(crate) fn forbidden_pipes(
-    task: &Task,
+    (monitor, task): (&Monitor, &Task),
     label: &Label,
     privilege: &Privilege,
     known: &mut Comparisons,
@@ -140,7 +141,8 @@ pub(crate) fn forbidden_pipes(
     let mut forbidden = Vec::new();
     for (&handle, end) in &task.pipes.ends {
         if let Some(end) = end
-            && !known.flows([label, end.label()], privilege, fuel)?
+            && (monitor.pipes[&end.pipe()].is_private()
+                || !known.flows([label, end.label()], privilege, fuel)?)
         {
             forbidden.push(handle);
         }

@@ -33,7 +33,7 @@ impl Monitor {
             forbidden = self.compare(parent, |monitor, known, fuel| {
                 let task = monitor.task(parent)?;
                 let label = options.label.as_ref().unwrap_or(&task.label);
-                forbidden_pipes(task, label, &own, known, fuel)
+                forbidden_pipes((monitor, task), label, &own, known, fuel)
             })?;
         }
         let made = self.make_sandbox(parent, options.clone(), &forbidden);
@@ -75,6 +75,9 @@ impl Monitor {
         })?;
         self.pass_chores(child, parent);
         self.cut_pipes(child, forbidden, child);
+        if label != current {
+            self.task_mut(child)?.pipes.home = self.home_after(child, &label);
+        }
         let task = self.task_mut(child)?;
         task.own_handle = privilege;
         task.rises = u64::from(label != current);

@@ -58,7 +58,7 @@ impl Access {
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Position {
-    /// Bytes into a file or entries into a folder. For a FIFO, its mark.
+    /// Bytes into a file or entries into a folder.
     pub offset: u64,
     /// The last name listed, so that a listing survives changes to the folder.
     pub after: Option<Vec<u8>>,

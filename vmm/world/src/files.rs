@@ -8,9 +8,9 @@ use seif_abi::file::{self, CURRENT, REDIRECT, STDERR, STDIN, STDOUT};
 use seif_abi::host::{GuestMemory, MappedFile, SharedMapping, SharedWord};
 use seif_abi::{Call, Error, Reply};
 use seif_label::Label;
-use seif_monitor::{Charge, Credentials, Resource};
+use seif_monitor::{Charge, Credentials, Resource, Ticket};
 
-use crate::calls::{Answers, Caller, Listing, Waiter};
+use crate::calls::{Answers, Caller, Listing, MAPPING, Parcel, Waiter};
 use crate::description::{Access, Description, Object, Position, unique};
 use crate::failure::{Failure, Result};
 use crate::relabel::Movers;
@@ -50,12 +50,14 @@ pub(crate) struct Scratch {
     pub id: u64,
     pub tmp: Shared<Tmp>,
     pub answers: Shared<Answers>,
+    pub parcels: Shared<Vec<Parcel>>,
 }
 
 impl Scratch {
     pub fn new(label: &Label, tmp: Tmp) -> Arc<Self> {
         let answers = Shared::new(label.clone(), Answers::default());
-        Arc::new(Self { id: unique(), tmp: Shared::new(label.clone(), tmp), answers })
+        let parcels = Shared::new(label.clone(), Vec::new());
+        Arc::new(Self { id: unique(), tmp: Shared::new(label.clone(), tmp), answers, parcels })
     }
 }
 
@@ -216,6 +218,31 @@ impl Files {
         engine: &mut dyn Engine,
     ) -> std::result::Result<u64, Error> {
         self.attempt(engine, |caller| caller.futex(call, word, memory)).map_err(plain)
+    }
+
+    /// A handle for a shared mapping that is no file's. Nothing is behind it after [`Self::remap`].
+    pub fn unused_mapping_handle(&mut self) -> u64 {
+        self.own.next_handle += 1;
+        MAPPING | (self.own.next_handle - 1)
+    }
+
+    /// Keeps what these handles lead to, for whichever task redeems the ticket.
+    pub fn deposit(
+        &mut self,
+        handles: &[u64],
+        engine: &mut dyn Engine,
+    ) -> std::result::Result<Ticket, Error> {
+        self.attempt(engine, |caller| caller.deposit(handles)).map_err(plain)
+    }
+
+    /// New handles on a ticket's files, or none if the task does not share its sender's `/tmp`.
+    pub fn redeem(&mut self, ticket: &Ticket, engine: &mut dyn Engine) -> Vec<u64> {
+        self.attempt(engine, |caller| Ok(caller.redeem(ticket))).unwrap_or_default()
+    }
+
+    /// Closes the files whose tickets have been dropped. Call it after each call on a pipe.
+    pub fn sweep_parcels(&mut self, engine: &mut dyn Engine) {
+        self.caller(engine).sweep_parcels(false);
     }
 
     fn attempt<T>(

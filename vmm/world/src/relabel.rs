@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use seif_monitor::{Credentials, Cut, Resource};
 
-use crate::calls::Caller;
+use crate::calls::{Caller, Moving};
 use crate::description::{Description, Object};
 use crate::files::{Own, Scratch};
 use crate::locks::Owner;
@@ -53,6 +53,7 @@ impl Movers<'_> {
             return false;
         }
         let sharers = self.members.len();
+        let moving = if is_child { Vec::new() } else { self.take_parcels_along() };
         let mut tmp = has_moved.then(|| self.caller(0).copy_tmp(&new, sharers));
         let mut copies = Vec::new();
         for aliases in self.aliases() {
@@ -96,7 +97,18 @@ impl Movers<'_> {
                 caller.arrive(new, scratch.as_ref());
             }
         }
+        self.caller(0).repack(moving);
         true
+    }
+
+    /// Takes the files that are on their way within the tree, and closes those that the rise has
+    /// left with no receiver.
+    fn take_parcels_along(&mut self) -> Vec<Moving> {
+        let tasks: Vec<_> = self.members.iter().map(|(_, who)| who.task()).collect();
+        let mut first = self.caller(0);
+        let moving = first.unpack_risen(&tasks);
+        first.sweep_parcels(Arc::strong_count(&first.own.scratch) == tasks.len());
+        moving
     }
 
     /// The handles of each description, in the order of their first handles.
@@ -141,21 +153,16 @@ impl Caller<'_> {
         self.return_excess();
     }
 
-    /// Tells the monitor of the streams that were in use and are now closed. `copies` are what the
+    /// Tells the monitor of the connections that were in use and are now closed. `copies` are what the
     /// descriptions have become, each with whether it was a connection.
     fn report_cuts(&mut self, copies: &[(bool, Object)]) {
-        let cuts: BTreeSet<_> = self.own.scratch.tmp.read(&self.guard.own(), |left_behind| {
-            let cut = |copy: &(bool, Object)| match *copy {
-                (true, Object::Severed(server)) => {
-                    Some(Cut::Connections(self.world.servers[server].to_string()))
-                }
-                (_, Object::Tmp(number)) => {
-                    left_behind.is_open_fifo(number).then_some(Cut::Streams)
-                }
-                _ => None,
-            };
-            copies.iter().filter_map(cut).collect()
-        });
+        let cut = |copy: &(bool, Object)| match *copy {
+            (true, Object::Severed(server)) => {
+                Some(Cut::Connections(self.world.servers[server].to_string()))
+            }
+            _ => None,
+        };
+        let cuts: BTreeSet<_> = copies.iter().filter_map(cut).collect();
         let task = self.guard.who.task();
         cuts.iter()
             .for_each(|cut| self.guard.engine.monitor(&mut |it| it.note_cut(task, cut.clone())));
@@ -163,7 +170,7 @@ impl Caller<'_> {
 
     /// A description of the same thing for `holder`, with an offset of its own and no locks.
     /// `is_in_touch` says whether that task may go on using a connection or the shared stdin.
-    fn copy(
+    pub fn copy(
         &self,
         old: &Arc<Description>,
         holder: &Credentials,
@@ -187,7 +194,7 @@ impl Caller<'_> {
         self.describe(Description::new(object, old.access, position, holder), holder)
     }
 
-    fn is_in_touch(&self, description: &Description, holder: &Credentials) -> bool {
+    pub fn is_in_touch(&self, description: &Description, holder: &Credentials) -> bool {
         let label = match (&description.object, &self.world.stdin) {
             (Object::Connection(to), _) => &self.world.servers[to.server].endpoint.label,
             (Object::Stdin(Cursor::Shared), Some(input)) => &input.channel.label,
@@ -228,6 +235,7 @@ impl Caller<'_> {
         while let Some((&handle, _)) = self.own.handles.first_key_value() {
             self.own.remove(handle).into_iter().for_each(|old| self.drop_description(old));
         }
+        self.sweep_parcels(Arc::strong_count(&self.own.scratch) == 1);
         self.drop_all_task_locks();
         self.cancel_futex_waits();
     }

@@ -14,6 +14,7 @@ pub mod pidfd;
 pub mod pipe;
 mod pseudo;
 mod pty;
+mod record;
 pub mod signalfd;
 pub mod socket;
 pub mod timerfd;
@@ -23,16 +24,20 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use linux_raw_sys::general::O_PATH;
-use seif_abi::boot::Reader;
 
 use self::dev_seif::DevSeif;
+use self::epoll::Epoll;
+use self::eventfd::EventFd;
 pub use self::host_file::HostFile;
 use self::mqueue::MessageQueue;
 use self::path::Lookup;
-use self::pipe::{ChannelEnd, Pipe};
+use self::pidfd::PidFd;
+use self::pipe::{ChannelEnd, Fifo, Pipe};
 use self::pty::{Master, Slave, TerminalFiles};
+use self::signalfd::SignalFd;
 use self::socket::Socket;
-use crate::kernel::file::{Description, Executable, Export, Fd, File, FileKinds};
+use self::timerfd::TimerFd;
+use crate::kernel::file::{Description, Executable, Export, Fd, File, FileKinds, Import};
 use crate::kernel::{Context, Kernel};
 use crate::platform::Result;
 use crate::platform::host::{FileHandle, Handle};
@@ -41,13 +46,19 @@ use crate::sched::CloneKind;
 /// The word with which each kind starts its [`File::export`].
 mod exported {
     pub const BY_PATH: u64 = crate::kernel::file::Export::BY_PATH;
-    pub const MESSAGE_QUEUE: u64 = 32;
     pub const HOST_FILE: u64 = 1;
     pub const PIPE: u64 = 2;
     pub const SOCKET: u64 = 3;
     pub const DEV_SEIF: u64 = 4;
     pub const PTY_MASTER: u64 = 5;
     pub const PTY_SLAVE: u64 = 6;
+    pub const FIFO: u64 = 7;
+    pub const EVENT_FD: u64 = 8;
+    pub const TIMER_FD: u64 = 9;
+    pub const EPOLL: u64 = 10;
+    pub const SIGNAL_FD: u64 = 11;
+    pub const PID_FD: u64 = 12;
+    pub const MESSAGE_QUEUE: u64 = 13;
 }
 
 /// This layer, as the kernel sees it.
@@ -82,10 +93,10 @@ impl FileKinds for AllKinds {
     fn import(
         &self,
         cx: &mut Context,
-        input: &mut Reader<'_>,
+        input: &mut Import<'_>,
         flags: u32,
     ) -> Option<Arc<Description>> {
-        Some(match input.word()? {
+        let description = match input.word()? {
             exported::BY_PATH => {
                 let path = input.bytes()?;
                 let reopened = path.starts_with(b"/").then(|| pseudo::reopen(cx, path, flags).ok());
@@ -95,11 +106,29 @@ impl FileKinds for AllKinds {
             exported::HOST_FILE => Description::new(HostFile::import(input)?, flags),
             exported::PIPE => Description::new(Pipe(ChannelEnd::import(cx, input)?), flags),
             exported::SOCKET => Description::new(Socket::import(cx, input)?, flags),
-            exported::DEV_SEIF => Description::new(DevSeif::import(input, flags)?, flags),
-            exported::PTY_MASTER => Description::new(Master(TerminalFiles::import(input)?), flags),
+            exported::DEV_SEIF if !input.was_sent() => {
+                Description::new(DevSeif::import(input, flags)?, flags)
+            }
+            exported::PTY_MASTER => Description::new(Master::import(input)?, flags),
             exported::PTY_SLAVE => Description::new(Slave(TerminalFiles::import(input)?), flags),
+            exported::FIFO => Description::new(Fifo::import(input)?, flags),
+            exported::EVENT_FD => Description::new(EventFd::import(input)?, flags),
+            exported::TIMER_FD => Description::new(TimerFd::import(input)?, flags),
+            exported::EPOLL => Description::new(Epoll::import(input)?, flags),
+            exported::SIGNAL_FD => Description::new(SignalFd::import(input)?, flags),
+            exported::PID_FD => Description::new(PidFd::import(input)?, flags),
             _ => return None,
-        })
+        };
+        // What is written to this one acts with the writer's privilege, so it must not come as a gift.
+        Some(description).filter(|it| !input.was_sent() || it.downcast::<DevSeif>().is_none())
+    }
+
+    fn lost(&self) -> Arc<Description> {
+        Description::new(LostFile(b"anon_inode:[lost]".into()), O_PATH)
+    }
+
+    fn before_sleep(&self, kernel: &mut Kernel) {
+        pipe::ring::before_sleep(kernel);
     }
 
     fn next_deadline(&self, kernel: &Kernel) -> u64 {
@@ -118,12 +147,12 @@ impl FileKinds for AllKinds {
         dev_seif::export_one_way(cx, out);
     }
 
-    fn import_state(&self, cx: &mut Context, input: &mut Reader<'_>) -> Option<()> {
+    fn import_state(&self, cx: &mut Context, input: &mut Import<'_>) -> Option<()> {
         dev_seif::import_one_way(cx, input)
     }
 }
 
-/// What lived in the parent's guest alone, such as an `eventfd`. It keeps its descriptor and its
+/// What lived in the parent's guest alone, such as an `inotify`. It keeps its descriptor and its
 /// path, and can do nothing.
 struct LostFile(Vec<u8>);
 

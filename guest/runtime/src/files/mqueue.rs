@@ -15,7 +15,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::exported;
 use crate::kernel::file::hidden::{self, HiddenFile};
 use crate::kernel::file::poll::{READABLE, Readiness, WRITABLE};
-use crate::kernel::file::{Description, Export, File, PseudoFs, pseudo_stat};
+use crate::kernel::file::{Description, Export, File, Import, PseudoFs, pseudo_stat};
 use crate::kernel::ipc::{SharedValue, Stage, Stored, Ticket, TicketId, take, take_all};
 use crate::kernel::signal::{self, SigInfo};
 use crate::kernel::{Context, Kernel};
@@ -187,7 +187,7 @@ impl MessageQueue {
         })
     }
 
-    pub(super) fn import(kernel: &Kernel, input: &mut Reader<'_>) -> Option<Self> {
+    pub(super) fn import(kernel: &Kernel, input: &mut Import<'_>) -> Option<Self> {
         Self::new(kernel, input.bytes()?, HiddenFile::import(input)?).ok()
     }
 
@@ -284,7 +284,7 @@ impl File for MessageQueue {
         Readiness::Now(self.events(cx).unwrap_or(POLLERR))
     }
 
-    fn edge(&self, _: &Context) -> u64 {
+    fn edge(&self, _: &mut Context) -> u64 {
         self.queue.version()
     }
 

@@ -6,19 +6,26 @@ use linux_raw_sys::general::{O_CLOEXEC, POLLHUP};
 use seif_abi::Error;
 use seif_abi::process::PEEK;
 
+use super::exported;
 use crate::kernel::Context;
 use crate::kernel::file::poll::{READABLE, Readiness};
-use crate::kernel::file::{Description, Fd, File};
+use crate::kernel::file::{Description, Export, Fd, File, Import};
 use crate::platform::host::{self, Pid};
-use crate::platform::{Errno, LockCell, Result, clock};
+use crate::platform::{Errno, LockCell, Narrow, Result, clock};
 
 /// How often to look for the end of a process that is not a child, in nanoseconds. The host does
 /// not announce it.
 const INTERVAL: u64 = 10_000_000;
 
-struct PidFd {
+pub(super) struct PidFd {
     /// `None` while the child that it is for is being made.
     pid: LockCell<Option<Pid>>,
+}
+
+impl PidFd {
+    pub fn import(input: &mut Import<'_>) -> Option<Self> {
+        Some(Self { pid: LockCell::new(Some(Pid(input.word()?.i32())).filter(|pid| pid.0 > 0)) })
+    }
 }
 
 impl File for PidFd {
@@ -36,6 +43,12 @@ impl File for PidFd {
 
     fn path(&self, _: &mut Context) -> Result<Vec<u8>> {
         Ok(b"anon_inode:[pidfd]".into())
+    }
+
+    fn export(&self, cx: &mut Context, out: &mut Export) -> Result {
+        out.word(exported::PID_FD);
+        out.word(self.pid.get(cx).map_or(0, u64::from));
+        Ok(())
     }
 }
 

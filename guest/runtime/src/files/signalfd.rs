@@ -5,9 +5,10 @@ use alloc::vec::Vec;
 use linux_raw_sys::general::{SI_TIMER, SIGCHLD};
 use zerocopy::{FromZeros, Immutable, IntoBytes};
 
+use super::exported;
 use crate::kernel::Context;
 use crate::kernel::file::poll::{READABLE, Readiness};
-use crate::kernel::file::{File, IoOptions};
+use crate::kernel::file::{Export, File, Import, IoOptions};
 use crate::kernel::signal::{self, SigInfo, SignalSet};
 use crate::platform::{Errno, LockCell, Narrow, Result, Sink, bits_if};
 
@@ -56,6 +57,10 @@ pub struct SignalFd {
 }
 
 impl SignalFd {
+    pub(super) fn import(input: &mut Import<'_>) -> Option<Self> {
+        Some(Self::new(SignalSet(input.word()?) - SignalSet::UNBLOCKABLE))
+    }
+
     pub fn new(signals: SignalSet) -> Self {
         Self { signals: LockCell::new(signals) }
     }
@@ -88,5 +93,11 @@ impl File for SignalFd {
 
     fn path(&self, _: &mut Context) -> Result<Vec<u8>> {
         Ok(b"anon_inode:[signalfd]".into())
+    }
+
+    fn export(&self, cx: &mut Context, out: &mut Export) -> Result {
+        out.word(exported::SIGNAL_FD);
+        out.word(self.signals.get(cx).0);
+        Ok(())
     }
 }

@@ -56,6 +56,8 @@ pub struct Kernel {
     /// How many thread ids have been tried.
     tids_tried: i32,
     thread_changes: ThreadChanges,
+    /// How many [ids](Self::new_id) it has given out.
+    ids_made: u32,
     /// Whether the host lets this task's children vanish without being waited for.
     host_reaps_children: bool,
     pub memory: AddressSpace,
@@ -80,6 +82,7 @@ impl Kernel {
             main_process,
             tids_tried: 0,
             thread_changes: ThreadChanges::default(),
+            ids_made: 0,
             host_reaps_children: false,
             memory: AddressSpace::default(),
             futexes: Futexes::default(),
@@ -111,6 +114,12 @@ impl Kernel {
         &mut self.processes[key]
     }
 
+    /// A number for an open file, or an inode, that no relative of the task gives to another.
+    pub fn new_id(&mut self) -> u64 {
+        self.ids_made = self.ids_made.wrapping_add(1);
+        u64::from(host::task_pid()) << 24 | u64::from(self.ids_made & 0xff_ffff)
+    }
+
     /// Whether the running thread is a `vfork` child's, borrowing its parent's guest.
     fn in_vfork_child(&self) -> bool {
         self.thread().process != self.main_process
@@ -125,6 +134,8 @@ impl Lifecycle for Kernel {
             main_process,
             tids_tried: _,
             thread_changes,
+            // A child counts on, under a pid of its own.
+            ids_made: _,
             // The host gives a child its parent's setting.
             host_reaps_children: _,
             memory,
@@ -188,6 +199,7 @@ impl Hooks for Kernel {
 
     fn before_sleep(&mut self) {
         self.memory.semaphores.end_lease();
+        self.file_kinds.before_sleep(self);
     }
 
     fn is_interrupted(cx: &mut Context) -> bool {

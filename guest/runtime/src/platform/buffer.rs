@@ -66,6 +66,14 @@ impl Sink<'_> {
         Ok(bytes.len())
     }
 
+    /// Copies in `len` bytes of the program's memory, for which it has room.
+    pub fn fill_from(&mut self, from: UserPtr, len: usize) -> Result {
+        match self {
+            Self::Program(at, _) => at.copy_from(from, len),
+            Self::Runtime(into) => from.read_slice(&mut into[..len]),
+        }
+    }
+
     /// Fills all of it, `N` bytes at a time, with what `generate` writes over zeros or over the
     /// last chunk. A fault is an error only if nothing was written before it.
     pub fn generate<const N: usize>(
@@ -115,6 +123,14 @@ impl<'a> Source<'a> {
         match self {
             Self::Program(at, _) => Self::Program(at, count),
             Self::Runtime(bytes) => Self::Runtime(&bytes[..count]),
+        }
+    }
+
+    /// Copies all of it to the program's memory.
+    pub fn copy_to(self, to: UserPtr) -> Result {
+        match self {
+            Self::Program(at, len) => to.copy_from(at, len),
+            Self::Runtime(bytes) => to.write_slice(bytes),
         }
     }
 

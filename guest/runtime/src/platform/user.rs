@@ -143,6 +143,13 @@ impl UserPtr<u8> {
         self.read_string(PATH_MAX as usize - 1)
     }
 
+    /// Copies `len` bytes here from elsewhere in the program's memory.
+    pub fn copy_from(self, from: Self, len: usize) -> Result {
+        self.check_range(len, USER_END).and(from.check_range(len, RUNTIME_END))?;
+        // SAFETY: the runtime keeps nothing below `USER_END`.
+        unsafe { faultable::copy(self.0 as *mut u8, from.0 as *const u8, len) }
+    }
+
     /// Writes `byte`, `len` times.
     pub fn fill(self, byte: u8, len: usize) -> Result {
         let chunk = [byte; 512];

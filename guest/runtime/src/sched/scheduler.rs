@@ -243,6 +243,11 @@ impl<K: Hooks> Scheduler<K> {
         core::mem::replace(&mut self.threads[current].was_stopped, was_stopped)
     }
 
+    /// Whether no other thread could use the vCPU or the lock meanwhile.
+    pub fn is_idle(&self) -> bool {
+        !(self.has_ready() || self.has_several_vcpus())
+    }
+
     pub(super) fn has_pollers(&self) -> bool {
         self.pollers != 0
     }

@@ -5,6 +5,7 @@ use linux_raw_sys::general::{AT_EMPTY_PATH, AT_SYMLINK_NOFOLLOW, UTIME_NOW, UTIM
 use super::io::unsigned;
 use super::path::lookup;
 use crate::files::path::Lookup;
+use crate::files::socket::Socket;
 use crate::kernel::Context;
 use crate::kernel::file::Fd;
 use crate::platform::host::file::Attribute;
@@ -25,7 +26,11 @@ pub fn chmod(cx: &mut Context, path: UserPtr, mode: u32) -> Result {
 }
 
 pub fn fchmod(cx: &mut Context, fd: Fd, mode: u32) -> Result {
-    set_open(cx, fd, Attribute::Mode(mode & 0o7777))
+    match cx.files().get(fd)?.downcast::<Socket>() {
+        Some(socket) => socket.set_mode(cx, mode & 0o777),
+        None => set_open(cx, fd, Attribute::Mode(mode & 0o7777))?,
+    }
+    Ok(())
 }
 
 pub fn fchmodat(cx: &mut Context, folder: Fd, path: UserPtr, mode: u32) -> Result {

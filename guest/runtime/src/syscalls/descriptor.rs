@@ -8,7 +8,7 @@ use linux_raw_sys::general::{
 use linux_raw_sys::ioctl::{FIOCLEX, FIONBIO, FIONCLEX};
 
 use super::handler::IntoRegister;
-use crate::files::pipe::Pipe;
+use crate::files::pipe::{Fifo, Pipe};
 use crate::files::{HostFile, notify};
 use crate::kernel::Context;
 use crate::kernel::file::{Fd, IoOptions};
@@ -87,6 +87,12 @@ pub fn fcntl(cx: &mut Context, fd: Fd, command: u32, argument: u64) -> Result<u6
             Ok(file.as_path().set(Attribute::Seals(argument.u32())).map(|()| 0)?)
         }
         F_GETPIPE_SZ | F_SETPIPE_SZ => {
+            if let Some(fifo) = description.downcast::<Fifo>() {
+                if command == F_SETPIPE_SZ {
+                    fifo.handle()?.resize(argument.u32() as usize)?;
+                }
+                return Ok(fifo.handle()?.status()?.capacity as u64);
+            }
             let pipe: &Pipe = description.downcast().ok_or(Errno::EBADF)?;
             if command == F_SETPIPE_SZ {
                 pipe.set_capacity(cx, argument.u32() as usize)?;

@@ -72,9 +72,7 @@ pub fn timerfd_settime(
     let is_absolute = check_flags(flags, TFD_SETTIME_FLAGS)? & TFD_TIMER_ABSTIME != 0;
     let description = cx.files().get(fd)?;
     let timer: &TimerFd = description.downcast().ok_or(Errno::EINVAL)?;
-    let previous = timer.get(cx);
-    timer.set(cx, new, is_absolute);
-    old.write_optional(previous.into())
+    old.write_optional(timer.set(cx, new, is_absolute)?.into())
 }
 
 pub fn timerfd_gettime(cx: &mut Context, fd: Fd, out: UserPtr<Itimerspec>) -> Result {

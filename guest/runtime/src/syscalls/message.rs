@@ -6,8 +6,10 @@ use core::mem::offset_of;
 
 use linux_raw_sys::general::{O_CLOEXEC, UIO_MAXIOV};
 use linux_raw_sys::net::{
-    MSG_CMSG_CLOEXEC, MSG_CTRUNC, MSG_DONTWAIT, MSG_TRUNC, SCM_RIGHTS, SOCK_DGRAM, SOL_SOCKET,
+    MSG_CMSG_CLOEXEC, MSG_CTRUNC, MSG_DONTWAIT, MSG_TRUNC, SCM_CREDENTIALS, SCM_RIGHTS, SOCK_DGRAM,
+    SOL_SOCKET,
 };
+use seif_abi::file::{GID, UID};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::clock::deadline;
@@ -16,6 +18,7 @@ use crate::files::pipe::Received;
 use crate::files::socket::{Address, Socket};
 use crate::kernel::Context;
 use crate::kernel::file::{Description, Fd, IoOptions, IoVec, IoVecs};
+use crate::platform::host::Pid;
 use crate::platform::{Errno, Narrow, Result, Sink, Source, Timespec, UserPtr, bits_if, clock};
 
 /// `recvmmsg` waits for the first message only.
@@ -77,6 +80,10 @@ impl MessageHeader {
                 for &fd in data.as_chunks().0 {
                     rights.push(cx.files().get_any(Fd(i32::from_ne_bytes(fd)))?);
                 }
+            } else if (control.level, control.kind) == (SOL_SOCKET, SCM_CREDENTIALS) {
+                // A process may only say what is true, and the receiver is told that anyway.
+                let claimed = <[u32; 3]>::read_from_bytes(data).or(Err(Errno::EINVAL))?;
+                (claimed == credentials(cx.process().pid())).then_some(()).ok_or(Errno::EPERM)?;
             } else if control.level == SOL_SOCKET {
                 return Err(Errno::EINVAL);
             }
@@ -85,27 +92,41 @@ impl MessageHeader {
         if rights.len() > MAX_RIGHTS { Err(Errno::EINVAL) } else { Ok(rights) }
     }
 
-    /// Gives descriptors to as many of the files as there is room to tell of.
-    fn write_rights(
-        &mut self,
-        cx: &mut Context,
-        rights: Vec<Arc<Description>>,
-        flags: u32,
-    ) -> Result {
-        let room = self.control_len.saturating_sub(size_of::<ControlHeader>()) / size_of::<Fd>();
-        let (sent, flags) = (rights.len(), bits_if(flags & MSG_CMSG_CLOEXEC != 0, O_CLOEXEC));
-        let fds: Vec<_> =
-            rights.into_iter().take(room).map_while(|it| cx.install(it, flags).ok()).collect();
-        self.flags |= bits_if(fds.len() < sent, MSG_CTRUNC);
-        if fds.is_empty() {
-            self.control_len = 0;
-            return Ok(());
+    /// Writes the sender's credentials, if it has a pid, and gives descriptors to as many of the files
+    /// as there is room to tell of.
+    fn write_control(&mut self, cx: &mut Context, received: Received, flags: u32) -> Result {
+        let mut out = Vec::new();
+        if let Some(pid) = received.pid {
+            self.add_control(&mut out, SCM_CREDENTIALS, credentials(pid).as_bytes());
         }
-        let len = size_of::<ControlHeader>() + size_of_val(&fds[..]);
-        let control = ControlHeader { len, level: SOL_SOCKET, kind: SCM_RIGHTS };
-        self.control_len = self.control_len.min(len.next_multiple_of(8));
-        self.control.write_slice(&[control.as_bytes(), fds.as_bytes()].concat())
+        let room = self.control_len.saturating_sub(out.len() + size_of::<ControlHeader>());
+        let (rights, flags) =
+            (received.ancillary.rights, bits_if(flags & MSG_CMSG_CLOEXEC != 0, O_CLOEXEC));
+        let sent = rights.len();
+        let fitting = rights.into_iter().take(room / size_of::<Fd>());
+        let fds: Vec<_> = fitting.map_while(|it| cx.install(it, flags).ok()).collect();
+        self.flags |= bits_if(fds.len() < sent, MSG_CTRUNC);
+        if !fds.is_empty() {
+            self.add_control(&mut out, SCM_RIGHTS, fds.as_bytes());
+        }
+        self.control_len = out.len();
+        self.control.write_slice(&out)
     }
+
+    /// Adds as much of a control message as there is room for.
+    fn add_control(&mut self, out: &mut Vec<u8>, kind: u32, data: &[u8]) {
+        let room = (self.control_len - out.len()).checked_sub(size_of::<ControlHeader>());
+        self.flags |= bits_if(room < Some(data.len()), MSG_CTRUNC);
+        let Some(data) = room.map(|room| &data[..room.min(data.len())]) else { return };
+        let len = size_of::<ControlHeader>() + data.len();
+        out.extend(ControlHeader { len, level: SOL_SOCKET, kind }.as_bytes().iter().chain(data));
+        out.resize(out.len().next_multiple_of(8).min(self.control_len), 0);
+    }
+}
+
+/// Linux's `struct ucred`.
+fn credentials(pid: Pid) -> [u32; 3] {
+    [pid.0.unsigned_abs(), UID, GID]
 }
 
 /// The address that a datagram is for. Other sockets ignore it.
@@ -182,7 +203,7 @@ pub fn recvmsg(cx: &mut Context, fd: Fd, at: UserPtr<MessageHeader>, flags: u32)
         header.name_len = sender.len().u32();
     }
     header.flags = bits_if(received.whole > received.count, MSG_TRUNC) | flags & MSG_CMSG_CLOEXEC;
-    header.write_rights(cx, received.ancillary.rights, flags)?;
+    header.write_control(cx, received, flags)?;
     at.write(header).map(|()| length)
 }
 

@@ -23,6 +23,8 @@ pub enum Focus {
     Family,
     /// What the host tells ahead, and keeps for others. Only these cases have the system folders.
     Caches,
+    /// No seed has this one by itself.
+    Sockets,
 }
 
 impl Focus {
@@ -48,6 +50,7 @@ impl Calls {
         let latest = self.handles[self.handles.len() - 1];
         let focus = self.focus;
         Some(match focus {
+            Focus::Sockets => self.on_sockets(draw, now),
             _ if draw.rng.u8(..5) == 0 => return None,
             Focus::Anything => return None,
             Focus::Names => on_names(draw, latest),
@@ -88,18 +91,18 @@ impl Calls {
         }
     }
 
-    fn take_start(&mut self) -> bool {
+    pub(super) fn take_start(&mut self) -> bool {
         self.starts.checked_sub(1).map(|left| self.starts = left).is_some()
     }
 }
 
 /// A wait that ends, so that others get on meanwhile.
-fn pause(draw: &mut Draw<'_>, now: u64) -> Call {
+pub(super) fn pause(draw: &mut Draw<'_>, now: u64) -> Call {
     Call { deadline: now + draw.rng.u64(..4_000_000), ..call(task::IDLE, &[]).with(flag::WAIT) }
 }
 
 /// A clone whose result is Alice's, and which may start there.
-fn sandbox(draw: &mut Draw<'_>) -> Call {
+pub(super) fn sandbox(draw: &mut Draw<'_>) -> Call {
     let [label, result] = [draw.pick(&["", "", "alice"]), "alice"].map(|text| {
         let [address, len] = draw.bytes(text.as_bytes());
         ifc::Text { address, len }
@@ -114,7 +117,7 @@ fn place(draw: &mut Draw<'_>, paths: &[&str]) -> [u64; 3] {
     [ROOT, address, len]
 }
 
-fn open(draw: &mut Draw<'_>, paths: &[&str], flags: libc::c_int) -> Call {
+pub(super) fn open(draw: &mut Draw<'_>, paths: &[&str], flags: libc::c_int) -> Call {
     call(file::OPEN, &[&place(draw, paths), &[word(flags), 0o644, OUT as u64]])
 }
 

@@ -208,5 +208,5 @@ fn hostile_calls_break_nothing() {
         fuzzer.settle();
         assert_eq!(fuzzer.monitor.census(), Census::default());
     }
-    assert_eq!(succeeded.len(), 54, "every call has to succeed somewhere: {succeeded:x?}");
+    assert_eq!(succeeded.len(), 60, "every call has to succeed somewhere: {succeeded:x?}");
 }

@@ -17,6 +17,7 @@ mod races;
 mod raw;
 mod segments;
 mod spy;
+mod streams;
 mod tasks;
 mod trees;
 
@@ -31,6 +32,7 @@ fn main() {
         races::CHANNELS,
         raw::CHANNELS,
         segments::CHANNELS,
+        streams::CHANNELS,
         tasks::CHANNELS,
         trees::CHANNELS,
     ];

@@ -12,4 +12,5 @@ mod pipes;
 mod processes;
 mod run;
 mod schedulers;
+mod streams;
 mod trees;

@@ -7,6 +7,7 @@ mod lock;
 mod map;
 mod names;
 mod open;
+mod parcel;
 mod payment;
 mod recall;
 mod share;
@@ -37,7 +38,9 @@ use crate::world::Common;
 pub(crate) use futex::{Futexes, Waiter};
 pub(crate) use list::Listing;
 pub use map::copy_if_unreadable;
+pub(crate) use parcel::{Moving, Parcel};
 pub(crate) use recall::Answers;
+pub(crate) use share::MAPPING;
 
 /// A task in the middle of a call.
 pub(crate) struct Caller<'a> {
@@ -275,11 +278,10 @@ impl<'a> Caller<'a> {
         self.afford_memory(payment::HANDLE)
     }
 
-    fn add_handle(&mut self, object: Object, access: Access, offset: u64) -> u64 {
+    fn add_handle(&mut self, object: Object, access: Access) -> u64 {
         let handle = self.own.next_handle;
         self.own.next_handle += 1;
-        let position = Position { offset, after: None };
-        let description = Description::new(object, access, position, self.guard.who);
+        let description = Description::new(object, access, Position::default(), self.guard.who);
         self.own.insert(handle, self.describe(description, self.guard.who));
         handle
     }

@@ -63,7 +63,7 @@ impl Caller<'_> {
             FileType::Directory => Content::Folder(Default::default()),
             FileType::RegularFile => Content::File(Bytes::default()),
             FileType::Symlink => Content::Symlink(target),
-            FileType::Fifo => Content::Fifo(Box::default()),
+            FileType::Fifo => Content::Fifo,
             FileType::Socket => Content::Socket,
             FileType::Unknown => return fail(Errno::INVAL),
             FileType::CharacterDevice | FileType::BlockDevice => return fail(Errno::PERM),
@@ -94,7 +94,7 @@ impl Caller<'_> {
             Content::File(_) => {
                 self.create_on_host(folder, Some(name), OFlags::RDONLY, permissions).map(drop)
             }
-            Content::Fifo(_) | Content::Socket => fail(Errno::PERM),
+            Content::Fifo | Content::Socket => fail(Errno::PERM),
             _ => volume.numbers.change(&quota.permit, &self.guard, |table| {
                 quota.add_name(None, make)?;
                 if let Ok(mut made) = folder.child(name) {

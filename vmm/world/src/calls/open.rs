@@ -155,7 +155,7 @@ impl Caller<'_> {
             })?,
             _ => return fail(Errno::ROFS),
         };
-        Ok(self.add_handle(object, request.access, 0))
+        Ok(self.add_handle(object, request.access))
     }
 
     fn open_found(&mut self, place: &Place, object: Object, request: Request) -> Result<u64> {
@@ -171,22 +171,24 @@ impl Caller<'_> {
         require(request.access == Access::NONE || kind != FileType::Symlink, Errno::LOOP)?;
         require(!(is_folder && request.writes()), Errno::ISDIR)?;
         if request.access == Access::NONE && matches!(object, Object::Node(_)) {
-            return Ok(self.add_handle(object, Access::NONE, 0));
+            return Ok(self.add_handle(object, Access::NONE));
         }
         let is_fixed_folder = is_folder && matches!(object, Object::Node(_));
         let is_found = matches!(&object, Object::Host(file) if Arc::strong_count(file) == 1);
-        let (opened, offset) = match self.behind(&object)? {
+        let opened = match self.behind(&object)? {
             Object::Host(file) if is_fixed_folder => {
-                self.open_host(file, request, false).map(|_| (object, 0))?
+                self.open_host(file, request, false).and(Ok(object))?
             }
-            Object::Host(file) => (Object::Host(self.open_host(file, request, is_found)?), 0),
+            Object::Host(file) => Object::Host(self.open_host(file, request, is_found)?),
             Object::Tmp(number) if is_fixed_folder => {
-                self.in_tmp(|tmp, _| tmp.get(number)?.permits(tmp::READ)).map(|()| (object, 0))?
+                self.in_tmp(|tmp, _| tmp.get(number)?.permits(tmp::READ)).and(Ok(object))?
             }
-            Object::Tmp(number) => (Object::Tmp(number), self.open_in_tmp(number, request)?),
-            _ => require(!request.writes(), Errno::ROFS).map(|()| (object, 0))?,
+            Object::Tmp(number) => {
+                self.open_in_tmp(number, request).and(Ok(Object::Tmp(number)))?
+            }
+            _ => require(!request.writes(), Errno::ROFS).and(Ok(object))?,
         };
-        Ok(self.add_handle(opened, request.access, offset))
+        Ok(self.add_handle(opened, request.access))
     }
 
     /// `is_found` says that this call's walk made the file's descriptor.
@@ -218,29 +220,20 @@ impl Caller<'_> {
         Ok(Arc::new(opened))
     }
 
-    /// Returns the description's first offset.
-    fn open_in_tmp(&mut self, number: u64, request: Request) -> Result<u64> {
+    fn open_in_tmp(&mut self, number: u64, request: Request) -> Result<()> {
         let access = request.access;
         self.in_tmp(|tmp, guard| {
             let inode = tmp.get(number)?;
             inode.permits(u32::from(access.read) * tmp::READ)?;
             inode.permits(u32::from(request.writes()) * tmp::WRITE)?;
-            let mut offset = 0;
             match inode.kind() {
                 FileType::Socket => require(access == Access::NONE, Errno::NXIO)?,
                 FileType::RegularFile if request.has(OFlags::TRUNC) => {
                     tmp.resize(number, 0, guard)?
                 }
-                FileType::Fifo => {
-                    let fifo = tmp.fifo(number)?;
-                    let is_impatient = access == Access::WRITE && request.has(OFlags::NONBLOCK);
-                    require(!is_impatient || fifo.has_readers(), Errno::NXIO)?;
-                    fifo.waiters.wake(&guard.own(), guard);
-                    offset = fifo.mark(access);
-                }
                 _ => {}
             }
-            tmp.open(number, access).map(|()| offset)
+            tmp.open(number, access)
         })
     }
 
@@ -251,7 +244,7 @@ impl Caller<'_> {
             Object::Host(folder) => {
                 let flags = request.flags & (OFlags::ACCMODE | OFlags::SYNC | OFlags::EXCL);
                 let file = self.create_on_host(&folder, None, flags, request.permissions)?;
-                return Ok(self.add_handle(Object::Host(file.into()), request.access, 0));
+                return Ok(self.add_handle(Object::Host(file.into()), request.access));
             }
             _ => return fail(Errno::ROFS),
         };
@@ -260,7 +253,7 @@ impl Caller<'_> {
             let number = tmp.add(Content::File(Bytes::default()), request.permissions, guard)?;
             tmp.open(number, request.access).map(|()| number)
         })?;
-        Ok(self.add_handle(Object::Tmp(number), request.access, 0))
+        Ok(self.add_handle(Object::Tmp(number), request.access))
     }
 
     /// As `/dev/stdin` and `/dev/stdout`: one more handle on the same description.

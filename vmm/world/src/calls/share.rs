@@ -20,7 +20,7 @@ use crate::host::{HostFile, Volume, read_fully};
 use crate::shared::SizeLock;
 
 /// The handles of mappings have this bit, which no address of the host's has.
-const MAPPING: u64 = 1 << 62;
+pub(crate) const MAPPING: u64 = 1 << 62;
 
 struct SharedView {
     file: Arc<dyn AsFd + Send + Sync>,

@@ -72,11 +72,7 @@ impl Caller<'_> {
         match object {
             &Object::Node(id) => self.node_facts(id),
             Object::Host(file) => self.host_facts(file, false),
-            &Object::Tmp(number) => {
-                let stat = self.in_tmp(|tmp, _| tmp.stat(number))?;
-                let is_fifo = FileType::from_raw_mode(stat.mode) == FileType::Fifo;
-                Ok((stat, if is_fifo { traits::STREAM } else { 0 }))
-            }
+            &Object::Tmp(number) => Ok((self.in_tmp(|tmp, _| tmp.stat(number))?, 0)),
             stream => self.stream_facts(stream),
         }
     }

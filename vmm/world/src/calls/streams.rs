@@ -1,4 +1,4 @@
-//! Stdio, connections and FIFOs.
+//! Stdio and connections.
 //!
 //! A task may write to a stream above its own label. It then learns nothing of the far side: the
 //! write seems to succeed, whatever became of it. The stream always seems ready, and while it is
@@ -120,9 +120,6 @@ impl<'a> Caller<'a> {
         memory.prepare(UncheckedAddress(address), len)?;
         self.world.with_buffer(len, |buffer| {
             let count = match object {
-                Object::Tmp(fifo) => {
-                    self.in_tmp(|tmp, guard| tmp.fifo(fifo)?.read(buffer, peek, guard))?
-                }
                 Object::Stdin(cursor) => {
                     let (input, reader) = self.look_at_stdin()?;
                     self.description(handle)?.clone().state.modify(&self.guard.own(), |state| {
@@ -154,9 +151,6 @@ impl<'a> Caller<'a> {
         call: [u64; 3],
     ) -> Result<u64> {
         let count = match (object, self.channel(object)) {
-            (&Object::Tmp(fifo), _) => {
-                self.in_tmp(|tmp, guard| tmp.fifo(fifo)?.write(bytes, guard))?
-            }
             (Object::Output(index), Some(channel)) if self.guard.can_write(&channel.label) => {
                 let subject = Subject::Named(&channel.label, &["stdout", "stderr"][*index]);
                 self.send(subject)?;
@@ -204,15 +198,12 @@ impl<'a> Caller<'a> {
     }
 
     pub fn poll(&mut self, handle: u64, events: PollFlags) -> Result<PollFlags> {
-        let (object, access) = self.opened(handle)?;
+        let (object, _) = self.opened(handle)?;
         if self.is_seekable(&object).unwrap_or(true) || matches!(object, Object::Null) {
             return Ok(events & (READABLE | WRITABLE));
         }
         let offset = self.offset(handle)?;
         Ok(match (&object, self.channel(&object), &self.world.stdin) {
-            (&Object::Tmp(fifo), ..) => {
-                self.in_tmp(|tmp, guard| Ok(tmp.fifo(fifo)?.poll(access, offset, events, guard)))?
-            }
             (&Object::Stdin(cursor), _, Some(input)) => {
                 match self.guard.who.read(&input.channel.label) {
                     Some(reader) => {
@@ -255,16 +246,11 @@ impl<'a> Caller<'a> {
         self.check_room_for_handle()?;
         self.afford_descriptors(1)?;
         let connection = Object::Connection(Connection::start(servers, server, address)?.into());
-        Ok([self.add_handle(connection, Access::BOTH, 0), traits::STREAM])
+        Ok([self.add_handle(connection, Access::BOTH), traits::STREAM])
     }
 
     pub(super) fn established(&mut self, handle: u64) -> Result<()> {
-        let description = self.description(handle)?;
-        let (access, mark) = (description.access, self.offset(handle)?);
-        match description.object.clone() {
-            Object::Tmp(number) if access != Access::NONE => self.in_tmp(|tmp, guard| {
-                tmp.fifo(number).map_or(Ok(()), |fifo| fifo.established(access, mark, guard))
-            }),
+        match self.description(handle)?.object.clone() {
             object @ (Object::Connection(_) | Object::Severed(_)) => {
                 let (to, writer) = self.connection(&object)?;
                 let reader = self.guard.who.read(writer.label());
@@ -351,9 +337,6 @@ impl<'a> Caller<'a> {
             return Ok(self.size(object)?.saturating_sub(at));
         }
         match *object {
-            Object::Tmp(number) => self.in_tmp(|tmp, _| {
-                Ok(tmp.fifo(number).map_err(|_| Errno::NOTTY)?.available() as u64)
-            }),
             Object::Stdin(cursor) => {
                 let (input, reader) = self.look_at_stdin()?;
                 input.available(&reader, cursor, self.offset(handle)?)

@@ -4,7 +4,6 @@
 //! belongs to the one user, whose permission bits apply.
 
 mod bytes;
-mod fifo;
 mod files;
 mod names;
 mod pages;
@@ -14,16 +13,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use rustix::fs::{FileType, SealFlags};
 use rustix::io::Errno;
 use seif_abi::file::{GID, Stat, Time, UID};
-use seif_abi::process::PIPE_CAPACITY;
-
 use seif_monitor::{Charges, Credentials, Resource};
 
 use crate::Guard;
 use crate::description::Access;
-use crate::failure::{Result, fail, require};
+use crate::failure::{Result, require};
 use crate::layout::tree::{Backing, Tree};
 pub(crate) use bytes::Bytes;
-pub(crate) use fifo::Fifo;
 pub(crate) use pages::Pages;
 
 /// What an inode or a name is charged.
@@ -40,7 +36,8 @@ pub(crate) enum Content {
     File(Bytes),
     Folder(BTreeMap<Vec<u8>, u64>),
     Symlink(Vec<u8>),
-    Fifo(Box<Fifo>),
+    /// These two are only names. The monitor has the pipes behind them.
+    Fifo,
     Socket,
 }
 
@@ -91,7 +88,7 @@ impl Inode {
             Content::File(_) => FileType::RegularFile,
             Content::Folder(_) => FileType::Directory,
             Content::Symlink(_) => FileType::Symlink,
-            Content::Fifo(_) => FileType::Fifo,
+            Content::Fifo => FileType::Fifo,
             Content::Socket => FileType::Socket,
         }
     }
@@ -106,8 +103,7 @@ impl Inode {
             + match &self.content {
                 Content::File(bytes) => bytes.room(),
                 Content::Symlink(target) => target.len() as u64,
-                Content::Fifo(_) => PIPE_CAPACITY as u64,
-                Content::Folder(_) | Content::Socket => 0,
+                Content::Folder(_) | Content::Fifo | Content::Socket => 0,
             }
     }
 
@@ -123,7 +119,7 @@ impl Inode {
                 Content::Folder(entries.iter().map(copy).collect::<Result<_>>()?)
             }
             Content::Symlink(target) => Content::Symlink(target.clone()),
-            Content::Fifo(fifo) => Content::Fifo(Box::new(fifo.copy())),
+            Content::Fifo => Content::Fifo,
             Content::Socket => Content::Socket,
         };
         Ok(Self { content, uses: Uses::default(), name: self.name.clone(), ..*self })
@@ -182,10 +178,8 @@ impl Tmp {
         for number in moved.open.union(&moved.segments) {
             let Some(inode) = moved.inodes.get_mut(number) else { continue };
             inode.uses = Uses::default();
-            match &mut inode.content {
-                Content::Fifo(fifo) => **fifo = fifo.copy(),
-                Content::File(Bytes::Segment(segment)) => segment.descriptor.forfeit(),
-                _ => {}
+            if let Content::File(Bytes::Segment(segment)) = &mut inode.content {
+                segment.descriptor.forfeit();
             }
         }
         moved
@@ -229,17 +223,6 @@ impl Tmp {
         Ok(self.inodes.get_mut(&number).ok_or(Errno::STALE)?)
     }
 
-    pub fn fifo(&mut self, number: u64) -> Result<&mut Fifo> {
-        match &mut self.get_mut(number)?.content {
-            Content::Fifo(fifo) => Ok(fifo),
-            _ => fail(Errno::INVAL),
-        }
-    }
-
-    pub fn is_open_fifo(&self, number: u64) -> bool {
-        self.get(number).is_ok_and(|inode| inode.kind() == FileType::Fifo && inode.uses.opens > 0)
-    }
-
     /// Makes an inode with no name. The caller names it or opens it.
     pub fn add(
         &mut self,
@@ -255,11 +238,7 @@ impl Tmp {
     }
 
     pub fn open(&mut self, number: u64, access: Access) -> Result<()> {
-        let inode = self.get_mut(number)?;
-        inode.uses.add(access, 1);
-        if let Content::Fifo(fifo) = &mut inode.content {
-            fifo.open(access);
-        }
+        self.get_mut(number)?.uses.add(access, 1);
         self.open.insert(number);
         Ok(())
     }
@@ -267,9 +246,6 @@ impl Tmp {
     pub fn close(&mut self, number: u64, access: Access, guard: &mut Guard<'_>) {
         let Ok(inode) = self.get_mut(number) else { return };
         inode.uses.add(access, -1);
-        if let Content::Fifo(fifo) = &mut inode.content {
-            fifo.close(access, guard);
-        }
         if inode.uses.opens == 0 && inode.links > 0 {
             self.put_away(number, guard);
         }
@@ -293,7 +269,7 @@ impl Tmp {
             Content::File(bytes) => (bytes.size(), bytes.room()),
             Content::Folder(_) => (crate::BLOCK, 0),
             Content::Symlink(target) => (target.len() as u64, 0),
-            Content::Fifo(_) | Content::Socket => (0, 0),
+            Content::Fifo | Content::Socket => (0, 0),
         };
         Ok(Stat {
             device: crate::device::TMP,

@@ -1,6 +1,6 @@
-//! `/tmp`, its copies, its budget and its FIFOs.
+//! `/tmp`, its copies and its budget.
 
-use seif_abi::file::{self, ESTABLISHED, ROOT, set};
+use seif_abi::file::{self, ROOT, set};
 use seif_world::Config;
 
 use crate::rig::*;
@@ -114,31 +114,6 @@ fn the_owners_permissions_apply() {
     task.set("/tmp/folder", set::MODE, &[0o500]).unwrap();
     assert_eq!(task.remove("/tmp/folder/file", 0), errno(EACCES));
     assert_eq!(task.set("/tmp/folder", set::OWNER, &[0, 0]), errno(EPERM));
-}
-
-#[test]
-fn a_fifo_joins_two_tasks_until_one_rises() {
-    let mut reader = task();
-    reader.make("/tmp/fifo", S_IFIFO | 0o600, "").unwrap();
-    let mut writer = reader.fork();
-    assert_eq!(writer.open("/tmp/fifo", O_WRONLY | O_NONBLOCK), errno(ENXIO));
-    let from = reader.open("/tmp/fifo", O_RDONLY).unwrap();
-    assert_eq!(
-        (reader.ask(ESTABLISHED, [from]), reader.poll(from, POLLIN)),
-        (Err(Error::WOULD_BLOCK), 0)
-    );
-
-    let to = writer.open("/tmp/fifo", O_WRONLY).unwrap();
-    assert!(reader.was_woken() && reader.ask(ESTABLISHED, [from]).is_ok());
-    assert_eq!(reader.read(from, 9), Err(Error::WOULD_BLOCK));
-    assert_eq!(writer.write(to, &"x".repeat(70_000)), Ok(65_536));
-    assert_eq!(writer.write(to, "x"), Err(Error::WOULD_BLOCK));
-
-    writer.rise("alice");
-    assert_eq!(reader.poll(from, POLLIN), POLLIN | POLLHUP);
-    assert_eq!(writer.write(to, "secret"), errno(EPIPE));
-    assert_eq!(reader.read(from, 70_000).unwrap().len(), 65_536);
-    assert_eq!(reader.read(from, 9).unwrap(), "");
 }
 
 #[test]

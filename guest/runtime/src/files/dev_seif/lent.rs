@@ -6,11 +6,10 @@
 use alloc::vec;
 use alloc::vec::Vec;
 
-use seif_abi::boot::Reader;
 use seif_abi::process::{SOCKET_CAPACITY, style};
 
 use super::conversation::Conversation;
-use crate::kernel::file::Export;
+use crate::kernel::file::{Export, Import};
 use crate::platform::host::{self, Handle, PipeHandle};
 use crate::platform::{Narrow, Result, Sink, Source};
 
@@ -53,7 +52,7 @@ impl LentReplies {
         }
     }
 
-    pub fn import(input: &mut Reader<'_>) -> Option<Self> {
+    pub fn import(input: &mut Import<'_>) -> Option<Self> {
         let handle = input.word()?;
         Some(Self { socket: (handle != 0).then_some(PipeHandle(handle)), owner: 0 })
     }

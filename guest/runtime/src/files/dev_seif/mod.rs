@@ -14,7 +14,6 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use linux_raw_sys::general::{O_ACCMODE, O_NONBLOCK, O_RDWR, POLLIN, POLLOUT, S_IFCHR, S_IFIFO};
-use seif_abi::boot::Reader;
 use seif_abi::file::Stat;
 use seif_abi::{Call, Error, Reply};
 
@@ -22,7 +21,7 @@ use self::conversation::{Conversation, Progress, Session};
 use self::lent::LentReplies;
 use super::{exported, pseudo};
 use crate::kernel::file::poll::Readiness;
-use crate::kernel::file::{Export, File, IoOptions};
+use crate::kernel::file::{Export, File, Import, IoOptions};
 use crate::kernel::process::clone::KeptThreads;
 use crate::kernel::{Context, Kernel, ifc};
 use crate::platform::host::ifc::IfcRequest;
@@ -82,7 +81,7 @@ pub fn export_one_way(cx: &Context, out: &mut Export) {
     LentReplies::export(cx.extensions.find().map(|OneWay(state)| &state.borrow(cx).lent), out);
 }
 
-pub fn import_one_way(kernel: &mut Kernel, input: &mut Reader<'_>) -> Option<()> {
+pub fn import_one_way(kernel: &mut Kernel, input: &mut Import<'_>) -> Option<()> {
     let lent = LentReplies::import(input)?;
     if !lent.is_empty() {
         *kernel.extensions.get() = OneWay(DeviceState::with_lent(lent));
@@ -106,7 +105,7 @@ impl DevSeif {
         Self { state, flags }
     }
 
-    pub fn import(input: &mut Reader<'_>, flags: u32) -> Option<Self> {
+    pub fn import(input: &mut Import<'_>, flags: u32) -> Option<Self> {
         Some(Self { state: DeviceState::with_lent(LentReplies::import(input)?), flags })
     }
 
@@ -207,7 +206,7 @@ impl File for DevSeif {
         }
     }
 
-    fn edge(&self, cx: &Context) -> u64 {
+    fn edge(&self, cx: &mut Context) -> u64 {
         self.state.borrow(cx).conversation.answered()
     }
 

@@ -8,7 +8,6 @@ use alloc::vec::Vec;
 
 use linux_raw_sys::general::{S_IFDIR, S_IFMT, S_IFREG, SEEK_CUR, SEEK_END, SEEK_SET};
 use linux_raw_sys::ioctl::FIONREAD;
-use seif_abi::boot::Reader;
 use seif_abi::file::{MAX_TRANSFER, Stat};
 
 pub use self::closing::LateClose;
@@ -16,7 +15,7 @@ use self::entries::Entries;
 use super::{exported, notify, pseudo, tty};
 use crate::kernel::Context;
 use crate::kernel::file::poll::Readiness;
-use crate::kernel::file::{Export, File, IoOptions};
+use crate::kernel::file::{Export, File, Import, IoOptions};
 use crate::platform::host::file::{Attribute, FileLock, Opened, Traits};
 use crate::platform::host::{FileHandle, Handle, OwnedFile, Request};
 use crate::platform::{Errno, LockCell, Narrow, Result, Sink, Source, UserPtr, clock};
@@ -148,8 +147,8 @@ impl HostFile {
     }
 
     /// What [`Self::export_handle`] wrote.
-    pub fn import(input: &mut Reader<'_>) -> Option<Self> {
-        let (handle, traits) = (FileHandle(input.word()?), input.word()?);
+    pub fn import(input: &mut Import<'_>) -> Option<Self> {
+        let (handle, traits) = (input.file()?, input.word()?);
         Some(Self::inherited(handle, (traits != UNKNOWN_TRAITS).then_some(Traits(traits))))
     }
 

@@ -182,7 +182,7 @@ impl File for Inotify {
         }
     }
 
-    fn edge(&self, cx: &Context) -> u64 {
+    fn edge(&self, cx: &mut Context) -> u64 {
         self.0.borrow(cx).queued
     }
 

@@ -16,6 +16,7 @@ pub use self::open::{open_descriptor, open_executable, open_memfd};
 pub use self::operations::change_directory;
 use super::HostFile;
 use super::pseudo::{self, Node, PseudoFile, WalkEnd};
+use crate::files::pipe::Fifo;
 use crate::kernel::Context;
 use crate::kernel::file::{Description, Fd};
 use crate::platform::host::FileHandle;
@@ -118,7 +119,8 @@ impl Lookup {
     fn walk_in_guest(&mut self, cx: &Context) -> Result<Resolved<FileHandle>> {
         loop {
             if let Some(base) = &self.base {
-                if let Some(file) = base.downcast::<HostFile>() {
+                let node = || base.downcast().map(|fifo: &Fifo| &fifo.node);
+                if let Some(file) = base.downcast::<HostFile>().or_else(node) {
                     return Ok(Resolved::Host(file.handle()));
                 }
                 match (base.downcast::<PseudoFile>(), self.path.is_empty()) {

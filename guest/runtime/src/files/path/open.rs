@@ -11,11 +11,11 @@ use seif_abi::file::UID;
 
 use super::{Lookup, Resolved};
 use crate::files::host_file::{LateClose, READ_WITH_OPEN};
-use crate::files::pipe::Pipe;
+use crate::files::pipe::{Fifo, Pipe};
 use crate::files::pty::Slave;
 use crate::files::{HostFile, pseudo};
 use crate::kernel::Context;
-use crate::kernel::file::{Description, Executable, Fd, IoOptions, STATUS_FLAGS};
+use crate::kernel::file::{Description, Executable, Fd, STATUS_FLAGS};
 use crate::platform::host::FileHandle;
 use crate::platform::host::file::{Attribute, HostPath};
 use crate::platform::{Errno, Result, bits_if, check_flags};
@@ -46,8 +46,10 @@ impl Lookup {
                 let stat = opened.stat;
                 let mut file = HostFile::opened_by_path(cx, opened);
                 file.opened_as = self.base.is_none().then_some(self.path);
-                if stat.mode & S_IFMT == S_IFIFO && flags & (O_NONBLOCK | O_PATH) == 0 {
-                    IoOptions::BLOCKING.call(cx, file.handle().established())?;
+                // Stdio may look like one too.
+                let is_name = stat.mode & S_IFMT == S_IFIFO && !file.traits(cx).is_stream();
+                if is_name && flags & O_PATH == 0 {
+                    return Ok(Description::new(Fifo::open(cx, file, stat.inode, flags)?, kept));
                 }
                 Ok(Description::new(file, kept))
             }

@@ -123,7 +123,7 @@ impl Lookup {
     ) -> Result<T> {
         match self.resolve(cx, call)? {
             Resolved::Host(answer) => Ok(answer),
-            Resolved::Node(node) => from_stat(node.stat()),
+            Resolved::Node(node) => from_stat(node.full_stat(cx)),
             Resolved::Open(description) => from_stat(description.file.stat(cx)?),
         }
     }

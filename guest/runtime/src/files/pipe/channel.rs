@@ -7,36 +7,16 @@ use alloc::sync::Arc;
 
 use linux_raw_sys::general::{POLLERR, POLLHUP, POLLRDHUP};
 use linux_raw_sys::net::{SHUT_RD, SHUT_WR};
-use seif_abi::boot::Reader;
 use seif_abi::process::{ATOMIC, MAX_CAPACITY, PIPE_CAPACITY, SOCKET_CAPACITY, style};
 
-use super::{Ancillary, ByteQueue, Received};
+use super::{Ancillary, ByteQueue, ReadMode, Received, on_host};
 use crate::kernel::file::poll::{READABLE, Readiness, WRITABLE};
-use crate::kernel::file::{Export, IoOptions};
+use crate::kernel::file::{Export, Import, IoOptions};
 use crate::kernel::{Context, Kernel};
 use crate::platform::host::pipe::PipeStatus;
 use crate::platform::host::{self, Handle, PipeHandle};
-use crate::platform::{Errno, LockCell, Narrow, Result, Sink, Source, bits_if};
-use crate::sched::{Deferred, Lifecycle, Transition};
-
-/// How many inode numbers the guest has given out.
-#[derive(Default)]
-struct InodeCount(u64);
-
-/// A child counts on, under a pid of its own.
-impl Lifecycle for InodeCount {
-    fn after(&mut self, _: Transition) {
-        let Self(_) = self;
-    }
-}
-
-/// A number that no other pipe or socket of a process and its relatives has.
-pub fn new_inode(kernel: &mut Kernel) -> u64 {
-    let pid = u64::from(kernel.process().pid());
-    let InodeCount(count) = kernel.extensions.get();
-    *count += 1;
-    pid << 24 | *count & 0xff_ffff
-}
+use crate::platform::{Errno, LockCell, Result, Sink, Source, bits_if};
+use crate::sched::Deferred;
 
 struct Channel {
     /// One of [`style`].
@@ -74,7 +54,7 @@ impl Channel {
     fn handle(&mut self, side: usize) -> Option<PipeHandle> {
         if let [Some(first), Some(second)] = self.handles
             && core::mem::replace(&mut self.rises, host::rises()) != host::rises()
-            && matches!(first.status(), Err(Errno::EACCES))
+            && first.status().is_err()
         {
             first.close();
             second.close();
@@ -83,41 +63,12 @@ impl Channel {
         self.handles[side]
     }
 
-    fn move_to_host(&mut self) -> Result {
-        let handles = host::pipe::pair(self.style)?;
-        (0..2)
-            .try_for_each(|side| self.refill(side, handles[1 - side]))
-            .inspect_err(|_| handles.into_iter().for_each(PipeHandle::close))?;
-        (self.handles, self.rises) = (handles.map(Some), host::rises());
-        for side in 0..2 {
-            self.inputs[side].clear();
-            if !self.is_open[side] {
-                self.close(side);
-            }
-        }
-        Ok(())
-    }
-
-    /// Writes to the host what `side` has yet to read.
-    fn refill(&self, side: usize, writer: PipeHandle) -> Result {
-        let input = &self.inputs[side];
-        if self.style == style::PIPE && side == 0 && input.capacity != PIPE_CAPACITY {
-            writer.resize(input.capacity)?;
-        }
-        for bytes in input.contents() {
-            if writer.write(Source::Runtime(bytes)).call()?[0].usize() < bytes.len() {
-                return Err(Errno::ENOMEM);
-            }
-        }
-        if input.is_shut_down { writer.shutdown(SHUT_WR) } else { Ok(()) }
-    }
-
     fn close(&mut self, side: usize) {
         if let Some(handle) = self.handle(side) {
             handle.close();
         }
         (self.handles[side], self.is_open[side]) = (None, false);
-        self.inputs[side].clear();
+        self.inputs[side].0.take_all();
     }
 
     fn is_stream(&self) -> bool {
@@ -126,12 +77,12 @@ impl Channel {
 
     /// Whether nothing more will arrive at `side`.
     fn has_ended(&self, side: usize) -> bool {
-        self.inputs[side].is_shut_down || !self.is_open[1 - side] && self.style != style::DATAGRAM
+        self.inputs[side].0.is_shut || !self.is_open[1 - side] && self.style != style::DATAGRAM
     }
 
     /// Why nothing more can be written at `side`, if so.
     fn write_error(&self, side: usize) -> Option<Errno> {
-        match (self.inputs[1 - side].is_shut_down, self.is_open[1 - side]) {
+        match (self.inputs[1 - side].0.is_shut, self.is_open[1 - side]) {
             (false, true) => None,
             (false, false) if self.style == style::DATAGRAM => Some(Errno::ECONNREFUSED),
             _ => Some(Errno::EPIPE),
@@ -143,7 +94,7 @@ impl ChannelEnd {
     /// Both ends of a new channel of some [`style`].
     pub fn pair(kernel: &mut Kernel, style: u64) -> [Arc<Self>; 2] {
         let channel = Arc::new(LockCell::new(Channel::new(style, [true; 2], [None; 2])));
-        let (inode, deferred) = (new_inode(kernel), kernel.scheduler.deferred());
+        let (inode, deferred) = (kernel.new_id(), kernel.scheduler.deferred());
         [0, 1].map(|side| {
             Arc::new(Self { channel: channel.clone(), side, inode, deferred: deferred.clone() })
         })
@@ -154,8 +105,8 @@ impl ChannelEnd {
         Self::on_host(kernel, handle, style::PIPE, handle.0)
     }
 
-    pub fn import(kernel: &Kernel, input: &mut Reader<'_>) -> Option<Arc<Self>> {
-        Some(Self::on_host(kernel, PipeHandle(input.word()?), input.word()?, input.word()?))
+    pub fn import(kernel: &Kernel, input: &mut Import<'_>) -> Option<Arc<Self>> {
+        Some(Self::on_host(kernel, input.pipe()?, input.word()?, input.word()?))
     }
 
     fn on_host(kernel: &Kernel, handle: PipeHandle, style: u64, inode: u64) -> Arc<Self> {
@@ -164,12 +115,43 @@ impl ChannelEnd {
         Arc::new(Self { channel, side: 0, inode, deferred: kernel.scheduler.deferred().clone() })
     }
 
+    /// Moves the channel to the host, if it is not there.
     pub fn share(&self, cx: &mut Context) -> Result {
-        if self.handle(cx).is_none() {
-            self.channel.borrow_mut(cx).move_to_host()?;
-            cx.scheduler.wake_pollers();
+        if self.handle(cx).is_some() {
+            return Ok(());
         }
-        Ok(())
+        let channel = self.channel.borrow_mut(cx);
+        let handles = host::pipe::pair(channel.style)?;
+        if channel.style == style::PIPE && channel.inputs[0].0.capacity != PIPE_CAPACITY {
+            let resized = handles[1].resize(channel.inputs[0].0.capacity);
+            resized.inspect_err(|_| handles.into_iter().for_each(PipeHandle::close))?;
+        }
+        // This comes first, since one of its own ends may be among the files that it holds.
+        (channel.handles, channel.rises) = (handles.map(Some), host::rises());
+        let moved = [0, 1].map(|side| self.refill(cx, side, handles[1 - side]));
+        let channel = self.channel.borrow_mut(cx);
+        for side in 0..2 {
+            if !channel.is_open[side] {
+                channel.close(side);
+            }
+        }
+        cx.scheduler.wake_pollers();
+        moved[0].and(moved[1])
+    }
+
+    /// Writes to the host what `side` has yet to read.
+    fn refill(&self, cx: &mut Context, side: usize, writer: PipeHandle) -> Result {
+        let ByteQueue(input) = &mut self.channel.borrow_mut(cx).inputs[side];
+        let is_shut = input.is_shut;
+        for mut piece in input.take_all() {
+            let (bytes, envelope) =
+                (piece.bytes.make_contiguous(), piece.envelope.unwrap_or_default());
+            let [count, ..] = writer.send(Source::Runtime(bytes), &envelope.pack(cx)?).call()?;
+            if count < bytes.len() as u64 {
+                return Err(Errno::ENOMEM);
+            }
+        }
+        if is_shut { writer.shutdown(SHUT_WR) } else { Ok(()) }
     }
 
     /// Describes an end that has been shared.
@@ -184,22 +166,25 @@ impl ChannelEnd {
         self.inode
     }
 
-    fn handle(&self, cx: &mut Context) -> Option<PipeHandle> {
+    /// Its handle, if it is on the host.
+    pub fn handle(&self, cx: &mut Context) -> Option<PipeHandle> {
         self.channel.borrow_mut(cx).handle(self.side)
     }
 
-    /// The host can wait by itself. A wait inside the guest must notice if the channel moves.
-    fn wait<T>(
+    /// Repeats `attempt` for as long as the channel is in the guest. `Err` is the handle, if it is on
+    /// the host or has moved there.
+    fn in_guest<T>(
         &self,
         cx: &mut Context,
         options: IoOptions,
-        mut attempt: impl FnMut(&mut Context, IoOptions) -> Result<T>,
-    ) -> Result<T> {
-        if self.handle(cx).is_some() {
-            attempt(cx, options)
-        } else {
-            options.wait(cx, |cx| attempt(cx, IoOptions::NONBLOCKING))
-        }
+        mut attempt: impl FnMut(&mut Channel) -> Result<T>,
+    ) -> Result<core::result::Result<T, PipeHandle>> {
+        options.wait(cx, |cx| match self.handle(cx) {
+            Some(handle) => Ok(Err(handle)),
+            None => attempt(self.channel.borrow_mut(cx))
+                .inspect(|_| cx.scheduler.wake_pollers())
+                .map(Ok),
+        })
     }
 
     pub fn read(
@@ -207,30 +192,20 @@ impl ChannelEnd {
         cx: &mut Context,
         mut into: Sink<'_>,
         options: IoOptions,
-        peek: bool,
+        mode: ReadMode,
     ) -> Result<Received> {
         if into.len() == 0 && self.channel.borrow(cx).is_stream() {
             return Ok(Received::default());
         }
-        self.wait(cx, options, |cx, options| {
-            if let Some(handle) = self.handle(cx) {
-                let [count, whole, ..] = options.call(cx, handle.read(into.reborrow(), peek))?;
-                let (count, whole) = (count.usize(), whole.max(count).usize());
-                return Ok(Received { count, whole, ancillary: Ancillary::default() });
-            }
-            let channel = self.channel.borrow_mut(cx);
-            match channel.inputs[self.side].pop(&mut into, peek) {
+        let read = self.in_guest(cx, options, |channel| {
+            match channel.inputs[self.side].pop(&mut into, mode.peek) {
                 Err(Errno::EAGAIN) if channel.has_ended(self.side) => Ok(Received::default()),
-                Ok(received) if !peek => {
-                    cx.scheduler.wake_pollers();
-                    Ok(received)
-                }
                 result => result,
             }
-        })
+        })?;
+        read.or_else(|handle| on_host::read(cx, handle, into, options, mode))
     }
 
-    /// Files can go along only while the channel is in the guest.
     pub fn write(
         &self,
         cx: &mut Context,
@@ -242,17 +217,13 @@ impl ChannelEnd {
             return Ok(0);
         }
         options.write_all(from, |rest| {
-            self.wait(cx, options, |cx, options| {
-                let channel = self.channel.borrow_mut(cx);
-                match (channel.handle(self.side), channel.write_error(self.side)) {
-                    (Some(_), _) if !ancillary.rights.is_empty() => Err(Errno::EOPNOTSUPP),
-                    (Some(handle), _) => Ok(options.call(cx, handle.write(rest))?[0].usize()),
-                    (None, Some(errno)) => Err(errno),
-                    (None, None) if rest.len() == 0 && channel.is_stream() => Ok(0),
-                    (None, None) => (channel.inputs[1 - self.side].push(rest, &mut ancillary))
-                        .inspect(|_| cx.scheduler.wake_pollers()),
-                }
-            })
+            let written =
+                self.in_guest(cx, options, |channel| match channel.write_error(self.side) {
+                    Some(errno) => Err(errno),
+                    None if rest.len() == 0 && channel.is_stream() => Ok(0),
+                    None => channel.inputs[1 - self.side].push(rest, &mut ancillary),
+                })?;
+            written.or_else(|handle| on_host::write(cx, handle, rest, options, &mut ancillary))
         })
     }
 
@@ -261,8 +232,8 @@ impl ChannelEnd {
             return handle.shutdown(how);
         }
         let inputs = &mut self.channel.borrow_mut(cx).inputs;
-        inputs[self.side].is_shut_down |= how != SHUT_WR;
-        inputs[1 - self.side].is_shut_down |= how != SHUT_RD;
+        inputs[self.side].0.is_shut |= how != SHUT_WR;
+        inputs[1 - self.side].0.is_shut |= how != SHUT_RD;
         cx.scheduler.wake_pollers();
         Ok(())
     }
@@ -272,9 +243,10 @@ impl ChannelEnd {
             return Readiness::Host(Handle::Pipe(handle));
         }
         let (channel, side) = (self.channel.borrow(cx), self.side);
-        let (data, room) = (!channel.inputs[side].is_empty(), channel.inputs[1 - side].has_room());
+        let (data, room) =
+            (!channel.inputs[side].is_empty(), channel.inputs[1 - side].0.has_room(()));
         let (ended, broken) = (channel.has_ended(side), channel.write_error(side).is_some());
-        Readiness::Now(match (channel.style, side) {
+        let events = match (channel.style, side) {
             (style::PIPE, 0) => bits_if(data, READABLE) | bits_if(ended, POLLHUP),
             (style::PIPE, _) => bits_if(room, WRITABLE) | bits_if(broken, POLLERR),
             _ => {
@@ -283,7 +255,8 @@ impl ChannelEnd {
                     | bits_if(room || broken, WRITABLE)
                     | bits_if(ended && broken, POLLHUP)
             }
-        })
+        };
+        Readiness::Edged(events, 2 * channel.inputs[side].0.arrivals(()) + u64::from(ended))
     }
 
     pub fn status(&self, cx: &mut Context) -> Result<PipeStatus> {
@@ -291,8 +264,9 @@ impl ChannelEnd {
             return handle.status();
         }
         let channel = self.channel.borrow(cx);
-        let queue = &channel.inputs[if channel.style == style::PIPE { 0 } else { self.side }];
-        Ok(PipeStatus { available: queue.available(), capacity: queue.capacity })
+        let ByteQueue(queue) =
+            &channel.inputs[if channel.style == style::PIPE { 0 } else { self.side }];
+        Ok(PipeStatus { available: queue.available(()), capacity: queue.capacity })
     }
 
     /// As `F_SETPIPE_SZ`.
@@ -300,10 +274,10 @@ impl ChannelEnd {
         if let Some(handle) = self.handle(cx) {
             return handle.resize(capacity);
         }
-        let queue = &mut self.channel.borrow_mut(cx).inputs[0];
+        let ByteQueue(queue) = &mut self.channel.borrow_mut(cx).inputs[0];
         queue.capacity = match capacity.max(ATOMIC).next_power_of_two() {
             capacity if capacity > MAX_CAPACITY => return Err(Errno::EPERM),
-            capacity if capacity < queue.available() => return Err(Errno::EBUSY),
+            capacity if capacity < queue.available(()) => return Err(Errno::EBUSY),
             capacity => capacity,
         };
         cx.scheduler.wake_pollers();

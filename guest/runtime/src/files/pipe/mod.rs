@@ -1,7 +1,10 @@
-//! Pipes, and the channels that they share with socket pairs.
+//! Pipes and FIFOs, and the channels that they share with socket pairs.
 
+mod ancillary;
 mod channel;
-mod queue;
+mod fifo;
+pub(super) mod on_host;
+pub(super) mod ring;
 
 use alloc::sync::Arc;
 use alloc::vec::Vec;
@@ -12,9 +15,10 @@ use linux_raw_sys::ioctl::FIONREAD;
 use seif_abi::file::Stat;
 use seif_abi::process::style;
 
-pub(super) use self::channel::{ChannelEnd, new_inode};
-pub(super) use self::queue::ByteQueue;
-pub use self::queue::{Ancillary, Received};
+pub use self::ancillary::{Ancillary, Received};
+pub(super) use self::ancillary::{ByteQueue, ReadMode};
+pub(super) use self::channel::ChannelEnd;
+pub use self::fifo::Fifo;
 use super::exported;
 use crate::kernel::Context;
 use crate::kernel::file::copy::{CHUNK, CopyEnd};
@@ -53,7 +57,8 @@ impl Pipe {
         len: usize,
     ) -> Result<usize> {
         let mut bytes = vec![0; len.min(CHUNK)];
-        let count = self.0.read(cx, Sink::Runtime(&mut bytes), options, true)?.count;
+        let peek = ReadMode { peek: true, ..ReadMode::default() };
+        let count = self.0.read(cx, Sink::Runtime(&mut bytes), options, peek)?.count;
         let count = to.description.write(cx, Source::Runtime(&bytes[..count]), to.options)?;
         to.options = to.options.advanced(count);
         Ok(count)
@@ -68,14 +73,19 @@ impl Pipe {
         len: usize,
     ) -> Result<usize> {
         let count = self.copy_to(cx, options, to, len)?;
-        self.0.read(cx, Sink::Runtime(&mut vec![0; count]), IoOptions::NONBLOCKING, false)?;
+        self.0.read(
+            cx,
+            Sink::Runtime(&mut vec![0; count]),
+            IoOptions::NONBLOCKING,
+            ReadMode::default(),
+        )?;
         Ok(count)
     }
 }
 
 impl File for Pipe {
     fn read(&self, cx: &mut Context, into: Sink<'_>, options: IoOptions) -> Result<usize> {
-        Ok(self.0.read(cx, into, options, false)?.count)
+        Ok(self.0.read(cx, into, options, ReadMode::default())?.count)
     }
 
     fn write(&self, cx: &mut Context, from: Source<'_>, options: IoOptions) -> Result<usize> {

@@ -68,8 +68,8 @@ impl File for PseudoFile {
         position.inspect(|&position| self.position.set(cx, position)).ok_or(Errno::EINVAL)
     }
 
-    fn stat(&self, _: &mut Context) -> Result<Stat> {
-        Ok(self.node.stat())
+    fn stat(&self, cx: &mut Context) -> Result<Stat> {
+        Ok(self.node.full_stat(cx))
     }
 
     fn path(&self, _: &mut Context) -> Result<Vec<u8>> {

@@ -28,7 +28,19 @@ pub(super) const FILES: Table = &[
 ];
 
 const SETTINGS: Entry = Folder(&[
-    ("fs", Folder(&[("pipe-max-size", Fixed("1048576\n"))])),
+    (
+        "fs",
+        Folder(&[
+            (
+                "inotify",
+                Folder(&[
+                    ("max_queued_events", Fixed("16384\n")),
+                    ("max_user_watches", Fixed("8192\n")),
+                ]),
+            ),
+            ("pipe-max-size", Fixed("1048576\n")),
+        ]),
+    ),
     (
         "kernel",
         Folder(&[

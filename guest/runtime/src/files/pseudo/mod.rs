@@ -20,7 +20,7 @@ use seif_abi::file::{Stat, Time};
 
 pub use self::file::PseudoFile;
 use self::relatives::Relative;
-use super::pty::Slave;
+use super::pty::{self, Slave};
 use crate::kernel::Context;
 use crate::kernel::file::{Description, Fd, PseudoFs, pseudo_stat};
 use crate::platform::host::Pid;
@@ -83,6 +83,8 @@ impl Entry {
     fn child(self, cx: &Context, path: &[u8], name: &[u8]) -> Result<Self> {
         let number = |prefix: &str| str::from_utf8(name).ok()?.strip_prefix(prefix)?.parse().ok();
         let numbered = || match self {
+            // To list them all would take a hypercall for each.
+            _ if path == b"/dev/pts" => number("").filter(|&it| pty::exists(it)).map(Self::Pty),
             Self::Numbered(_, prefix, numbers, entry) => {
                 number(prefix).filter(|it| numbers(cx).contains(it)).map(entry)
             }
@@ -171,6 +173,17 @@ impl Node {
         let start = Time { seconds: Timespec::from_nanos(clock::epoch()).seconds, nanoseconds: 0 };
         let (accessed, modified, changed) = (start, start, start);
         Stat { special, accessed, modified, changed, ..pseudo_stat(fs, inode, mode) }
+    }
+
+    /// The same with the true count of links, by which programs count their threads.
+    pub fn full_stat(&self, cx: &Context) -> Stat {
+        let links = match self.entry {
+            Entry::Numbered(_, _, numbers, _) if self.path.ends_with(b"/task") => {
+                2 + numbers(cx).len()
+            }
+            _ => 1,
+        };
+        Stat { links: links as u64, ..self.stat() }
     }
 
     /// What it says, if it is a link.

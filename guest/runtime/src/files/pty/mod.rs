@@ -1,8 +1,8 @@
 //! Pseudo-terminals. They never touch the host's terminal.
 //!
-//! One is three hidden files in `/dev/shm`: a FIFO for what the master types, a FIFO for what the
-//! slave shows, and the [`TerminalSettings`]. No other state is kept, so any number of processes
-//! can hold either side.
+//! One is two pipes with names: for what the master types, and for what the slave shows. The first
+//! has the [`TerminalSettings`] as its record. No other state is kept, so any number of processes can
+//! hold either side.
 
 mod discipline;
 mod master;
@@ -10,20 +10,20 @@ mod settings;
 mod slave;
 
 use alloc::format;
-use alloc::string::String;
 use alloc::vec::Vec;
 
-use linux_raw_sys::general::{O_RDONLY, O_WRONLY, SIGWINCH};
+use linux_raw_sys::general::SIGWINCH;
 use linux_raw_sys::ioctl::*;
-use seif_abi::boot::Reader;
+use seif_abi::process::{NEEDS_READER, style};
+use zerocopy::IntoBytes;
 
 pub use self::master::Master;
 use self::settings::TerminalSettings;
 pub use self::slave::Slave;
 use super::tty;
 use crate::kernel::Kernel;
-use crate::kernel::file::Export;
-use crate::kernel::file::hidden::HiddenFile;
+use crate::kernel::file::named::{NamedEnd, PipeName};
+use crate::kernel::file::{Export, Import};
 use crate::kernel::process::identity;
 use crate::platform::host::process::Identity;
 use crate::platform::host::{self, Pid};
@@ -32,57 +32,68 @@ use crate::platform::{Errno, Narrow, Result, Sink, UserPtr};
 /// The most that a family of processes has at once.
 const MAX_TERMINALS: i32 = 256;
 
-/// The names of a terminal's three files.
-struct FileNames {
-    settings: String,
-    typed: String,
-    shown: String,
+/// The name of the pipe for what is typed.
+fn typed(number: i32) -> PipeName {
+    PipeName::new(style::PIPE, format!("typed {number}"))
 }
 
-impl FileNames {
-    fn of(number: i32) -> Self {
-        let name = |part| format!("pty-{number}-{part}");
-        Self { settings: name("settings"), typed: name("typed"), shown: name("shown") }
-    }
+/// The name of the pipe for what is shown.
+fn shown(number: i32) -> PipeName {
+    PipeName::new(style::PIPE, format!("shown {number}"))
 }
 
-/// The numbers in `/dev/pts`.
+/// Whether a number is in `/dev/pts`.
+pub fn exists(number: i32) -> bool {
+    host::pipe::open(&shown(number).bytes, style::PIPE, false, NEEDS_READER, &[]).is_ok()
+}
+
+/// Those that are.
 pub fn numbers() -> Vec<i32> {
-    let has_been_used =
-        |&number: &i32| HiddenFile::open(&FileNames::of(number).settings, O_RDONLY).is_ok();
-    let has_master =
-        |&number: &i32| HiddenFile::open(&FileNames::of(number).shown, O_WRONLY).is_ok();
-    (0..MAX_TERMINALS).take_while(has_been_used).filter(has_master).collect()
+    (0..MAX_TERMINALS).filter(|&number| exists(number)).collect()
 }
 
 /// What each side of a terminal holds open.
 pub struct TerminalFiles {
     number: i32,
-    settings: HiddenFile,
-    input: HiddenFile,
-    output: HiddenFile,
+    /// The end that reads what is typed. It reserves the number.
+    typed: NamedEnd,
+    /// The master reads this one, and the slave writes it.
+    shown: NamedEnd,
 }
 
 impl TerminalFiles {
-    pub fn import(input: &mut Reader<'_>) -> Option<Self> {
+    pub fn import(input: &mut Import<'_>) -> Option<Self> {
         let number = input.word()?.i32();
-        let mut file = || HiddenFile::import(input);
-        Some(Self { number, settings: file()?, input: file()?, output: file()? })
+        Some(Self { number, typed: NamedEnd::import(input)?, shown: NamedEnd::import(input)? })
     }
 
     fn export(&self, out: &mut Export) {
         out.word(self.number.cast_unsigned());
-        [&self.settings, &self.input, &self.output].iter().for_each(|file| file.export(out));
+        self.typed.export(out);
+        self.shown.export(out);
+    }
+
+    /// Has both pipes follow a rise.
+    fn renew(&self) {
+        self.typed.handle();
+        self.shown.handle();
     }
 
     fn settings(&self) -> Result<TerminalSettings> {
-        TerminalSettings::load(&self.settings)
+        Ok(TerminalSettings::parse(&self.typed.handle().load(false)?.bytes))
     }
 
-    fn change(&self, change: impl FnOnce(&mut TerminalSettings) -> Result) -> Result {
-        let mut settings = self.settings()?;
-        change(&mut settings)?;
-        settings.store(&self.settings)
+    /// That also has readers look again, since the mode decides what they may take.
+    fn change(&self, mut change: impl FnMut(&mut TerminalSettings) -> Result) -> Result {
+        loop {
+            let record = self.typed.handle().load(false)?;
+            let mut settings = TerminalSettings::parse(&record.bytes);
+            change(&mut settings)?;
+            match self.typed.handle().store(settings.as_bytes(), record.version) {
+                Err(Errno::EBUSY) => {}
+                result => return result,
+            }
+        }
     }
 
     /// Sends a signal to the foreground process group, if there is one.
@@ -108,15 +119,8 @@ impl TerminalFiles {
 
     /// Drops what has been typed and not read.
     fn discard_typed(&self) {
-        if let Ok(typed) = HiddenFile::open(&FileNames::of(self.number).typed, O_RDONLY) {
-            while let Ok(1..) = typed.read(Sink::Runtime(&mut [0; 4096]), false) {}
-        }
-    }
-
-    /// Has readers look again, since the mode decides what they may take.
-    fn wake_readers(&self, kernel: &mut Kernel) {
-        drop(HiddenFile::open(&FileNames::of(self.number).typed, O_RDONLY));
-        kernel.scheduler.wake_pollers();
+        let typed = self.typed.handle();
+        while typed.read(Sink::Runtime(&mut [0; 4096]), false).call().is_ok_and(|it| it[0] > 0) {}
     }
 
     /// The requests of `ioctl` that both sides answer.
@@ -131,9 +135,7 @@ impl TerminalFiles {
                 if matches!(request, TCSETSF | TCSETSF2) {
                     self.discard_typed();
                 }
-                self.change(|it| argument.read_slice(it.modes_mut()))?;
-                self.wake_readers(kernel);
-                Ok(())
+                self.change(|it| argument.read_slice(it.modes_mut()))
             }
             TCFLSH if argument.address() > 2 => Err(Errno::EINVAL),
             // Output is never held back, so only input is there to drop.

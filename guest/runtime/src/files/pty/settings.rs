@@ -3,9 +3,7 @@
 use linux_raw_sys::general::*;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use crate::kernel::file::hidden::HiddenFile;
 use crate::platform::host::Pid;
-use crate::platform::{Result, Source};
 
 /// It begins with Linux's `struct termios`.
 #[derive(FromBytes, Immutable, IntoBytes)]
@@ -42,13 +40,9 @@ impl TerminalSettings {
         }
     }
 
-    pub fn load(file: &HiddenFile) -> Result<Self> {
-        let mut settings = Self::new_zeroed();
-        file.handle().read_at(settings.as_mut_bytes(), 0).map(|_| settings)
-    }
-
-    pub fn store(&self, file: &HiddenFile) -> Result {
-        file.handle().write_at(Source::Runtime(self.as_bytes()), 0).map(drop)
+    /// Those in a record. A terminal that a rise has cut off has none, and starts afresh.
+    pub fn parse(record: &[u8]) -> Self {
+        Self::read_from_bytes(record).unwrap_or(Self { locked: 0, used: 1, ..Self::initial() })
     }
 
     /// Its `struct termios`.

@@ -4,31 +4,27 @@ use alloc::sync::Arc;
 use alloc::vec;
 use alloc::vec::Vec;
 
-use linux_raw_sys::general::{
-    ICANON, O_RDONLY, O_RDWR, O_WRONLY, POLLERR, POLLHUP, POLLOUT, VMIN, VTIME,
-};
+use linux_raw_sys::general::{ICANON, POLLERR, POLLHUP, POLLIN, POLLOUT, VMIN, VTIME};
 use linux_raw_sys::ioctl::FIONREAD;
 use seif_abi::file::Stat;
+use seif_abi::process::NEEDS_READER;
 
 use super::discipline::{self, MAX_LINE, PIECE};
-use super::{FileNames, TerminalFiles, TerminalSettings};
+use super::{TerminalFiles, TerminalSettings, shown, typed};
 use crate::files::{exported, pseudo};
-use crate::kernel::file::hidden::{self, HiddenFile};
 use crate::kernel::file::poll::{READABLE, Readiness, WRITABLE};
 use crate::kernel::file::{Description, Export, File, IoOptions};
 use crate::kernel::{Context, Kernel};
 use crate::platform::host::Pid;
 use crate::platform::{Errno, Narrow, Result, SECOND, Sink, Source, UserPtr, bits_if, clock};
+use crate::sched::CloneKind;
 
 pub struct Slave(pub TerminalFiles);
 
 impl Slave {
     pub fn open(number: i32, flags: u32) -> Result<Arc<Description>> {
-        let names = FileNames::of(number);
-        let settings = HiddenFile::open(&names.settings, O_RDWR)?;
-        let output = HiddenFile::open(&names.shown, O_WRONLY).map_err(|_| Errno::EIO)?;
-        let input = HiddenFile::open(&names.typed, O_RDONLY)?;
-        let files = TerminalFiles { number, settings, input, output };
+        let shown = shown(number).open(true, NEEDS_READER, &[]).or(Err(Errno::EIO))?;
+        let files = TerminalFiles { number, typed: typed(number).open(false, 0, &[])?, shown };
         files.change(|it| {
             it.used = 1;
             if it.locked == 0 { Ok(()) } else { Err(Errno::EIO) }
@@ -47,13 +43,14 @@ impl Slave {
         }
     }
 
-    /// What a read of `room` bytes would give, and how much of the FIFO that uses up. Nothing at
+    /// What a read of `room` bytes would give, and how much of the pipe that uses up. Nothing at
     /// all means that the master is gone.
     fn peek(&self, settings: &TerminalSettings, room: usize) -> Result<(Vec<u8>, usize)> {
         // This has the host tell of further bytes, which a look that finds some would not.
-        let is_hung_up = hidden::poll([&self.0.input])[0] & POLLHUP != 0;
+        let is_hung_up = self.0.typed.poll(POLLIN).0 & POLLHUP != 0;
         let mut waiting = vec![0; MAX_LINE];
-        let count = self.0.input.read(Sink::Runtime(&mut waiting), true)?;
+        let count =
+            self.0.typed.handle().read(Sink::Runtime(&mut waiting), true).call()?[0].usize();
         waiting.truncate(count);
         if settings.has(ICANON) {
             let at_the_end = is_hung_up.then(Default::default);
@@ -81,7 +78,7 @@ impl File for Slave {
             Ok((bytes, used)) => {
                 let count = into.fill(&bytes)?;
                 if used > 0 {
-                    self.0.input.read(Sink::Runtime(&mut vec![0; used]), false)?;
+                    self.0.typed.handle().read(Sink::Runtime(&mut vec![0; used]), false).run()?;
                 }
                 Ok(count)
             }
@@ -92,15 +89,15 @@ impl File for Slave {
         let settings = self.0.settings()?;
         options.write_all(from, |rest| {
             let piece = rest.take(PIECE).bytes()?;
-            let written =
-                self.0.output.write_record(cx, &discipline::shown(&settings, &piece), options);
-            written.map(|()| piece.len()).map_err(|errno| errno.replace(Errno::EPIPE, Errno::EIO))
+            let bytes = discipline::shown(&settings, &piece);
+            let written = options.call(cx, self.0.shown.handle().write(Source::Runtime(&bytes)));
+            written.map(|_| piece.len()).map_err(|errno| errno.replace(Errno::EPIPE, Errno::EIO))
         })
     }
 
     fn readiness(&self, _: &mut Context) -> Readiness {
         let readable = self.0.settings().and_then(|it| self.peek(&it, 1)).is_ok();
-        let [output] = hidden::poll([&self.0.output]);
+        let (output, _) = self.0.shown.poll(POLLOUT);
         Readiness::Now(
             bits_if(readable, READABLE)
                 | bits_if(output & POLLOUT != 0, WRITABLE)
@@ -122,6 +119,11 @@ impl File for Slave {
 
     fn path(&self, _: &mut Context) -> Result<Vec<u8>> {
         Ok(pseudo::pty_node(self.0.number).path)
+    }
+
+    fn share(&self, _: &mut Context, _: CloneKind) -> Result {
+        self.0.renew();
+        Ok(())
     }
 
     fn export(&self, _: &mut Context, out: &mut Export) -> Result {

@@ -8,13 +8,13 @@ use core::ops::RangeInclusive;
 
 use linux_raw_sys::general::{AT_SYMLINK_NOFOLLOW, S_IFMT, S_IFSOCK};
 use linux_raw_sys::net::{
-    AF_UNIX, IPV6_V6ONLY, SO_REUSEADDR, SO_REUSEPORT, SOCK_STREAM, SOL_IPV6, SOL_SOCKET,
+    AF_UNIX, IPV6_V6ONLY, SO_REUSEADDR, SO_REUSEPORT, SOCK_DGRAM, SOL_IPV6, SOL_SOCKET,
 };
 
-use super::{Address, OpenSocket, Socket, SocketState, listener};
+use super::{Address, OpenSocket, Socket, SocketState};
 use crate::files::path::Lookup;
 use crate::kernel::Context;
-use crate::kernel::file::{Description, Fd, hidden};
+use crate::kernel::file::{Description, Fd};
 use crate::platform::{Errno, Result};
 use crate::sched::{CloneKind, Lifecycle, Transition};
 
@@ -31,8 +31,7 @@ struct BoundSockets {
 impl Lifecycle for BoundSockets {
     fn after(&mut self, transition: Transition) {
         let Self { sockets, ports_tried: _ } = self;
-        // A forked child has copies of its parent's sockets. What it sent to their addresses would
-        // reach those copies and not the parent, so it forgets them.
+        // A forked child reaches its parent's sockets as any other process does.
         if transition == Transition::Clone(CloneKind::Fork) {
             sockets.clear();
         }
@@ -113,8 +112,9 @@ impl OpenSocket {
         }
         let address = self.choose_address(cx, address)?;
         if let Some(path) = address.path() {
+            let mode = self.state.borrow(cx).mode;
             (Lookup::new(cx, Fd::CWD, path.into(), AT_SYMLINK_NOFOLLOW)?
-                .create(cx, S_IFSOCK, 0o777))
+                .create(cx, S_IFSOCK, mode))
             .map_err(|errno| errno.replace(Errno::EEXIST, Errno::EADDRINUSE))?;
         }
         if let Address::Netlink(_) = address {
@@ -123,10 +123,9 @@ impl OpenSocket {
             return Ok(());
         }
         let key = AddressKey::of(cx, &address)?;
-        let listener_name = listener::name_for(cx, self, &address)?;
+        let name = self.name_at(cx, &address)?;
         if address.path().is_some() {
             // The inode number may be that of a name which has been removed.
-            hidden::remove(&listener_name);
             cx.extensions.get::<BoundSockets>().sockets.retain(|(old, _)| *old != key);
         } else if key.holders(cx).iter().any(|other| {
             other.kind == self.kind
@@ -134,10 +133,11 @@ impl OpenSocket {
         }) {
             return Err(Errno::EADDRINUSE);
         }
+        let inbox = (self.kind == SOCK_DGRAM).then(|| self.open_inbox(cx, &name)).transpose()?;
         cx.extensions.get::<BoundSockets>().sockets.push((key, Arc::downgrade(&self.0)));
         let state = self.state.borrow_mut(cx);
-        state.listener_name = (self.kind == SOCK_STREAM).then_some(listener_name);
-        state.local = address;
+        (state.name, state.inbox, state.local) = (Some(name), inbox.map(Arc::new), address);
+        cx.scheduler.wake_pollers();
         Ok(())
     }
 
@@ -154,7 +154,7 @@ impl OpenSocket {
         match asked {
             _ if !asked.is_local() => Err(Errno::EADDRNOTAVAIL),
             _ if asked.path().is_some() => Ok(asked),
-            _ if asked.is_bound() && self.is_taken_elsewhere(cx, &asked) => Err(Errno::EADDRINUSE),
+            _ if asked.is_bound() && self.is_forbidden(cx, &asked) => Err(Errno::EADDRINUSE),
             _ if asked.is_bound() => Ok(asked),
             Address::Inet(it) => {
                 self.free_address(cx, |port| Address::Inet(SocketAddr::new(it.ip(), port)))
@@ -164,13 +164,6 @@ impl OpenSocket {
                 self.free_address(cx, |port| Address::Unix(format!("\0{port:05x}").into()))
             }
         }
-    }
-
-    /// Whether a listener in another process has the address.
-    fn is_taken_elsewhere(&self, cx: &mut Context, address: &Address) -> bool {
-        self.kind == SOCK_STREAM
-            && listener::name_for(cx, self, address)
-                .is_ok_and(|name| listener::is_taken(&self.state.borrow(cx).options, &name))
     }
 
     /// An address, made from a port, that nothing is bound to. Each process starts at a port of its
@@ -186,7 +179,7 @@ impl OpenSocket {
             *ports_tried += 1;
             let address = from_port(PORTS.clone().nth((pid + *ports_tried) % PORTS.len())?);
             let is_free = AddressKey::of(cx, &address).is_ok_and(|key| key.holders(cx).is_empty())
-                && !self.is_taken_elsewhere(cx, &address);
+                && !self.is_taken(cx, &address);
             is_free.then_some(address)
         };
         PORTS.into_iter().find_map(attempt).ok_or(Errno::EADDRINUSE)

@@ -3,16 +3,18 @@
 use alloc::sync::Arc;
 
 use linux_raw_sys::net::{
-    AF_INET, AF_INET6, AF_UNIX, SHUT_RD, SHUT_WR, SO_RCVTIMEO, SO_SNDTIMEO, SOCK_DGRAM, SOCK_STREAM,
+    AF_INET, AF_INET6, AF_UNIX, SHUT_RD, SHUT_WR, SO_RCVTIMEO, SO_SNDTIMEO, SOCK_DGRAM,
 };
 
-use super::listener::{self, Listener, PendingConnection};
 use super::{Address, Link, OpenSocket, Socket, SocketState, bound};
 use crate::files::HostFile;
-use crate::files::pipe::ChannelEnd;
+use crate::files::pipe::{Ancillary, ChannelEnd, ReadMode, on_host};
 use crate::kernel::Context;
-use crate::kernel::file::IoOptions;
-use crate::platform::{Errno, Result, host};
+use crate::kernel::file::named::NamedEnd;
+use crate::kernel::file::{Description, IoOptions};
+use crate::platform::host::pipe::PipeRecord;
+use crate::platform::host::{Pid, PipeHandle};
+use crate::platform::{Errno, Result, Sink, Source, host};
 
 /// The most connections that wait for `accept`.
 const MAX_BACKLOG: usize = 4096;
@@ -23,18 +25,17 @@ impl OpenSocket {
             return Err(Errno::EOPNOTSUPP);
         }
         self.bind_implicitly(cx)?;
-        let state = self.state.borrow_mut(cx);
+        let state = self.state.borrow(cx);
         if state.peer.is_some() || !state.local.is_bound() {
             return Err(Errno::EINVAL);
         }
         if !state.is_listening() {
-            let listener = match state.listener_name.clone() {
-                Some(name) => Listener::open(&state.options, name)?,
-                None => None,
-            };
-            state.link = Link::Listening(listener.map(Arc::new));
+            let inbox = self.open_inbox(cx, state.name.as_ref().ok_or(Errno::EINVAL)?)?;
+            let (pid, state) = (cx.process().pid(), self.state.borrow_mut(cx));
+            (state.link, state.inbox, state.peer_pid) =
+                (Link::Listening, Some(Arc::new(inbox)), pid);
         }
-        state.backlog_limit = backlog.min(MAX_BACKLOG) + 1;
+        self.state.borrow_mut(cx).backlog_limit = backlog.min(MAX_BACKLOG) + 1;
         Ok(())
     }
 
@@ -64,14 +65,14 @@ impl OpenSocket {
             Link::Connecting(_) => {
                 self.establish(cx, options).map_err(|it| it.replace(Errno::EAGAIN, Errno::EALREADY))
             }
-            Link::Listening(_) if self.family == AF_UNIX => Err(Errno::EINVAL),
+            Link::Listening if self.family == AF_UNIX => Err(Errno::EINVAL),
             _ => Err(Errno::EISCONN),
         }
     }
 
     fn connect_datagram(&self, cx: &mut Context, peer: Address) -> Result {
         if self.family == AF_UNIX {
-            bound::find(cx, &peer, |socket, _| socket.kind == SOCK_DGRAM)?;
+            self.reach(cx, &peer)?;
         } else if !peer.is_local() {
             return Err(Errno::ENETUNREACH);
         }
@@ -83,9 +84,7 @@ impl OpenSocket {
     fn connect_stream(&self, cx: &mut Context, peer: Address, options: IoOptions) -> Result {
         self.bind_implicitly(cx)?;
         let connect_locally = |cx: &mut Context| match self.connect_in_guest(cx, &peer) {
-            Err(Errno::ECONNREFUSED) if self.kind == SOCK_STREAM => {
-                self.connect_to_other_process(cx, &peer, options)
-            }
+            Err(Errno::ECONNREFUSED) => self.connect_by_inbox(cx, &peer, options),
             result => result,
         };
         if self.family == AF_UNIX {
@@ -106,11 +105,10 @@ impl OpenSocket {
     }
 }
 
-impl SocketState {
-    /// Whether it listens, and no other process could be the one to accept.
-    fn listens_alone(&self) -> bool {
-        matches!(&self.link, Link::Listening(it) if it.as_ref().is_none_or(|it| !it.is_shared()))
-    }
+/// Sends a listener its side of a connection, with one byte.
+fn offer(cx: &mut Context, inbox: PipeHandle, far: Arc<Description>, options: IoOptions) -> Result {
+    let ancillary = &mut Ancillary { rights: [far].into(), sender: None };
+    on_host::write(cx, inbox, Source::Runtime(&[0]), options, ancillary).map(drop)
 }
 
 impl Socket {
@@ -138,51 +136,104 @@ impl Socket {
 
     /// The next connection to this listener, or `EAGAIN`.
     fn try_accept(&self, cx: &mut Context) -> Result<Self> {
-        let Link::Listening(listener) = self.link(cx) else { return Err(Errno::EINVAL) };
-        if let Some(waiting) = self.state.borrow_mut(cx).backlog.pop_front() {
-            return Ok(waiting);
+        let inbox = self.inbox(cx).filter(|_| self.state.borrow(cx).is_listening());
+        let inbox = inbox.ok_or(Errno::EINVAL)?;
+        loop {
+            let (offered, pid) = match self.state.borrow_mut(cx).backlog.pop_front() {
+                Some(waiting) => (Some(waiting), Some(cx.process().pid())),
+                None => {
+                    let mode = ReadMode { wants_ancillary: true, wants_pid: true, peek: false };
+                    let into = Sink::Runtime(&mut [0]);
+                    let mut got =
+                        on_host::read(cx, inbox.handle(), into, IoOptions::NONBLOCKING, mode)?;
+                    // Another process has shut it down.
+                    (got.count > 0).then_some(()).ok_or(Errno::EINVAL)?;
+                    (got.ancillary.rights.pop(), got.pid)
+                }
+            };
+            // One that a rise has cut off is passed over.
+            if let Some(accepted) = offered.and_then(|it| self.accepted(cx, &it, pid?)) {
+                return Ok(accepted);
+            }
         }
-        let PendingConnection { stream, from, to } = listener.ok_or(Errno::EAGAIN)?.accept()?;
-        let own = to.unwrap_or_else(|| self.local_address(cx));
-        Ok(self.accepted(cx, Link::Stream(Arc::new(stream)), &own, &from))
     }
 
-    /// This listener's side of a connection.
-    fn accepted(&self, cx: &mut Context, link: Link, own: &Address, peer: &Address) -> Self {
-        let state = SocketState {
-            options: self.state.borrow(cx).options.clone(),
-            ..SocketState::new(link, own.seen_by(self.family), Some(peer.seen_by(self.family)))
-        };
-        Self::with_state(cx, self.family, self.kind, state)
+    /// This listener's side of a connection, from what a client has made for it.
+    fn accepted(&self, cx: &mut Context, offered: &Description, peer_pid: Pid) -> Option<Self> {
+        let (offered, own) = (offered.downcast::<Self>()?.state.borrow(cx), self.state.borrow(cx));
+        let Link::Channel(end) = offered.link.clone() else { return None };
+        let local = if self.family == AF_UNIX { &own.local } else { &offered.local };
+        let peer = offered.peer.as_ref().map(|peer| peer.seen_by(self.family));
+        let state = SocketState::new(Link::Channel(end.clone()), local.seen_by(self.family), peer);
+        let state = SocketState { options: own.options.clone(), peer_pid, ..state };
+        // The version of its record tells the client that it was accepted.
+        let _ = end.handle(cx).map(|handle| handle.store(&[], 0));
+        Some(Self::with_state(cx, self.family, self.kind, state))
     }
 
+    /// A new connection to `peer`: this socket's end, and the other for the listener.
+    fn new_connection(&self, cx: &mut Context, peer: &Address) -> (Link, Arc<Description>) {
+        let [near, far] = ChannelEnd::pair(cx, self.kind.into());
+        let far =
+            SocketState::new(Link::Channel(far), peer.clone(), Some(self.source_for(cx, peer)));
+        (
+            Link::Channel(near),
+            Description::anonymous(Self::with_state(cx, self.family, self.kind, far), 0),
+        )
+    }
+
+    /// Connects to a listener that no other process could accept from.
     fn connect_in_guest(&self, cx: &mut Context, peer: &Address) -> Result {
-        let server =
-            bound::find(cx, peer, |it, state| state.listens_alone() && it.kind == self.kind)?;
+        let server = bound::find(cx, peer, |it, state| {
+            state.is_listening() && !state.is_shared && it.kind == self.kind
+        })?;
         let (state, is_unix) = (server.state.borrow(cx), self.family == AF_UNIX);
         // TCP would try again until there is room, so only the hard limit applies to it.
         if state.backlog.len() >= if is_unix { state.backlog_limit } else { MAX_BACKLOG } {
             return Err(if is_unix { Errno::EAGAIN } else { Errno::ETIMEDOUT });
         }
-        let theirs = if is_unix { state.local.clone() } else { peer.clone() };
-        let [near, far] = ChannelEnd::pair(cx, self.kind.into());
-        self.set_connected(cx, Link::Channel(near), theirs.clone());
-        let accepted = server.accepted(cx, Link::Channel(far), &theirs, &self.local_address(cx));
-        server.state.borrow_mut(cx).backlog.push_back(accepted);
+        let (theirs, pid) =
+            (if is_unix { state.local.clone() } else { peer.clone() }, state.peer_pid);
+        let (near, far) = self.new_connection(cx, &theirs);
+        self.set_connected(cx, near, theirs);
+        self.state.borrow_mut(cx).peer_pid = pid;
+        let state = server.state.borrow_mut(cx);
+        state.backlog.push_back(far);
+        state.connections += 1;
         Ok(())
     }
 
-    fn connect_to_other_process(
-        &self,
-        cx: &mut Context,
-        peer: &Address,
-        options: IoOptions,
-    ) -> Result {
-        let stream = match listener::connect(cx, &self.source_for(cx, peer), peer, options) {
-            Err(Errno::EAGAIN) if self.family != AF_UNIX => Err(Errno::ETIMEDOUT),
-            result => result,
-        }?;
-        self.set_connected(cx, Link::Stream(Arc::new(stream)), peer.clone());
+    fn connect_by_inbox(&self, cx: &mut Context, peer: &Address, options: IoOptions) -> Result {
+        let (inbox, pid) = self.reach(cx, peer)?;
+        let (near, far) = self.new_connection(cx, peer);
+        offer(cx, *inbox, far, options).map_err(|errno| match errno {
+            Errno::EPIPE => Errno::ECONNREFUSED,
+            Errno::EAGAIN if self.family != AF_UNIX => Errno::ETIMEDOUT,
+            errno => errno,
+        })?;
+        self.set_connected(cx, near, peer.clone());
+        let state = self.state.borrow_mut(cx);
+        (state.peer_pid, state.is_offered) = (pid, true);
+        Ok(())
+    }
+
+    /// At the end of its stream: fails, once, if the listener has closed without accepting it.
+    pub(super) fn check_accepted(&self, cx: &mut Context, end: &ChannelEnd) -> Result {
+        let handle =
+            end.handle(cx).filter(|_| core::mem::take(&mut self.state.borrow_mut(cx).is_offered));
+        match handle.map(|it| it.load(false)) {
+            Some(Ok(PipeRecord { version: 0, .. })) => Err(Errno::ECONNRESET),
+            _ => Ok(()),
+        }
+    }
+
+    /// Lets any process that has this listener accept the connections that wait in the guest.
+    pub(super) fn move_backlog(&self, cx: &mut Context, inbox: &NamedEnd) -> Result {
+        while let Some(far) = self.state.borrow(cx).backlog.front().cloned() {
+            let offered = offer(cx, *inbox.name().reach()?.0, far, IoOptions::NONBLOCKING);
+            offered.map_err(|errno| errno.replace(Errno::EAGAIN, Errno::ENOMEM))?;
+            self.state.borrow_mut(cx).backlog.pop_front();
+        }
         Ok(())
     }
 
@@ -225,22 +276,21 @@ impl Socket {
         let result = match state.link.clone() {
             Link::Channel(end) => {
                 state.write_shutdown |= how != SHUT_RD;
+                state.is_offered &= how == SHUT_WR;
                 end.shutdown(cx, how)
             }
-            Link::Stream(stream) => {
-                state.write_shutdown |= how != SHUT_RD;
-                stream.shutdown(cx, how);
-                Ok(())
-            }
             Link::Connecting(file) | Link::Remote(file) => file.handle().shutdown(how),
-            Link::Listening(_) if how == SHUT_WR => Ok(()),
-            Link::Listening(_) => {
+            Link::Listening if how == SHUT_WR => Ok(()),
+            Link::Listening => {
                 state.link = Link::None;
                 state.backlog.clear();
-                Ok(())
+                state.inbox.take().map_or(Ok(()), |inbox| inbox.handle().shutdown(SHUT_RD))
             }
             Link::None => {
-                state.inbox.is_shut_down |= how != SHUT_WR;
+                state.answers.0.is_shut |= how != SHUT_WR;
+                if let Some(inbox) = state.inbox.as_ref().filter(|_| how != SHUT_WR) {
+                    inbox.handle().shutdown(SHUT_RD)?;
+                }
                 let is_connected = self.family == AF_UNIX || state.peer.is_some();
                 is_connected.then_some(()).ok_or(Errno::ENOTCONN)
             }

@@ -1,42 +1,38 @@
 //! Sockets.
 //!
 //! Only a TCP connection to one of the run's endpoints leaves the guest. A process can also listen,
-//! on a Unix address or on loopback. It reaches its own sockets there directly, and the stream
-//! sockets of other processes through a [`Listener`]. Datagrams never leave it, so neither do name
-//! look-ups.
+//! or get datagrams, on a Unix address or on loopback. It connects to its own sockets there directly.
+//! All else goes through an [inbox].
 
 mod address;
 mod bound;
 mod connection;
-mod listener;
+mod inbox;
 mod loopback;
 mod options;
-mod stream;
 mod transfer;
 
 use alloc::collections::VecDeque;
 use alloc::format;
-use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Deref;
 
-use linux_raw_sys::general::{POLLERR, POLLHUP, POLLRDHUP, S_IFSOCK};
+use linux_raw_sys::general::{POLLERR, POLLHUP, POLLIN, POLLRDHUP, S_IFSOCK};
 use linux_raw_sys::ioctl::FIONREAD;
 use linux_raw_sys::net::{AF_UNIX, IPPROTO_TCP, IPPROTO_UDP, SOCK_DGRAM, SOCK_STREAM};
-use seif_abi::boot::Reader;
 use seif_abi::file::Stat;
-use seif_abi::process::SOCKET_CAPACITY;
+use seif_abi::process::{SOCKET_CAPACITY, style};
 
 pub use self::address::Address;
-use self::listener::Listener;
 use self::options::SocketOptions;
-use self::stream::FifoStream;
-use super::pipe::{Ancillary, ByteQueue, ChannelEnd, new_inode};
+use super::pipe::{Ancillary, ByteQueue, ChannelEnd};
 use super::{HostFile, exported};
+use crate::kernel::file::named::{NamedEnd, PipeName};
 use crate::kernel::file::poll::{READABLE, Readiness, WRITABLE};
-use crate::kernel::file::{Description, Export, File, IoOptions, PseudoFs, pseudo_stat};
+use crate::kernel::file::{Description, Export, File, Import, IoOptions, PseudoFs, pseudo_stat};
 use crate::kernel::{Context, Kernel};
+use crate::platform::host::{Handle, Pid};
 use crate::platform::{Errno, LockCell, Narrow, Result, Sink, Source, UserPtr, bits_if};
 use crate::sched::CloneKind;
 
@@ -52,32 +48,39 @@ struct SocketState {
     link: Link,
     local: Address,
     peer: Option<Address>,
-    /// What its [`Listener`] will be called, if it is a bound stream socket.
-    listener_name: Option<String>,
+    /// The process at the other end of a Unix socket, as of when they were connected.
+    peer_pid: Pid,
+    /// The permissions of its path, if it gets one.
+    mode: u32,
+    /// What its inbox will be called, if it is bound and has yet to listen.
+    name: Option<PipeName>,
+    inbox: Option<Arc<NamedEnd>>,
     options: SocketOptions,
     /// What `SO_ERROR` or the next transfer will report.
     error: Option<Errno>,
     /// Whether writes are known to fail: it was shut down, or its peer has answered one with a
     /// reset.
     write_shutdown: bool,
-    /// The datagrams sent to its address.
-    inbox: ByteQueue,
+    /// The datagrams for a socket with no inbox, which only netlink's kernel sends.
+    answers: ByteQueue,
     /// The connections from this guest that wait for `accept`.
-    backlog: VecDeque<Socket>,
-    /// How many of those there may be.
+    backlog: VecDeque<Arc<Description>>,
+    /// How many of those there may be, and how many there have been.
     backlog_limit: usize,
+    connections: u64,
+    /// Whether it has connected through an inbox, and may never have been accepted.
+    is_offered: bool,
+    /// Whether another process may have it too.
+    is_shared: bool,
 }
 
 /// What a socket is connected to.
 #[derive(Clone)]
 enum Link {
     None,
-    /// With the way in for other processes, if it has one.
-    Listening(Option<Arc<Listener>>),
-    /// A socket that was in this guest when they were connected.
+    Listening,
+    /// Another socket of the run.
     Channel(Arc<ChannelEnd>),
-    /// A socket that was in another process.
-    Stream(Arc<FifoStream>),
     /// A TCP connection of the host's that may still be under way.
     Connecting(Arc<HostFile>),
     /// The same, once it is known to be established.
@@ -89,8 +92,7 @@ mod exported_link {
     pub const NONE: u64 = 0;
     pub const LISTENING: u64 = 1;
     pub const CHANNEL: u64 = 2;
-    pub const STREAM: u64 = 3;
-    pub const REMOTE: u64 = 4;
+    pub const REMOTE: u64 = 3;
 }
 
 /// The protocol of an Internet socket of that type.
@@ -104,18 +106,24 @@ impl SocketState {
             link,
             local,
             peer,
-            listener_name: None,
+            peer_pid: Pid(0),
+            mode: 0o777,
+            name: None,
+            inbox: None,
             options: SocketOptions::default(),
             error: None,
             write_shutdown: false,
-            inbox: ByteQueue::new(SOCKET_CAPACITY, true),
+            answers: ByteQueue::new(SOCKET_CAPACITY, true),
             backlog: VecDeque::new(),
             backlog_limit: 0,
+            connections: 0,
+            is_offered: false,
+            is_shared: false,
         }
     }
 
     fn is_listening(&self) -> bool {
-        matches!(self.link, Link::Listening(_))
+        matches!(self.link, Link::Listening)
     }
 }
 
@@ -131,31 +139,43 @@ impl Socket {
         let unnamed = || Address::unspecified(AF_UNIX);
         ChannelEnd::pair(kernel, kind.into()).map(|end| {
             let state = SocketState::new(Link::Channel(end), unnamed(), Some(unnamed()));
+            let state = SocketState { peer_pid: kernel.process().pid(), ..state };
             Self::with_state(kernel, AF_UNIX, kind, state)
         })
     }
 
     fn with_state(kernel: &mut Kernel, family: u32, kind: u32, state: SocketState) -> Self {
-        Self { family, kind, inode: new_inode(kernel), state: LockCell::new(state) }
+        Self { family, kind, inode: kernel.new_id(), state: LockCell::new(state) }
     }
 
-    pub(super) fn import(kernel: &Kernel, input: &mut Reader<'_>) -> Option<Self> {
+    pub(super) fn import(kernel: &Kernel, input: &mut Import<'_>) -> Option<Self> {
         let (family, kind, inode) = (input.word()?.u32(), input.word()?.u32(), input.word()?);
         let local = Address::parse(input.bytes()?, family).ok()?;
         let peer = Address::parse(input.bytes()?, family).ok();
-        let link = match input.word()? {
-            exported_link::LISTENING => Link::Listening(Some(Arc::new(Listener::import(input)?))),
+        let mut state = SocketState::new(Link::None, local, peer);
+        (state.peer_pid, state.write_shutdown) = (Pid(input.word()?.i32()), input.word()? != 0);
+        (state.options, state.is_shared) = (SocketOptions::decode(input.bytes()?), true);
+        let name = Some(input.bytes()?).filter(|name| !name.is_empty());
+        state.name = name.map(|name| PipeName::new(style::INBOX, name));
+        if input.word()? != 0 {
+            state.inbox = Some(Arc::new(NamedEnd::import(input)?));
+        }
+        state.link = match input.word()? {
+            exported_link::LISTENING => Link::Listening,
             exported_link::CHANNEL => Link::Channel(ChannelEnd::import(kernel, input)?),
-            exported_link::STREAM => Link::Stream(Arc::new(FifoStream::import(input)?)),
             exported_link::REMOTE => Link::Connecting(Arc::new(HostFile::import(input)?)),
             _ => Link::None,
         };
-        Some(Self {
-            family,
-            kind,
-            inode,
-            state: LockCell::new(SocketState::new(link, local, peer)),
-        })
+        Some(Self { family, kind, inode, state: LockCell::new(state) })
+    }
+
+    /// As `fchmod`.
+    pub fn set_mode(&self, cx: &mut Context, mode: u32) {
+        self.state.borrow_mut(cx).mode = mode;
+    }
+
+    fn inbox(&self, cx: &Context) -> Option<Arc<NamedEnd>> {
+        self.state.borrow(cx).inbox.clone()
     }
 
     /// As `getsockname`.
@@ -200,7 +220,11 @@ impl Deref for OpenSocket {
 
 impl File for Socket {
     fn read(&self, cx: &mut Context, into: Sink<'_>, options: IoOptions) -> Result<usize> {
-        if into.len() == 0 { Ok(0) } else { Ok(self.receive_with(cx, into, options, 0)?.count) }
+        if into.len() == 0 {
+            Ok(0)
+        } else {
+            Ok(self.receive_with(cx, into, options, 0, false)?.count)
+        }
     }
 
     fn write(&self, cx: &mut Context, from: Source<'_>, options: IoOptions) -> Result<usize> {
@@ -213,27 +237,29 @@ impl File for Socket {
         match state.link.clone() {
             Link::Channel(end) => end.readiness(cx),
             Link::Connecting(file) | Link::Remote(file) => file.readiness(cx),
-            Link::Stream(stream) => Readiness::Now(stream.events(cx)),
-            Link::Listening(listener) => {
-                let is_wanted =
-                    !state.backlog.is_empty() || listener.is_some_and(|it| it.has_pending());
-                Readiness::Now(bits_if(is_wanted, READABLE))
+            Link::Listening => {
+                let (events, edge) = state.inbox.as_ref().map_or((0, 0), |it| it.poll(POLLIN));
+                let is_wanted = !state.backlog.is_empty() || events & POLLIN != 0;
+                Readiness::Edged(bits_if(is_wanted, READABLE), edge.wrapping_add(state.connections))
             }
-            Link::None if self.kind == SOCK_DGRAM => {
-                let input = bits_if(!state.inbox.is_empty(), READABLE)
-                    | bits_if(state.inbox.is_shut_down, READABLE | POLLRDHUP);
-                Readiness::Now(input | WRITABLE | failed)
-            }
+            Link::None if self.kind == SOCK_DGRAM => match &state.inbox {
+                Some(inbox) if failed == 0 => Readiness::Host(Handle::Pipe(inbox.handle())),
+                _ => {
+                    let input = bits_if(!state.answers.is_empty(), READABLE)
+                        | bits_if(state.answers.0.is_shut, READABLE | POLLRDHUP);
+                    Readiness::Now(input | WRITABLE | failed)
+                }
+            },
             Link::None => Readiness::Now(WRITABLE | POLLHUP | failed),
         }
     }
 
-    fn edge(&self, cx: &Context) -> u64 {
+    fn edge(&self, cx: &mut Context) -> u64 {
         let state = self.state.borrow(cx);
         match state.link {
             Link::None => state.error.is_some().into(),
-            Link::Listening(_) => 2,
-            Link::Channel(_) | Link::Stream(_) | Link::Connecting(_) | Link::Remote(_) => 3,
+            Link::Listening => 2,
+            Link::Channel(_) | Link::Connecting(_) | Link::Remote(_) => 3,
         }
     }
 
@@ -245,16 +271,18 @@ impl File for Socket {
             Link::Connecting(file) | Link::Remote(file) => {
                 return file.ioctl(cx, request, argument);
             }
-            Link::Stream(it) => return it.input.handle().ioctl(request, argument).map(|()| 0),
             Link::Channel(end) => end.status(cx)?.available,
-            Link::None => self.state.borrow(cx).inbox.available(),
-            Link::Listening(_) => return Err(Errno::EINVAL),
+            Link::None => match self.inbox(cx) {
+                Some(inbox) => inbox.handle().status()?.available,
+                None => self.state.borrow(cx).answers.0.available(()),
+            },
+            Link::Listening => return Err(Errno::EINVAL),
         };
         argument.cast().write(available.u32()).map(|()| 0)
     }
 
-    fn stat(&self, _: &mut Context) -> Result<Stat> {
-        Ok(pseudo_stat(PseudoFs::Sockets, self.inode, S_IFSOCK | 0o777))
+    fn stat(&self, cx: &mut Context) -> Result<Stat> {
+        Ok(pseudo_stat(PseudoFs::Sockets, self.inode, S_IFSOCK | self.state.borrow(cx).mode))
     }
 
     fn path(&self, _: &mut Context) -> Result<Vec<u8>> {
@@ -262,12 +290,12 @@ impl File for Socket {
     }
 
     fn share(&self, cx: &mut Context, _: CloneKind) -> Result {
-        match self.link(cx) {
-            Link::Channel(end) => end.share(cx)?,
-            Link::Listening(Some(listener)) => listener.share(),
-            _ => {}
+        self.state.borrow_mut(cx).is_shared = true;
+        if let Some(inbox) = self.inbox(cx) {
+            inbox.handle();
+            self.move_backlog(cx, &inbox)?;
         }
-        Ok(())
+        if let Link::Channel(end) = self.link(cx) { end.share(cx) } else { Ok(()) }
     }
 
     fn export(&self, cx: &mut Context, out: &mut Export) -> Result {
@@ -277,19 +305,18 @@ impl File for Socket {
         let state = self.state.borrow(cx);
         out.bytes(&state.local.encode());
         out.bytes(&state.peer.as_ref().map(Address::encode).unwrap_or_default());
+        out.word(state.peer_pid);
+        out.word(state.write_shutdown);
+        out.bytes(state.options.encode());
+        out.bytes(state.name.as_ref().map_or(&[], |name| &name.bytes));
+        out.word(state.inbox.is_some());
+        state.inbox.iter().for_each(|inbox| inbox.export(out));
         match self.link(cx) {
-            Link::None | Link::Listening(None) => out.word(exported_link::NONE),
-            Link::Listening(Some(listener)) => {
-                out.word(exported_link::LISTENING);
-                listener.export(out);
-            }
+            Link::None => out.word(exported_link::NONE),
+            Link::Listening => out.word(exported_link::LISTENING),
             Link::Channel(end) => {
                 out.word(exported_link::CHANNEL);
                 end.export(cx, out)?;
-            }
-            Link::Stream(stream) => {
-                out.word(exported_link::STREAM);
-                stream.export(cx, out);
             }
             Link::Connecting(file) | Link::Remote(file) => {
                 out.word(exported_link::REMOTE);

@@ -1,4 +1,4 @@
-//! Socket options. The time limits, the reuse of addresses and `IPV6_V6ONLY` take effect. Options
+//! Socket options. The time limits, the reuse of addresses, `SO_PASSCRED` and `IPV6_V6ONLY` take effect. Options
 //! that only tune a connection are kept and read back.
 
 use alloc::vec;
@@ -9,7 +9,7 @@ use linux_raw_sys::net::{
 };
 use seif_abi::file::{GID, UID};
 use seif_abi::process::SOCKET_CAPACITY;
-use zerocopy::IntoBytes;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{Socket, protocol_of};
 use crate::kernel::Context;
@@ -26,6 +26,7 @@ const KNOWN: &[(u32, u32, usize, u32)] = &[
     (SOL_SOCKET, net::SO_KEEPALIVE, 1, 0),
     (SOL_SOCKET, net::SO_LINGER, 2, 0),
     (SOL_SOCKET, net::SO_OOBINLINE, 1, 0),
+    (SOL_SOCKET, net::SO_PASSCRED, 1, 0),
     (SOL_SOCKET, net::SO_PRIORITY, 1, 0),
     (SOL_SOCKET, net::SO_RCVBUF, 1, BUFFER),
     (SOL_SOCKET, net::SO_RCVTIMEO, 4, 0),
@@ -58,11 +59,28 @@ type Words = [u32; 4];
 
 /// The options that have been set, by level and name.
 #[derive(Clone, Default)]
-pub struct SocketOptions(Vec<((u32, u32), Words)>);
+pub struct SocketOptions(Vec<SetOption>);
+
+#[derive(Clone, Copy, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct SetOption([u32; 2], Words);
 
 impl SocketOptions {
+    pub fn encode(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Self {
+        Self(
+            bytes
+                .chunks_exact(size_of::<SetOption>())
+                .flat_map(SetOption::read_from_bytes)
+                .collect(),
+        )
+    }
+
     fn get(&self, level: u32, name: u32) -> Option<Words> {
-        self.0.iter().find(|row| row.0 == (level, name)).map(|row| row.1)
+        self.0.iter().find(|row| row.0 == [level, name]).map(|row| row.1)
     }
 
     /// An option that is off until it is set.
@@ -115,8 +133,8 @@ impl Socket {
             _ => {}
         }
         let SocketOptions(rows) = &mut self.state.borrow_mut(cx).options;
-        rows.retain(|row| row.0 != (level, name));
-        rows.push(((level, name), words));
+        rows.retain(|row| row.0 != [level, name]);
+        rows.push(SetOption([level, name], words));
         Ok(())
     }
 
@@ -129,7 +147,10 @@ impl Socket {
                 vec![0]
             }
             (SOL_SOCKET, net::SO_PROTOCOL) => vec![protocol_of(self.kind)],
-            (SOL_SOCKET, net::SO_PEERCRED) => vec![cx.process().pid().0.unsigned_abs(), UID, GID],
+            (SOL_SOCKET, net::SO_PEERCRED) => match self.state.borrow(cx).peer_pid.0 {
+                pid @ 1.. if self.family == AF_UNIX => vec![pid.unsigned_abs(), UID, GID],
+                _ => vec![0, u32::MAX, u32::MAX],
+            },
             (SOL_SOCKET, net::SO_ERROR) => {
                 self.poll_established(cx);
                 vec![self.take_error(cx).err().map_or(0, |errno| errno.0)]

@@ -6,12 +6,12 @@ use alloc::vec::Vec;
 use linux_raw_sys::general::SIGPIPE;
 use linux_raw_sys::net::{
     AF_NETLINK, AF_UNIX, MSG_DONTWAIT, MSG_ERRQUEUE, MSG_NOSIGNAL, MSG_OOB, MSG_PEEK, MSG_WAITALL,
-    SO_RCVTIMEO, SO_SNDTIMEO, SOCK_DGRAM, SOCK_STREAM,
+    SO_PASSCRED, SO_RCVTIMEO, SO_SNDTIMEO, SOCK_DGRAM, SOCK_STREAM, SOL_SOCKET,
 };
 use seif_abi::NEVER;
 
-use super::{Address, Link, OpenSocket, Socket, bound, loopback};
-use crate::files::pipe::{Ancillary, Received};
+use super::{Address, Link, OpenSocket, Socket, SocketState, bound, loopback};
+use crate::files::pipe::{Ancillary, ReadMode, Received, on_host};
 use crate::kernel::file::{Description, File, IoOptions};
 use crate::kernel::{Context, signal};
 use crate::platform::{Errno, Result, Sink, Source, clock};
@@ -44,14 +44,21 @@ impl OpenSocket {
         result
     }
 
-    /// As `recvmsg`, with its `MSG_*` flags.
+    /// As `recvmsg`, with its `MSG_*` flags. It has a pid if the socket asks for credentials.
     pub fn receive(&self, cx: &mut Context, into: Sink<'_>, flags: u32) -> Result<Received> {
         if flags & MSG_ERRQUEUE != 0 {
             return Err(Errno::EAGAIN);
         }
-        let result = self.receive_with(cx, into, self.0.options(cx), flags);
+        let result = self.receive_with(cx, into, self.0.options(cx), flags, true);
         self.0.note_read(cx);
         result
+    }
+}
+
+impl SocketState {
+    /// Whether a UDP socket wants a datagram from `sender`.
+    fn takes(&self, sender: &Option<Address>) -> bool {
+        self.peer.is_none() || self.peer == *sender
     }
 }
 
@@ -75,22 +82,26 @@ impl Socket {
         mut into: Sink<'_>,
         options: IoOptions,
         flags: u32,
+        wants_ancillary: bool,
     ) -> Result<Received> {
         if flags & MSG_OOB != 0 {
             return Err(if self.kind == SOCK_STREAM { Errno::EINVAL } else { Errno::EOPNOTSUPP });
         }
         let (options, peek) = (self.limit(cx, options, SO_RCVTIMEO, flags), flags & MSG_PEEK != 0);
-        let mut got = self.receive_once(cx, into.reborrow(), options, peek)?;
+        let wants_pid =
+            self.family == AF_UNIX && self.state.borrow(cx).options.is_on(SOL_SOCKET, SO_PASSCRED);
+        let mode = ReadMode { peek, wants_ancillary, wants_pid };
+        let mut got = self.receive_once(cx, into.reborrow(), options, mode)?;
         let wants_all = flags & (MSG_WAITALL | MSG_PEEK) == MSG_WAITALL && self.kind == SOCK_STREAM;
         while wants_all && (1..into.len()).contains(&got.count) && got.ancillary.rights.is_empty() {
             let Ok(more @ Received { count: 1.., .. }) =
-                self.receive_once(cx, into.skip(got.count), options, false)
+                self.receive_once(cx, into.skip(got.count), options, mode)
             else {
                 break;
             };
             got = Received { count: got.count + more.count, whole: got.count + more.count, ..more };
         }
-        Ok(got)
+        Ok(Received { pid: got.pid.filter(|_| wants_pid), ..got })
     }
 
     fn receive_once(
@@ -98,27 +109,57 @@ impl Socket {
         cx: &mut Context,
         mut into: Sink<'_>,
         options: IoOptions,
-        peek: bool,
+        mode: ReadMode,
     ) -> Result<Received> {
         self.take_error(cx)?;
         self.establish(cx, options)?;
-        let plain = |count| Received { count, whole: count, ancillary: Ancillary::default() };
         match self.link(cx) {
-            Link::Channel(end) => end.read(cx, into, options, peek),
-            Link::Connecting(it) | Link::Remote(it) => {
-                it.read_once(cx, into, options, peek).map(plain)
-            }
-            Link::Stream(stream) => stream.read(cx, into, options, peek).map(plain),
-            Link::None if self.kind == SOCK_DGRAM => options.wait(cx, |cx| {
-                self.take_error(cx)?;
-                let inbox = &mut self.state.borrow_mut(cx).inbox;
-                if inbox.is_shut_down && inbox.is_empty() {
-                    return Ok(Received::default());
+            Link::Channel(end) => match end.read(cx, into.reborrow(), options, mode)? {
+                got if got.whole == 0 && into.len() > 0 => {
+                    self.check_accepted(cx, &end).and(Ok(got))
                 }
-                inbox.pop(&mut into, peek).inspect(|_| cx.scheduler.wake_pollers())
-            }),
+                got => Ok(got),
+            },
+            Link::Connecting(it) | Link::Remote(it) => {
+                it.read_once(cx, into, options, mode.peek).map(Received::plain)
+            }
+            Link::None if self.kind == SOCK_DGRAM => {
+                options.wait(cx, |cx| self.try_receive_datagram(cx, into.reborrow(), mode))
+            }
             _ if self.family == AF_UNIX && self.kind == SOCK_STREAM => Err(Errno::EINVAL),
             _ => Err(Errno::ENOTCONN),
+        }
+    }
+
+    fn try_receive_datagram(
+        &self,
+        cx: &mut Context,
+        mut into: Sink<'_>,
+        mode: ReadMode,
+    ) -> Result<Received> {
+        self.take_error(cx)?;
+        let Some(inbox) = self.inbox(cx) else {
+            let answers = &mut self.state.borrow_mut(cx).answers;
+            let has_ended = answers.0.is_shut && answers.is_empty();
+            return if has_ended {
+                Ok(Received::default())
+            } else {
+                answers.pop(&mut into, mode.peek)
+            };
+        };
+        let mode = ReadMode { wants_ancillary: true, wants_pid: true, ..mode };
+        loop {
+            let mut got =
+                on_host::read(cx, inbox.handle(), into.reborrow(), IoOptions::NONBLOCKING, mode)?;
+            got.ancillary.sender = got.ancillary.sender.map(|it| it.seen_by(self.family));
+            if self.family == AF_UNIX
+                || got.pid.is_none()
+                || self.state.borrow(cx).takes(&got.ancillary.sender)
+            {
+                return Ok(got);
+            } else if mode.peek {
+                inbox.handle().read(Sink::Runtime(&mut []), false).run()?;
+            }
         }
     }
 
@@ -141,8 +182,6 @@ impl Socket {
             Link::Channel(end) if to.is_none() || self.kind != SOCK_DGRAM => {
                 end.write(cx, from, options, ancillary)
             }
-            Link::Stream(_) if !ancillary.rights.is_empty() => Err(Errno::EOPNOTSUPP),
-            Link::Stream(stream) => stream.write(cx, from, options),
             Link::Connecting(file) | Link::Remote(file) => return file.write(cx, from, options),
             _ if self.family == AF_NETLINK => return self.ask_kernel(cx, from, to),
             _ if self.kind == SOCK_DGRAM => {
@@ -175,7 +214,7 @@ impl Socket {
         let port = if let Address::Netlink(port) = state.local { port } else { 0 };
         for answer in loopback::answer(&requests, port) {
             let sender = &mut Ancillary { sender: Some(Address::Netlink(0)), rights: Vec::new() };
-            if state.inbox.push(Source::Runtime(&answer), sender).is_err() {
+            if state.answers.push(Source::Runtime(&answer), sender).is_err() {
                 state.error = Some(Errno::ENOBUFS);
             }
         }
@@ -200,25 +239,27 @@ impl Socket {
             return Err(Errno::EMSGSIZE);
         }
         let sender = self.source_for(cx, &to);
-        let mut deliver = |cx: &mut Context| {
-            let receiver = bound::find(cx, &to, |socket, _| socket.kind == SOCK_DGRAM)?;
-            ancillary.sender = Some(sender.seen_by(receiver.family)).filter(Address::is_bound);
-            let receiver = receiver.state.borrow_mut(cx);
-            if !is_unix && receiver.peer.is_some() && receiver.peer != ancillary.sender {
-                return Err(Errno::ECONNREFUSED);
-            }
-            receiver.inbox.push(from, &mut ancillary).inspect(|_| cx.scheduler.wake_pollers())
+        ancillary.sender = Some(sender.clone()).filter(Address::is_bound);
+        let mut deliver = |cx: &mut Context, options| {
+            let (inbox, _) = self.reach(cx, &to)?;
+            on_host::write(cx, *inbox, from, options, &mut ancillary)
         };
         if is_unix {
-            return options.wait(cx, deliver);
+            return deliver(cx, options);
         }
+        let is_unwanted = bound::find(cx, &to, |socket, _| socket.kind == SOCK_DGRAM)
+            .is_ok_and(|it| !it.state.borrow(cx).takes(&Some(sender.seen_by(it.family))));
         // UDP drops what finds no room or no receiver, and tells only a connected sender, later.
-        match deliver(cx) {
+        match if is_unwanted {
+            Err(Errno::ECONNREFUSED)
+        } else {
+            deliver(cx, IoOptions::NONBLOCKING)
+        } {
             Err(Errno::ECONNREFUSED) if peer.is_some() => {
                 self.state.borrow_mut(cx).error = Some(Errno::ECONNREFUSED);
                 cx.scheduler.wake_pollers();
             }
-            Err(Errno::ECONNREFUSED | Errno::EAGAIN) => {}
+            Err(Errno::ECONNREFUSED | Errno::EAGAIN | Errno::EPIPE) => {}
             result => return result,
         }
         Ok(from.len())

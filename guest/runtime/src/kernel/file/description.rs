@@ -2,6 +2,8 @@
 
 use alloc::sync::Arc;
 use core::any::Any;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU32, AtomicU64};
 
 use linux_raw_sys::general::{
     FASYNC, O_ACCMODE, O_APPEND, O_DIRECT, O_DSYNC, O_NOATIME, O_NONBLOCK, O_PATH, O_RDONLY,
@@ -9,10 +11,11 @@ use linux_raw_sys::general::{
 };
 use seif_abi::NEVER;
 
-use super::{File, IoOptions};
+use super::{Export, File, Import, IoOptions};
 use crate::kernel::memory::MappedFile;
 use crate::kernel::{Context, signal};
-use crate::platform::{Errno, LockCell, Result, Sink, Source};
+use crate::platform::{Errno, LockCell, Narrow, Result, Sink, Source, host};
+use crate::sched::CloneKind;
 
 /// The flags that `F_SETFL` changes.
 pub const STATUS_FLAGS: u32 = O_APPEND | O_NONBLOCK | O_DIRECT | O_NOATIME | FASYNC;
@@ -20,7 +23,12 @@ pub const STATUS_FLAGS: u32 = O_APPEND | O_NONBLOCK | O_DIRECT | O_NOATIME | FAS
 pub struct Description<F: ?Sized = dyn File> {
     /// The access mode, and the other flags that never change.
     fixed_flags: u32,
-    status_flags: LockCell<u32>,
+    /// What other processes know it by, or zero while none can have it.
+    id: LockCell<u64>,
+    /// These are atomic so that a look at the flags can bring them up to date.
+    status_flags: AtomicU32,
+    /// What [`host::flag_changes`] was when they last were.
+    flags_as_of: AtomicU64,
     /// `None` until an edge-triggered `epoll` watches it.
     activity: LockCell<Option<Activity>>,
     pub file: F,
@@ -37,9 +45,14 @@ pub struct Activity {
 impl Description {
     /// Opens `file` with these `O_*` flags.
     pub fn new(file: impl File, flags: u32) -> Arc<Self> {
-        let (fixed_flags, status_flags) =
-            (flags & !STATUS_FLAGS, LockCell::new(flags & STATUS_FLAGS));
-        Arc::new(Description { fixed_flags, status_flags, activity: LockCell::new(None), file })
+        Arc::new(Description {
+            fixed_flags: flags & !STATUS_FLAGS,
+            id: LockCell::new(0),
+            status_flags: (flags & STATUS_FLAGS).into(),
+            flags_as_of: 0.into(),
+            activity: LockCell::new(None),
+            file,
+        })
     }
 
     /// Opens a file that has no name, for reading and writing. Of `flags`, only `O_NONBLOCK`
@@ -55,7 +68,15 @@ impl Description {
 
     /// As `F_GETFL`.
     pub fn flags(&self, cx: &Context) -> u32 {
-        self.fixed_flags | self.status_flags.get(cx)
+        if let id @ 1.. = self.id.get(cx)
+            && let changes = host::flag_changes()
+            && self.flags_as_of.load(Relaxed) != changes
+        {
+            self.flags_as_of.store(changes, Relaxed);
+            let flags = host::pipe::status_flags(id, None);
+            flags.into_iter().for_each(|it| self.status_flags.store(it & STATUS_FLAGS, Relaxed));
+        }
+        self.fixed_flags | self.status_flags.load(Relaxed)
     }
 
     pub fn has_flag(&self, cx: &Context, flag: u32) -> bool {
@@ -64,7 +85,51 @@ impl Description {
 
     /// As `F_SETFL`.
     pub fn set_status_flags(&self, cx: &mut Context, flags: u32) {
-        self.status_flags.set(cx, flags & STATUS_FLAGS);
+        let (old, new) = (self.flags(cx) & STATUS_FLAGS, flags & STATUS_FLAGS);
+        self.status_flags.store(new, Relaxed);
+        if old != new
+            && let id @ 1.. = self.id.get(cx)
+        {
+            host::pipe::status_flags(id, Some(new));
+            self.flags_as_of.store(host::flag_changes(), Relaxed);
+        }
+    }
+
+    /// What other processes know it by. From now on they share its flags.
+    pub fn id(&self, cx: &mut Context) -> u64 {
+        if self.id.get(cx) == 0 {
+            let id = cx.new_id();
+            self.id.set(cx, id);
+            self.flags_as_of.store(host::flag_changes(), Relaxed);
+        }
+        self.id.get(cx)
+    }
+
+    pub fn has_id(&self, cx: &Context, id: u64) -> bool {
+        self.id.get(cx) == id
+    }
+
+    /// As [`File::share`].
+    pub fn share(&self, cx: &mut Context, child: CloneKind) -> Result {
+        self.id(cx);
+        self.file.share(cx, child)
+    }
+
+    /// Shares it, and describes it for [`Self::import`] in another guest.
+    pub(super) fn export(&self, cx: &mut Context, out: &mut Export) -> Result {
+        self.share(cx, CloneKind::Fork)?;
+        out.word(self.flags(cx));
+        out.word(self.id(cx));
+        out.word(self.flags_as_of.load(Relaxed));
+        self.file.export(cx, out)
+    }
+
+    pub(super) fn import(cx: &mut Context, input: &mut Import<'_>) -> Option<Arc<Self>> {
+        let (flags, id, flags_as_of) = (input.word()?.u32(), input.word()?, input.word()?);
+        let description = cx.file_kinds.import(cx, input, flags)?;
+        description.id.set(cx, id);
+        description.flags_as_of.store(flags_as_of, Relaxed);
+        Some(description)
     }
 
     /// Whether it was opened with `O_PATH`, and so only names a file.

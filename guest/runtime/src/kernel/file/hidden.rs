@@ -1,37 +1,20 @@
-//! Files that the runtimes of a family of processes keep for themselves in `/dev/shm`. Most are
-//! FIFOs, of which sockets between processes, pseudo-terminals and leased semaphores are made.
+//! Files that the runtimes of a family of processes keep for themselves in `/dev/shm`.
 
 use alloc::vec;
 use alloc::vec::Vec;
 
-use linux_raw_sys::general::{
-    O_NONBLOCK, O_RDONLY, O_RDWR, O_TMPFILE, O_WRONLY, POLLIN, POLLOUT, S_IFDIR, S_IFIFO, S_IFREG,
-};
-use seif_abi::boot::Reader;
+use linux_raw_sys::general::{O_RDONLY, O_RDWR, O_TMPFILE, S_IFDIR};
 
-use super::{Export, IoOptions, dirent};
-use crate::kernel::Context;
+use super::{Export, Import, dirent};
 use crate::platform::host::file::{Attribute, HostPath, WalkResult};
-use crate::platform::host::{self, FileHandle, Handle, OwnedFile};
-use crate::platform::{Errno, Narrow, Result, Sink, Source};
+use crate::platform::host::{FileHandle, Handle, OwnedFile};
+use crate::platform::{Errno, Result, Sink};
 
 const FOLDER: &str = "/dev/shm/.seif";
 
 fn at<T>(name: impl AsRef<[u8]>, call: impl FnOnce(HostPath<'_>) -> WalkResult<T>) -> Result<T> {
     let path = &[FOLDER.as_bytes(), b"/", name.as_ref()].concat();
     Ok(call(HostPath { base: FileHandle::ROOT, path, follow: true })?)
-}
-
-pub fn create_fifo(name: &str) -> Result {
-    create(name, S_IFIFO)
-}
-
-pub fn create_regular(name: &str) -> Result {
-    create(name, S_IFREG)
-}
-
-fn create(name: &str, kind: u32) -> Result {
-    in_folder(|| at(name, |path| path.create(kind | 0o600, b"")))
 }
 
 /// Makes a name, and the folder first if need be.
@@ -69,10 +52,8 @@ pub fn names() -> Vec<Vec<u8>> {
 pub struct HiddenFile(OwnedFile);
 
 impl HiddenFile {
-    /// Opens one without waiting. For a FIFO's writing end alone, that fails unless it has a
-    /// reader.
     pub fn open(name: impl AsRef<[u8]>, access: u32) -> Result<Self> {
-        Ok(Self(at(name, |path| path.open(access | O_NONBLOCK, 0))?.0))
+        Ok(Self(at(name, |path| path.open(access, 0))?.0))
     }
 
     /// A new regular file of zeros, with no name yet.
@@ -100,44 +81,15 @@ impl HiddenFile {
         })
     }
 
-    /// Opens a FIFO for writing, whether or not it has a reader.
-    pub fn open_for_writing(name: &str) -> Result<Self> {
-        let _reader = Self::open(name, O_RDWR)?;
-        Self::open(name, O_WRONLY)
-    }
-
     pub fn handle(&self) -> FileHandle {
         *self.0
-    }
-
-    /// One read, which does not wait.
-    pub fn read(&self, into: Sink<'_>, peek: bool) -> Result<usize> {
-        Ok(self.0.read(into, None, peek).call()?[0].usize())
-    }
-
-    /// One write, which does not wait.
-    pub fn write(&self, from: Source<'_>) -> Result<usize> {
-        Ok(self.0.write(from, None, false).call()?[0].usize())
-    }
-
-    /// Writes a record that is small enough to go whole, waiting for room as `options` say.
-    pub fn write_record(&self, cx: &mut Context, record: &[u8], options: IoOptions) -> Result {
-        options.call(cx, self.0.write(Source::Runtime(record), None, false)).map(drop)
     }
 
     pub fn export(&self, out: &mut Export) {
         out.handle(Handle::File(*self.0));
     }
 
-    pub fn import(input: &mut Reader<'_>) -> Option<Self> {
-        Some(Self(OwnedFile(FileHandle(input.word()?))))
+    pub fn import(input: &mut Import<'_>) -> Option<Self> {
+        Some(Self(OwnedFile(input.file()?)))
     }
-}
-
-/// The events of some FIFOs. The host tells the guest when they change.
-pub fn poll<const N: usize>(files: [&HiddenFile; N]) -> [u32; N] {
-    let mut watches = files.map(|it| host::task::watch(Handle::File(*it.0), POLLIN | POLLOUT));
-    // It fails if none is ready.
-    let _ = host::task::poll(&mut watches, true);
-    watches.map(|watch| watch.ready.into())
 }

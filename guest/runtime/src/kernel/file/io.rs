@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 
 use linux_raw_sys::general::UIO_MAXIOV;
 use seif_abi::file::MAX_TRANSFER;
-use seif_abi::{NEVER, Values};
+use seif_abi::{NEVER, Reply, Values};
 use zerocopy::FromBytes;
 
 use super::Description;
@@ -56,12 +56,16 @@ impl IoOptions {
     }
 
     /// The same for a hypercall.
-    pub fn call(self, cx: &mut Context, mut request: Request<'_>) -> Result<Values> {
-        let reply = match self.deadline {
+    pub fn call(self, cx: &mut Context, request: Request<'_>) -> Result<Values> {
+        self.send(cx, request).result().map_err(|error| self.errno(error.into()))
+    }
+
+    /// The same, with the reply as the host gives it.
+    pub fn send(self, cx: &mut Context, mut request: Request<'_>) -> Reply {
+        match self.deadline {
             None => request.send(),
             Some(deadline) => sched::call_waiting(cx, request, deadline),
-        };
-        reply.result().map_err(|error| self.errno(error.into()))
+        }
     }
 
     /// Hands `write` the rest of `from` until all is taken, or just once if not waiting.
@@ -81,7 +85,7 @@ impl IoOptions {
     }
 
     /// A socket's time limit ends a wait with `EAGAIN`, and such a wait is never restarted.
-    fn errno(self, errno: Errno) -> Errno {
+    pub fn errno(self, errno: Errno) -> Errno {
         match self.deadline {
             None | Some(NEVER) => errno,
             Some(_) => errno.replace(Errno::ETIMEDOUT, Errno::EAGAIN).never_restart(),

@@ -10,6 +10,7 @@ pub mod dirent;
 pub mod hidden;
 mod inherit;
 mod io;
+pub mod named;
 pub mod poll;
 mod table;
 
@@ -17,11 +18,10 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::any::Any;
 
-use seif_abi::boot::Reader;
 use seif_abi::file::{GID, Stat, UID};
 
 pub use self::description::{Activity, Description, STATUS_FLAGS};
-pub use self::inherit::Export;
+pub use self::inherit::{Export, Import, pack, unpack};
 pub(super) use self::inherit::{export_table, import_table, share_with_clone};
 pub use self::io::{IoOptions, IoVec, IoVecs};
 use self::poll::Readiness;
@@ -61,9 +61,9 @@ pub trait File: Any + Send + Sync {
         Readiness::Always
     }
 
-    /// A number that changes whenever an edge-triggered `epoll` should report the file again,
-    /// though nobody has read or written it.
-    fn edge(&self, _cx: &Context) -> u64 {
+    /// A number that changes whenever an edge-triggered `epoll` should report all of the file's
+    /// events again. For new input alone there is [`Readiness::Edged`].
+    fn edge(&self, _cx: &mut Context) -> u64 {
         0
     }
 
@@ -105,12 +105,12 @@ pub trait File: Any + Send + Sync {
     }
 
     /// Moves to the host whatever must stay shared with a child of this kind. A child that `execve`
-    /// boots counts as a fork.
+    /// boots counts as a fork, and so does a process that the file is sent to.
     fn share(&self, _cx: &mut Context, _child: CloneKind) -> Result {
         Ok(())
     }
 
-    /// Describes it, once shared, for [`FileKinds::import`] in a fresh guest. By default that opens
+    /// Describes it, once shared, for [`FileKinds::import`] in another guest. By default that opens
     /// its path anew.
     fn export(&self, cx: &mut Context, out: &mut Export) -> Result {
         out.by_path(&self.path(cx)?);
@@ -142,9 +142,15 @@ pub trait FileKinds: Sync {
     fn import(
         &self,
         cx: &mut Context,
-        input: &mut Reader<'_>,
+        input: &mut Import<'_>,
         flags: u32,
     ) -> Option<Arc<Description>>;
+
+    /// Stands in for a file that was sent, and could not arrive.
+    fn lost(&self) -> Arc<Description>;
+
+    /// Does what other tasks must not be left waiting for while this vCPU sleeps.
+    fn before_sleep(&self, kernel: &mut Kernel);
 
     /// When [`Self::expire`] has work that no thread waits for.
     fn next_deadline(&self, kernel: &Kernel) -> u64;
@@ -157,7 +163,7 @@ pub trait FileKinds: Sync {
     /// Describes that state, once shared, for a fresh guest.
     fn export_state(&self, cx: &mut Context, out: &mut Export);
 
-    fn import_state(&self, cx: &mut Context, input: &mut Reader<'_>) -> Option<()>;
+    fn import_state(&self, cx: &mut Context, input: &mut Import<'_>) -> Option<()>;
 }
 
 /// A regular file of the host's that may be executed.

@@ -5,12 +5,13 @@ use alloc::vec::Vec;
 
 use linux_raw_sys::general::{POLLERR, POLLHUP, POLLIN, POLLNVAL, POLLOUT, POLLRDNORM, POLLWRNORM};
 use seif_abi::NEVER;
+use seif_abi::boot::kind;
 use seif_abi::task::{MAX_WATCHES, Watch};
 
 use super::Description;
 use crate::kernel::Context;
 use crate::platform::host::{self, Handle};
-use crate::platform::{Errno, Result, clock};
+use crate::platform::{Errno, Result, bits_if, clock};
 use crate::sched;
 
 /// The events of a file that can be read.
@@ -27,6 +28,8 @@ pub enum Readiness {
     Always,
     /// These events hold now.
     Now(u32),
+    /// The same, with a number that changes whenever there is new input.
+    Edged(u32, u64),
     /// It is readable from this time on.
     From(u64),
     /// No event holds now, and it is to be asked again at this time.
@@ -43,11 +46,21 @@ pub struct Probe {
     wanted: u32,
     /// Those of them that hold.
     pub ready: u32,
+    /// While the file has this edge, its input does not count.
+    pub old_edge: Option<u64>,
+    /// The file's edge, if it is ready and has one, and then all the wanted events that hold.
+    pub edge: Option<(u64, u32)>,
 }
 
 impl Probe {
+    fn record(&mut self, events: u32, edge: Option<u64>) {
+        let is_old = edge.is_some() && edge == self.old_edge;
+        self.edge = edge.map(|edge| (edge, events & self.wanted));
+        self.ready = events & self.wanted & !bits_if(is_old, READABLE);
+    }
+
     pub fn new(file: Option<Arc<Description>>, wanted: u32) -> Self {
-        Self { file, wanted, ready: 0 }
+        Self { file, wanted, ready: 0, old_edge: None, edge: None }
     }
 }
 
@@ -74,22 +87,35 @@ pub fn scan(cx: &mut Context, probes: &mut [Probe], may_wait: bool) -> Result<Sc
         let events = match readiness.unwrap_or(Readiness::Now(POLLNVAL)) {
             Readiness::Always => READABLE | WRITABLE,
             Readiness::Now(events) => events,
+            Readiness::Edged(events, edge) => {
+                probe.record(events, Some(edge));
+                continue;
+            }
             Readiness::From(time) if time <= clock::now() => READABLE,
             Readiness::From(time) | Readiness::Later(time) => {
                 due = due.min(time);
                 0
             }
             Readiness::Host(handle) => {
-                on_host.push((index, host::task::watch(handle, probe.wanted)));
+                let mut watch = host::task::watch(handle, probe.wanted);
+                if watch.kind == kind::PIPE && probe.old_edge.is_some() {
+                    watch.kind = kind::PIPE_CHANGES;
+                }
+                on_host.push((index, watch));
                 0
             }
         };
-        probe.ready = events & probe.wanted;
+        probe.record(events, None);
     }
     for group in on_host.chunks(MAX_WATCHES) {
         ask_host(group.into(), probes, may_wait)?;
     }
     Ok(ScanResult { ready: probes.iter().filter(|probe| probe.ready != 0).count(), due })
+}
+
+/// A pipe's edge. It changes too when a file goes on with another handle.
+pub(super) fn edge_of(watch: &Watch) -> u64 {
+    watch.edge ^ watch.handle.reverse_bits()
 }
 
 /// Fills in the probes at some indices, each from its watch.
@@ -102,7 +128,8 @@ fn ask_host(mut asked: Vec<(usize, Watch)>, probes: &mut [Probe], may_wait: bool
         }
         let mut found = false;
         for (&(index, _), watch) in asked.iter().zip(&watches) {
-            probes[index].ready = u32::from(watch.ready) & probes[index].wanted;
+            probes[index]
+                .record(watch.ready.into(), (watch.kind != kind::FILE).then(|| edge_of(watch)));
             found |= probes[index].ready != 0;
         }
         // A hang-up that nobody wants to hear of must not keep the host from watching the rest.

@@ -116,6 +116,11 @@ impl AddressSpace {
         })
     }
 
+    /// Whether the host makes shared mappings.
+    pub fn can_share(&self) -> bool {
+        self.sharing == Sharing::Share
+    }
+
     pub fn unmap(&mut self, range: &Range<u64>) -> Result {
         self.replacing(range, |_| host::memory::unmap(range))
     }

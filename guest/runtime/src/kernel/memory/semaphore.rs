@@ -6,7 +6,7 @@
 //! *lease*: a lock on the file, and a copy of its bytes. The lease ends, and the bytes go back,
 //! after a moment or when the task sleeps. So one task at a time sees and changes the latest value.
 //!
-//! A futex wait on such a page watches the file, and looks again when a byte passes through a FIFO
+//! A futex wait on such a page watches the file, and looks again when the record of a pipe changes
 //! that serves for wake-ups.
 
 use alloc::format;
@@ -14,24 +14,25 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use linux_raw_sys::general::{LOCK_EX, LOCK_UN, O_RDWR};
+use linux_raw_sys::general::{LOCK_EX, LOCK_UN};
 use seif_abi::NEVER;
 use seif_abi::layout::PAGE;
 use seif_abi::memory::{READ, WRITE};
+use seif_abi::process::{CREATE, style};
 
 use super::{MappedFile, NewMapping};
-use crate::kernel::file::hidden::{self, HiddenFile};
+use crate::kernel::file::named::{NamedEnd, PipeName};
 use crate::kernel::{Context, Kernel};
 use crate::platform::host::file::FileLock;
-use crate::platform::{Errno, Result, Sink, Source, UserPtr, clock, host};
+use crate::platform::{Errno, Result, Source, UserPtr, clock, host};
 use crate::sched;
 
 /// The size of a `sem_t`.
 const SIZE: usize = 32;
 /// How long a task that goes on computing keeps a lease, in nanoseconds.
 const TERM: u64 = 2_000_000;
-/// How many FIFOs the semaphores' wake-ups are spread over.
-const WAKE_FIFOS: u64 = 8;
+/// How many pipes the semaphores' wake-ups are spread over.
+const WAKE_PIPES: u64 = 8;
 
 #[derive(Default)]
 pub struct Semaphores {
@@ -43,8 +44,8 @@ pub struct Semaphores {
 pub struct Semaphore {
     page: Range<u64>,
     file: MappedFile,
-    /// The host wakes all tasks that have polled it when a byte passes through.
-    wake_fifo: HiddenFile,
+    /// The host wakes all tasks that watch its record when that is stored.
+    wakes: NamedEnd,
 }
 
 struct Lease {
@@ -77,12 +78,10 @@ impl Semaphores {
         file: &MappedFile,
         place: impl FnOnce() -> Result<u64>,
     ) -> Result<u64> {
-        let name = format!("wake-{}", file.handle.stat()?.0.inode % WAKE_FIFOS);
-        // It is usually there already.
-        let _ = hidden::create_fifo(&name);
-        let wake_fifo = HiddenFile::open(&name, O_RDWR).map_err(|_| Errno::ENOMEM)?;
+        let name = format!("wake-{}", file.handle.stat()?.0.inode % WAKE_PIPES);
+        let wakes = PipeName::new(style::RECORD, name).open(false, CREATE, &[])?;
         let start = place()?;
-        let semaphore = Semaphore { page: start..start + PAGE, file: file.clone(), wake_fifo };
+        let semaphore = Semaphore { page: start..start + PAGE, file: file.clone(), wakes };
         self.mapped.push(Arc::new(semaphore));
         Ok(start)
     }
@@ -168,7 +167,7 @@ pub fn wait(
 ) -> Result {
     cx.memory.semaphores.end_lease();
     sched::block_until(cx, deadline, |_| {
-        hidden::poll([&semaphore.wake_fifo]);
+        semaphore.wakes.handle().load(true)?;
         let mut now = [0; 4];
         semaphore.file.handle.read_at(&mut now, word.address() - semaphore.page.start)?;
         if u32::from_ne_bytes(now) == expected { Err(Errno::EAGAIN) } else { Ok(()) }
@@ -178,7 +177,8 @@ pub fn wait(
 /// Has all that wait look again, in every task.
 pub fn wake(kernel: &mut Kernel, semaphore: &Semaphore) {
     kernel.memory.semaphores.end_lease();
-    let _ = semaphore.wake_fifo.write(Source::Runtime(&[0]));
-    let _ = semaphore.wake_fifo.read(Sink::Runtime(&mut [0; 64]), false);
+    let wakes = semaphore.wakes.handle();
+    // If another task stores first, that wakes them too.
+    let _ = wakes.load(false).and_then(|record| wakes.store(&[], record.version));
     kernel.scheduler.wake_pollers();
 }

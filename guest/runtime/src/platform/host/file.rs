@@ -182,7 +182,7 @@ impl FileHandle {
         self.request(file::CONTROL).word(request).user(argument).run()
     }
 
-    /// Would block while a connection is being made, or until a FIFO's other end has been opened.
+    /// Would block while a connection is being made.
     pub fn established(self) -> Request<'static> {
         self.request(file::ESTABLISHED)
     }

@@ -7,7 +7,7 @@ use core::ops::Range;
 
 use seif_abi::memory::{self, Region};
 
-use super::{FileHandle, Request};
+use super::{FileHandle, PipeHandle, Request};
 use crate::platform::{Narrow, Result, UserPtr, bits_if};
 
 /// Maps zeros, or a file from an offset, and returns the address.
@@ -22,6 +22,12 @@ pub fn map(
     let request = Request::new(memory::MAP).flags(flags | bits_if(file.is_some(), memory::FILE));
     let (handle, offset) = file.map_or((0, 0), |(handle, offset)| (handle.0, offset));
     Ok(request.word(address).word(len).word(prot).word(tag).word(handle).word(offset).call()?[0])
+}
+
+/// Maps the ring that a pipe handle reads or writes, near `hint`, and returns the address.
+pub fn map_ring(hint: u64, handle: PipeHandle, writes: bool) -> Result<u64> {
+    let request = Request::new(memory::MAP).flags(memory::RING).word(hint);
+    Ok(request.word(0_u32).word(0_u32).word(0_u32).word(handle.0).word(writes).call()?[0])
 }
 
 pub fn unmap(range: &Range<u64>) -> Result {

@@ -16,7 +16,7 @@ pub mod task;
 use core::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 pub use file::{FileHandle, OwnedFile};
-pub use pipe::PipeHandle;
+pub use pipe::{OwnedPipe, PipeHandle};
 pub use process::Pid;
 pub(super) use request::last_reply;
 pub use request::{CloneRequest, Request};
@@ -81,6 +81,11 @@ pub fn task_id() -> u64 {
 /// How many times the task's label has risen.
 pub fn rises() -> u64 {
     info().rises.load(Relaxed)
+}
+
+/// How often the task and its relatives have set status flags, as far as it has heard.
+pub fn flag_changes() -> u64 {
+    info().flag_changes.load(Relaxed)
 }
 
 /// The seed of the task's random stream. A clone has its own.

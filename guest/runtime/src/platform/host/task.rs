@@ -84,7 +84,8 @@ pub fn usage() -> Result<TaskUsage> {
 /// One handle for [`poll`], and the `POLL*` events wanted of it.
 pub fn watch(handle: Handle, events: u32) -> Watch {
     let (kind, handle) = handle.parts();
-    Watch { handle, kind, events: u16::try_from(events & 0xffff).unwrap_or_default(), ready: 0 }
+    let events = u16::try_from(events & 0xffff).unwrap_or_default();
+    Watch { handle, kind, events, ..Watch::default() }
 }
 
 /// Fills in which events hold, and fails with `EAGAIN` if none does. If the caller `may_wait`, the

@@ -1,0 +1,143 @@
+//! What travels beside the bytes on a socket: a note, ends of pipes, and a ticket for files.
+//!
+//! Whoever reads or closes a socket decides when the ends in it close, and that is a write to their
+//! pipes. So a socket carries only ends whose labels its own flows to.
+
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+
+use seif_abi::process::{LOST, PASSED_HANDLE};
+use seif_abi::queue::{PACKET, Weighed};
+
+use super::{End, Style};
+use crate::{Errno, Monitor, Result, TaskId};
+
+/// What is sent with a write, or received with a read.
+#[derive(Debug, Default)]
+pub struct Enclosed {
+    /// Bytes that mean nothing to the host.
+    pub note: Vec<u8>,
+    /// The task's handles on pipes.
+    pub pipes: Vec<u64>,
+    /// The files, which the world keeps meanwhile.
+    pub files: Option<Ticket>,
+}
+
+/// The right to take some files from the world.
+#[derive(Clone, Debug)]
+pub struct Ticket {
+    count: usize,
+    /// The task whose rise has taken the ticket along, until the files have followed.
+    risen_with: Arc<Mutex<Option<TaskId>>>,
+}
+
+/// What the world keeps with the files of a [`Ticket`].
+#[derive(Debug)]
+pub struct Receipt(Weak<Mutex<Option<TaskId>>>);
+
+pub(super) struct Envelope {
+    note: Vec<u8>,
+    /// One that a rise has closed is `None`.
+    pub ends: Vec<Option<End>>,
+    pub files: Option<Ticket>,
+    /// How many handles it was sent with.
+    handles: usize,
+}
+
+impl Ticket {
+    /// One for so many files.
+    pub fn new(count: usize) -> (Self, Receipt) {
+        let risen_with = Arc::default();
+        let receipt = Receipt(Arc::downgrade(&risen_with));
+        (Self { count, risen_with }, receipt)
+    }
+
+    pub(super) fn rise_with(&self, task: TaskId) {
+        *self.risen_with.lock().unwrap_or_else(PoisonError::into_inner) = Some(task);
+    }
+}
+
+impl Receipt {
+    /// Whether it is that ticket's.
+    pub fn is_for(&self, ticket: &Ticket) -> bool {
+        self.0.as_ptr() == Arc::as_ptr(&ticket.risen_with)
+    }
+
+    /// Whether nobody can claim the files any more.
+    pub fn is_void(&self) -> bool {
+        self.0.strong_count() == 0
+    }
+
+    /// Whether the ticket has risen with one of these tasks. It says so once.
+    pub fn has_risen_with(&self, tasks: &[TaskId]) -> bool {
+        self.0.upgrade().is_some_and(|by| {
+            let mut by = by.lock().unwrap_or_else(PoisonError::into_inner);
+            by.take_if(|by| tasks.contains(by)).is_some()
+        })
+    }
+}
+
+impl Envelope {
+    /// Its length as [`seif_abi::process::READ`] gives it.
+    pub fn encoded_len(&self) -> usize {
+        self.note.len() + size_of::<u64>() * (3 + self.handles)
+    }
+
+    /// What a reader gets that leaves it in place.
+    pub fn peek(&self) -> Enclosed {
+        Enclosed { note: self.note.clone(), ..Enclosed::default() }
+    }
+
+    /// Gives up what it holds, since nobody can read it. The caller must close the ends.
+    pub fn discard(&mut self, ends: &mut Vec<End>) {
+        ends.extend(self.ends.iter_mut().filter_map(Option::take));
+        self.files = None;
+    }
+}
+
+impl Weighed for Envelope {
+    fn weight(&self) -> usize {
+        PACKET + self.note.len() + PASSED_HANDLE * self.handles
+    }
+}
+
+impl Monitor {
+    /// Checks what a task wants to send through `socket`. The ends are not held yet.
+    pub(super) fn seal_envelope(
+        &mut self,
+        id: TaskId,
+        socket: &End,
+        Enclosed { note, pipes, files }: &Enclosed,
+    ) -> Result<Envelope> {
+        let is_socket = !matches!(self.pipe(socket)?.style, Style::Pipe | Style::Record);
+        let task = self.task(id)?;
+        let end = |handle| Ok(task.pipes.ends.get(handle).ok_or(Errno::BadDescriptor)?.clone());
+        let ends = pipes.iter().map(end).collect::<Result<Vec<_>>>()?;
+        let may_carry = ends.iter().flatten().all(|end| socket.label.flows_to(&end.label));
+        if !(is_socket && may_carry && task.label == socket.label) {
+            return Err(Errno::NotPermitted.into());
+        }
+        let handles = ends.len() + files.as_ref().map_or(0, |files| files.count);
+        Ok(Envelope { note: note.clone(), ends, files: files.clone(), handles })
+    }
+
+    /// Gives the reader handles on those ends that it may write to and can pay for.
+    pub(super) fn open_envelope(&mut self, task: TaskId, envelope: Envelope) -> Enclosed {
+        let Envelope { note, ends, files, .. } = envelope;
+        let mut arrive = |end: End| {
+            let may_hold = self.try_write(task, &end.label).is_some();
+            let handle = may_hold.then(|| self.add_handle(task, Some(end.clone())).ok()).flatten();
+            match handle {
+                Some(_) => self.count_holder(task, &end, -1),
+                None => self.close_end(task, &end, task),
+            }
+            handle
+        };
+        let pipes = ends.into_iter().map(|end| end.and_then(&mut arrive).unwrap_or(LOST)).collect();
+        Enclosed { note, pipes, files }
+    }
+
+    /// Closes the ends in an envelope that nobody will read.
+    pub(super) fn drop_envelope(&mut self, task: TaskId, envelope: Envelope) {
+        envelope.ends.into_iter().flatten().for_each(|end| self.close_end(task, &end, task));
+    }
+}
