@@ -14,17 +14,25 @@ const EXIT: &str = "bare exit";
 pub fn calls(session: &mut Session) -> Result<()> {
     const GETPPID: &str = "native getppid";
     const CLOCK: &str = "native clock_gettime";
+    const STAT: [&str; 2] = ["native stat of a system file", "stat of a system file"];
+    const PROTECT: [&str; 2] = ["native pair of mprotects", "pair of mprotects"];
     let case = Case { primitive: Primitive::GetLabel, payload: 0, clauses: 1 };
     session.measure([
         (GETPPID, &|it| it.native(Workload::Getppid, 1000)),
         ("getppid", &|it| it.guest(Workload::Getppid, 1000, false)),
         (CLOCK, &|it| it.native(Workload::Clock, 1000)),
         ("clock_gettime", &|it| it.guest(Workload::Clock, 1000, false)),
+        (STAT[0], &|it| it.native(Workload::Stat, 300)),
+        (STAT[1], &|it| it.guest(Workload::Stat, 300, true)),
+        (PROTECT[0], &|it| it.native(Workload::Protect, 300)),
+        (PROTECT[1], &|it| it.guest(Workload::Protect, 300, true)),
         (EXIT, &Session::bare_exits),
         ("hypercall, polled", &|it| in_guest(it, case, 2000, true)),
         ("hypercall, by doorbell", &|it| in_guest(it, case, 200, false)),
     ])?;
-    session.compare("getppid", GETPPID, Some(15.));
+    session.compare("getppid", GETPPID, Some(1.));
+    session.compare(STAT[1], STAT[0], Some(1.));
+    session.compare(PROTECT[1], PROTECT[0], None);
     session.compare("clock_gettime", CLOCK, None);
     session.compare("hypercall, polled", GETPPID, Some(5.));
     session.compare("hypercall, by doorbell", EXIT, Some(1.1));

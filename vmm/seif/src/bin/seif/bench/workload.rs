@@ -3,8 +3,10 @@
 use std::hint::black_box;
 use std::io::{self, Read, Write};
 use std::process::Command;
+use std::ptr::null_mut;
 use std::time::Instant;
 
+use rustix::mm::{MapFlags, MprotectFlags, ProtFlags, mmap_anonymous, mprotect};
 use seif_abi::{Call, Reply, ifc};
 use serde::{Deserialize, Serialize};
 use zerocopy::IntoBytes;
@@ -25,6 +27,9 @@ const BUSY_CALLS: u32 = 500;
 pub enum Workload {
     Getppid,
     Clock,
+    Stat,
+    /// Writes a page, makes it read-only, and makes it writable again, as a JIT does.
+    Protect,
     Primitive(Case),
     PipeRoundTrip,
     RoundTrip,
@@ -59,6 +64,8 @@ pub fn perform(order: &str) -> Result<String> {
             black_box(Instant::now());
             Ok(())
         }),
+        Workload::Stat => samples::take(count, 32, || Ok(std::fs::metadata(TRUE).map(drop)?)),
+        Workload::Protect => protect(count),
         Workload::Primitive(case) => case.in_guest(count),
         Workload::PipeRoundTrip => pipe_exchange(count, SMALL, 1),
         Workload::PipeStream { size } => pipe_exchange(count, size, burst(size)),
@@ -72,6 +79,17 @@ pub fn perform(order: &str) -> Result<String> {
         Workload::Compute => compute(Gate::find()?, count),
     };
     Ok(serde_json::to_string(&samples?)?)
+}
+
+fn protect(count: u32) -> Result<Samples> {
+    let (read, both) = (MprotectFlags::READ, MprotectFlags::READ | MprotectFlags::WRITE);
+    // SAFETY: the kernel chooses an address that nothing else uses.
+    let page = unsafe { mmap_anonymous(null_mut(), 1, ProtFlags::WRITE, MapFlags::PRIVATE) }?;
+    // SAFETY: the page is this function's alone, and is writable when it is written.
+    samples::take(count, 1, || unsafe {
+        page.cast::<u8>().write_volatile(1);
+        Ok(mprotect(page, 1, read).and_then(|()| mprotect(page, 1, both))?)
+    })
 }
 
 /// How many messages of a stream make one sample.
