@@ -218,6 +218,7 @@ CASE(a_named_queue_orders_by_priority_and_is_bounded) {
     CHECK(!mq_send(out, "b", 1, 1) && !mq_send(out, "a", 1, 7) && !mq_send(out, "c", 1, 1));
     FAILS(mq_timedsend(out, "d", 1, 0, &(struct timespec){1, 0}), ETIMEDOUT);
     CHECK(mq_getattr(in, &now) == 0 && now.mq_curmsgs == 3 && now.mq_flags == O_NONBLOCK);
+    CHECK(read(in, text, 9) == 9 && !strcmp(text, "QSIZE:3  ") && lseek(in, 0, SEEK_CUR) == 9);
     CHECK(mq_receive(in, text, 16, &priority) == 1 && *text == 'a' && priority == 7);
     CHECK(first_letter(in) == 'b' && first_letter(in) == 'c');
     CHECK(mq_setattr(in, &(struct mq_attr){0}, 0) == 0);

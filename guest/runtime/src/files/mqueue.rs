@@ -2,11 +2,13 @@
 //!
 //! As on Linux, a message goes straight to a receiver that waits, and then notifies nobody.
 
+use alloc::format;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use linux_raw_sys::general::{
-    O_ACCMODE, O_CREAT, O_EXCL, O_NONBLOCK, O_RDONLY, O_RDWR, O_WRONLY, POLLERR, S_IFREG, SI_MESGQ,
+    O_ACCMODE, O_CREAT, O_EXCL, O_NONBLOCK, O_RDONLY, O_RDWR, O_WRONLY, POLLERR, S_IFREG, SEEK_CUR,
+    SI_MESGQ,
 };
 use seif_abi::boot::{Reader, Writer};
 use seif_abi::file::Stat;
@@ -15,11 +17,11 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::exported;
 use crate::kernel::file::hidden::{self, HiddenFile};
 use crate::kernel::file::poll::{READABLE, Readiness, WRITABLE};
-use crate::kernel::file::{Description, Export, File, Import, PseudoFs, pseudo_stat};
+use crate::kernel::file::{Description, Export, File, Import, IoOptions, PseudoFs, pseudo_stat};
 use crate::kernel::ipc::{SharedValue, Stage, Stored, Ticket, TicketId, take, take_all};
 use crate::kernel::signal::{self, SigInfo};
 use crate::kernel::{Context, Kernel};
-use crate::platform::{Errno, LockCell, Result, bits_if};
+use crate::platform::{Errno, LockCell, Narrow, Result, Sink, bits_if};
 use crate::sched::{Deferred, Lifecycle, Transition};
 
 /// The default and the highest, as for an ordinary user of Linux.
@@ -34,13 +36,22 @@ pub struct QueueShape {
     pub message_size: u64,
 }
 
-/// Who is told when the queue stops being empty, and by which signal. Zero is none.
+/// Who is told when the queue stops being empty, and how.
 #[derive(Clone, Copy, Default, FromBytes, Immutable, IntoBytes)]
 #[repr(C)]
 struct Subscriber {
     ticket: TicketId,
-    signal: u64,
-    value: u64,
+    notice: QueueNotice,
+}
+
+/// As in a `struct sigevent`.
+#[derive(Clone, Copy, Default, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+pub struct QueueNotice {
+    pub kind: u32,
+    /// Zero for none.
+    pub signal: u32,
+    pub value: u64,
 }
 
 #[derive(Clone)]
@@ -212,10 +223,9 @@ impl MessageQueue {
             queue.messages.insert(place, (receiver, message.clone()));
             // The subscriber may drop its ticket as soon as it sees that it has been taken out.
             let told = is_news.then(|| core::mem::take(&mut queue.subscriber));
-            Ok(Some(told.filter(|it| it.signal != 0 && is_held(it.ticket))))
+            Ok(Some(told.filter(|it| it.notice.signal != 0 && is_held(it.ticket))))
         })?;
-        if let Some(Subscriber { ticket, signal, value }) = told {
-            let signal = signal.try_into().unwrap_or(0);
+        if let Some(Subscriber { ticket, notice: QueueNotice { signal, value, .. } }) = told {
             let info = SigInfo::from_process(signal, SI_MESGQ, cx.process().pid(), value);
             // The message is sent, whatever becomes of the signal.
             let _ = signal::queue(cx, ticket.holder(), None, info);
@@ -242,14 +252,14 @@ impl MessageQueue {
         })
     }
 
-    /// As `mq_notify`, with a signal and its value. Signal zero tells nobody.
-    pub fn subscribe(&self, cx: &mut Context, signal: u32, value: u64) -> Result {
+    /// As `mq_notify`.
+    pub fn subscribe(&self, cx: &mut Context, notice: QueueNotice) -> Result {
         let ticket = self.queue.new_ticket(cx)?;
         self.queue.update(cx, |queue| {
             if self.queue.is_held(queue.subscriber.ticket) {
                 return Err(Errno::EBUSY);
             }
-            queue.subscriber = Subscriber { ticket: ticket.id, signal: signal.into(), value };
+            queue.subscriber = Subscriber { ticket: ticket.id, notice };
             Ok(())
         })?;
         self.unsubscribe(cx);
@@ -280,6 +290,31 @@ impl Drop for MessageQueue {
 }
 
 impl File for MessageQueue {
+    /// It reads as a line about itself. The offset in that is kept as the hidden file's own.
+    fn read(&self, cx: &mut Context, mut into: Sink<'_>, options: IoOptions) -> Result<usize> {
+        let RankedQueue { subscriber, messages, .. } = self.queue.get()?;
+        let size: usize = messages.iter().map(|it| it.1.text.len()).sum();
+        let Subscriber { ticket, notice: QueueNotice { kind, signal, .. } } =
+            Some(subscriber).filter(|it| self.queue.is_held(it.ticket)).unwrap_or_default();
+        let pid = ticket.holder();
+        let line =
+            format!("QSIZE:{size:<10} NOTIFY:{kind:<5} SIGNO:{signal:<5} NOTIFY_PID:{pid:<6}\n");
+        let offset = options.offset.map_or_else(|| self.seek(cx, 0, SEEK_CUR), Ok)?;
+        let count = into.fill(line.as_bytes().get(offset.usize()..).unwrap_or_default())?;
+        if options.offset.is_none() {
+            self.seek(cx, count.i32().into(), SEEK_CUR)?;
+        }
+        Ok(count)
+    }
+
+    fn is_seekable(&self, _: &mut Context) -> bool {
+        true
+    }
+
+    fn seek(&self, _: &mut Context, offset: i64, whence: u32) -> Result<u64> {
+        self.queue.file.handle().seek(offset, whence)
+    }
+
     fn readiness(&self, cx: &mut Context) -> Readiness {
         Readiness::Now(self.events(cx).unwrap_or(POLLERR))
     }

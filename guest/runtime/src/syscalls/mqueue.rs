@@ -5,7 +5,7 @@ use seif_abi::NEVER;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::timer::SigEvent;
-use crate::files::mqueue::{self, MessageQueue, QueueShape, RankedMessage};
+use crate::files::mqueue::{self, MessageQueue, QueueNotice, QueueShape, RankedMessage};
 use crate::kernel::Context;
 use crate::kernel::file::{Description, Fd};
 use crate::kernel::signal::LAST_SIGNAL;
@@ -99,9 +99,11 @@ pub fn mq_notify(cx: &mut Context, fd: Fd, event: UserPtr<SigEvent>) -> Result {
             queue.unsubscribe(cx);
             Ok(())
         }
-        Some(SigEvent { notify: SIGEV_NONE, .. }) => queue.subscribe(cx, 0, 0),
+        Some(SigEvent { notify: SIGEV_NONE, .. }) => {
+            queue.subscribe(cx, QueueNotice { kind: SIGEV_NONE, ..QueueNotice::default() })
+        }
         Some(SigEvent { notify: SIGEV_SIGNAL, signal: signal @ ..=LAST_SIGNAL, value, .. }) => {
-            queue.subscribe(cx, signal, value)
+            queue.subscribe(cx, QueueNotice { kind: SIGEV_SIGNAL, signal, value })
         }
         Some(_) => Err(Errno::EINVAL),
     }
