@@ -259,6 +259,24 @@ CASE(a_named_queue_signals_its_first_message_once) {
     FAILS(sigtimedwait(&set, 0, &(struct timespec){0}), EAGAIN);
 }
 
+static void on_message(union sigval descriptor) {
+    CHECK(write(descriptor.sival_int, "!", 1) == 1);
+}
+
+CASE(a_named_queue_starts_a_thread_for_its_first_message) {
+    mqd_t queue = new_queue();
+    int ends[2];
+    CHECK(pipe(ends) == 0);
+    struct sigevent event = {.sigev_notify = SIGEV_THREAD, .sigev_value = {ends[1]}};
+    event.sigev_notify_function = on_message;
+    CHECK(mq_notify(queue, &event) == 0 && mq_notify(queue, 0) == 0);
+    for (int i = 0; i < 2; i++) {
+        CHECK(mq_notify(queue, &event) == 0 && outcome(FORKED(mq_send(queue, "a", 1, 0))) == 0);
+        CHECK(read(ends[0], text, 2) == 1 && first_letter(queue) == 'a');
+    }
+    CHECK(poll(&(struct pollfd){ends[0], POLLIN}, 1, 0) == 0);
+}
+
 // Reading /data/x raises the whole tree, while two children wait and a third holds a semaphore.
 CASE(wait_across_a_rise) {
     int set = semget(IPC_PRIVATE, 1, 0600), queue = msgget(IPC_PRIVATE, 0600);

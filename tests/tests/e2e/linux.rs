@@ -149,7 +149,12 @@ cases! {
         a_semaphore_excludes_across_processes
         a_named_queue_orders_by_priority_and_is_bounded
         a_named_queue_wakes_another_process_and_can_be_polled
-        a_named_queue_signals_its_first_message_once;
+        a_named_queue_signals_its_first_message_once
+        a_named_queue_starts_a_thread_for_its_first_message;
+    packets:
+        an_ipv4_datagram_tells_of_its_header
+        two_processes_listen_on_a_socket_that_they_share
+        closing_without_lingering_resets_the_connection;
 }
 
 #[test]
@@ -303,6 +308,12 @@ fn an_absent_syscall_fails_and_is_named_in_the_report() {
 fn the_interface_is_fixed_and_serves_both_families() {
     let both = "both_families_count_as_configured_and_each_address_can_be_bound";
     run([&source("interfaces").build(), "nothing_can_be_changed", both]).exits(0);
+}
+
+#[test]
+fn protocols_that_a_host_may_lack_work() {
+    let cases = ["an_ipv6_datagram_tells_of_its_header", "udp_lite_has_ports_of_its_own"];
+    run([source("packets").build()]).args(cases).exits(0);
 }
 
 #[test]

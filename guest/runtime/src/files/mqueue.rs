@@ -15,6 +15,7 @@ use seif_abi::file::Stat;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::exported;
+use super::socket::OpenSocket;
 use crate::kernel::file::hidden::{self, HiddenFile};
 use crate::kernel::file::poll::{READABLE, Readiness, WRITABLE};
 use crate::kernel::file::{Description, Export, File, Import, IoOptions, PseudoFs, pseudo_stat};
@@ -106,9 +107,26 @@ impl RankedQueue {
     }
 }
 
-/// The process's requests for notification, each with the inode of its queue.
+/// The process's requests for notification.
 #[derive(Default)]
-struct Subscriptions(Vec<(u64, Ticket)>);
+struct Subscriptions(Vec<Subscription>);
+
+struct Subscription {
+    /// Of its queue.
+    inode: u64,
+    ticket: Ticket,
+    by_thread: Option<(SharedValue<RankedQueue>, Cookie)>,
+}
+
+/// For `SIGEV_THREAD`, a C library has a thread wait until these bytes arrive on a netlink socket.
+/// The last one then says why.
+pub struct Cookie {
+    pub socket: OpenSocket,
+    pub bytes: [u8; 32],
+}
+
+const NOTIFY_WOKENUP: u8 = 1;
+const NOTIFY_REMOVED: u8 = 2;
 
 impl Lifecycle for Subscriptions {
     fn after(&mut self, _: Transition) {
@@ -117,8 +135,31 @@ impl Lifecycle for Subscriptions {
     }
 }
 
-fn unsubscribe(kernel: &mut Kernel, inode: u64) {
-    kernel.extensions.get::<Subscriptions>().0.retain(|it| it.0 != inode);
+impl Subscription {
+    /// Whether a message has used it up, while a thread waits for that. If not, the pollers are woken
+    /// when one does.
+    fn is_due(&self) -> bool {
+        self.by_thread.as_ref().is_some_and(|(queue, _)| {
+            let queue = self.ticket.watch().and_then(|()| queue.get());
+            queue.is_ok_and(|it| it.subscriber.ticket != self.ticket.id)
+        })
+    }
+}
+
+fn end_subscriptions(cx: &mut Context, is_chosen: impl Fn(&Subscription) -> bool) {
+    let Subscriptions(all) = cx.extensions.get();
+    for ended in all.extract_if(.., |it| is_chosen(it)).collect::<Vec<_>>() {
+        let reason = if ended.is_due() { NOTIFY_WOKENUP } else { NOTIFY_REMOVED };
+        if let Some((_, Cookie { socket, mut bytes })) = ended.by_thread {
+            bytes[31] = reason;
+            socket.post_from_kernel(cx, &bytes);
+        }
+    }
+}
+
+/// Sends the [`Cookie`]s that are due. A netlink socket calls this before it is looked at.
+pub(super) fn post_cookies(cx: &mut Context) {
+    end_subscriptions(cx, Subscription::is_due);
 }
 
 pub struct MessageQueue {
@@ -253,7 +294,14 @@ impl MessageQueue {
     }
 
     /// As `mq_notify`.
-    pub fn subscribe(&self, cx: &mut Context, notice: QueueNotice) -> Result {
+    pub fn subscribe(
+        &self,
+        cx: &mut Context,
+        notice: QueueNotice,
+        cookie: Option<Cookie>,
+    ) -> Result {
+        let reopen = || HiddenFile::reopen(self.queue.file.handle()).map(SharedValue::new);
+        let by_thread = cookie.map(|cookie| reopen().map(|it| (it, cookie))).transpose()?;
         let ticket = self.queue.new_ticket(cx)?;
         self.queue.update(cx, |queue| {
             if self.queue.is_held(queue.subscriber.ticket) {
@@ -263,12 +311,18 @@ impl MessageQueue {
             Ok(())
         })?;
         self.unsubscribe(cx);
-        cx.extensions.get::<Subscriptions>().0.push((self.inode, ticket));
+        cx.extensions.get::<Subscriptions>().0.push(Subscription {
+            inode: self.inode,
+            ticket,
+            by_thread,
+        });
+        // A thread that waits for the cookie has yet to watch the queue.
+        cx.scheduler.wake_pollers();
         Ok(())
     }
 
-    pub fn unsubscribe(&self, kernel: &mut Kernel) {
-        unsubscribe(kernel, self.inode);
+    pub fn unsubscribe(&self, cx: &mut Context) {
+        end_subscriptions(cx, |it| it.inode == self.inode);
     }
 
     fn events(&self, cx: &mut Context) -> Result<u32> {
@@ -285,7 +339,7 @@ impl MessageQueue {
 impl Drop for MessageQueue {
     fn drop(&mut self) {
         let inode = self.inode;
-        self.deferred.push(move |cx| unsubscribe(cx, inode));
+        self.deferred.push(move |cx| end_subscriptions(cx, |it| it.inode == inode));
     }
 }
 

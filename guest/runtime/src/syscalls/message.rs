@@ -1,6 +1,5 @@
 //! Sending and receiving on sockets.
 
-use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::mem::offset_of;
 
@@ -15,9 +14,9 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::clock::deadline;
 use super::socket::{get_socket, read_address, write_address};
 use crate::files::pipe::Received;
-use crate::files::socket::{Address, Socket};
+use crate::files::socket::{Address, Controls, PacketControl, Socket};
 use crate::kernel::Context;
-use crate::kernel::file::{Description, Fd, IoOptions, IoVec, IoVecs};
+use crate::kernel::file::{Fd, IoOptions, IoVec, IoVecs};
 use crate::platform::host::Pid;
 use crate::platform::{Errno, Narrow, Result, Sink, Source, Timespec, UserPtr, bits_if, clock};
 
@@ -67,13 +66,12 @@ impl MessageHeader {
         IoVecs::read(self.buffers, self.buffer_count)
     }
 
-    /// The files that its control messages send.
-    fn read_rights(&self, cx: &Context) -> Result<Vec<Arc<Description>>> {
+    fn read_controls(&self, cx: &Context) -> Result<Controls> {
         if self.control_len > MAX_CONTROL {
             return Err(Errno::ENOBUFS);
         }
         let bytes = self.control.read_vec(self.control_len)?;
-        let (mut rest, mut rights) = (&bytes[..], Vec::new());
+        let (mut rest, mut rights, mut packet) = (&bytes[..], Vec::new(), Vec::new());
         while let Ok((control, _)) = ControlHeader::read_from_prefix(rest) {
             let data = rest.get(size_of::<ControlHeader>()..control.len).ok_or(Errno::EINVAL)?;
             if (control.level, control.kind) == (SOL_SOCKET, SCM_RIGHTS) {
@@ -86,18 +84,35 @@ impl MessageHeader {
                 (claimed == credentials(cx.process().pid())).then_some(()).ok_or(Errno::EPERM)?;
             } else if control.level == SOL_SOCKET {
                 return Err(Errno::EINVAL);
+            } else {
+                packet.push(PacketControl {
+                    level: control.level,
+                    kind: control.kind,
+                    data: data.into(),
+                });
             }
             rest = rest.get(control.len.next_multiple_of(8)..).unwrap_or_default();
         }
-        if rights.len() > MAX_RIGHTS { Err(Errno::EINVAL) } else { Ok(rights) }
+        if rights.len() > MAX_RIGHTS { Err(Errno::EINVAL) } else { Ok(Controls { rights, packet }) }
     }
 
-    /// Writes the sender's credentials, if it has a pid, and gives descriptors to as many of the files
-    /// as there is room to tell of.
-    fn write_control(&mut self, cx: &mut Context, received: Received, flags: u32) -> Result {
+    /// Writes what the socket wants to know of a packet and the sender's credentials, if it has a pid,
+    /// and gives descriptors to as many of the files as there is room to tell of.
+    fn write_control(
+        &mut self,
+        cx: &mut Context,
+        socket: &Socket,
+        received: Received,
+        flags: u32,
+    ) -> Result {
         let mut out = Vec::new();
+        if let Some(Address::Inet(_)) = received.ancillary.sender {
+            for it in socket.controls_for(cx, received.ancillary.header) {
+                self.add_control(&mut out, [it.level, it.kind], &it.data);
+            }
+        }
         if let Some(pid) = received.pid {
-            self.add_control(&mut out, SCM_CREDENTIALS, credentials(pid).as_bytes());
+            self.add_control(&mut out, [SOL_SOCKET, SCM_CREDENTIALS], credentials(pid).as_bytes());
         }
         let room = self.control_len.saturating_sub(out.len() + size_of::<ControlHeader>());
         let (rights, flags) =
@@ -107,19 +122,19 @@ impl MessageHeader {
         let fds: Vec<_> = fitting.map_while(|it| cx.install(it, flags).ok()).collect();
         self.flags |= bits_if(fds.len() < sent, MSG_CTRUNC);
         if !fds.is_empty() {
-            self.add_control(&mut out, SCM_RIGHTS, fds.as_bytes());
+            self.add_control(&mut out, [SOL_SOCKET, SCM_RIGHTS], fds.as_bytes());
         }
         self.control_len = out.len();
         self.control.write_slice(&out)
     }
 
     /// Adds as much of a control message as there is room for.
-    fn add_control(&mut self, out: &mut Vec<u8>, kind: u32, data: &[u8]) {
+    fn add_control(&mut self, out: &mut Vec<u8>, [level, kind]: [u32; 2], data: &[u8]) {
         let room = (self.control_len - out.len()).checked_sub(size_of::<ControlHeader>());
         self.flags |= bits_if(room < Some(data.len()), MSG_CTRUNC);
         let Some(data) = room.map(|room| &data[..room.min(data.len())]) else { return };
         let len = size_of::<ControlHeader>() + data.len();
-        out.extend(ControlHeader { len, level: SOL_SOCKET, kind }.as_bytes().iter().chain(data));
+        out.extend(ControlHeader { len, level, kind }.as_bytes().iter().chain(data));
         out.resize(out.len().next_multiple_of(8).min(self.control_len), 0);
     }
 }
@@ -156,7 +171,7 @@ pub fn sendto(
 ) -> Result<usize> {
     let socket = get_socket(cx, fd)?;
     let to = destination(&socket, to, to_len)?;
-    socket.send(cx, Source::program(buffer, len)?, flags, to.as_ref(), Vec::new())
+    socket.send(cx, Source::program(buffer, len)?, flags, to.as_ref(), Controls::default())
 }
 
 pub fn recvfrom(
@@ -183,10 +198,10 @@ pub fn sendmsg(
 ) -> Result<usize> {
     let (socket, header) = (get_socket(cx, fd)?, header.read()?);
     let to = destination(&socket, header.name, header.name_len)?;
-    let mut rights = header.read_rights(cx)?;
+    let mut controls = header.read_controls(cx)?;
     // The socket chooses its own options.
     header.buffers()?.gather(IoOptions::NONBLOCKING, |from, _| {
-        socket.send(cx, from, flags, to.as_ref(), core::mem::take(&mut rights))
+        socket.send(cx, from, flags, to.as_ref(), core::mem::take(&mut controls))
     })
 }
 
@@ -203,7 +218,7 @@ pub fn recvmsg(cx: &mut Context, fd: Fd, at: UserPtr<MessageHeader>, flags: u32)
         header.name_len = sender.len().u32();
     }
     header.flags = bits_if(received.whole > received.count, MSG_TRUNC) | flags & MSG_CMSG_CLOEXEC;
-    header.write_control(cx, received, flags)?;
+    header.write_control(cx, &socket, received, flags)?;
     at.write(header).map(|()| length)
 }
 

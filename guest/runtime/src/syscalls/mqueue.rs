@@ -1,11 +1,15 @@
 //! POSIX message queues.
 
-use linux_raw_sys::general::{O_CLOEXEC, O_CREAT, O_NONBLOCK, SIGEV_NONE, SIGEV_SIGNAL};
+use linux_raw_sys::general::{
+    O_CLOEXEC, O_CREAT, O_NONBLOCK, SIGEV_NONE, SIGEV_SIGNAL, SIGEV_THREAD,
+};
+use linux_raw_sys::net::AF_NETLINK;
 use seif_abi::NEVER;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::socket::get_socket;
 use super::timer::SigEvent;
-use crate::files::mqueue::{self, MessageQueue, QueueNotice, QueueShape, RankedMessage};
+use crate::files::mqueue::{self, Cookie, MessageQueue, QueueNotice, QueueShape, RankedMessage};
 use crate::kernel::Context;
 use crate::kernel::file::{Description, Fd};
 use crate::kernel::signal::LAST_SIGNAL;
@@ -100,10 +104,20 @@ pub fn mq_notify(cx: &mut Context, fd: Fd, event: UserPtr<SigEvent>) -> Result {
             Ok(())
         }
         Some(SigEvent { notify: SIGEV_NONE, .. }) => {
-            queue.subscribe(cx, QueueNotice { kind: SIGEV_NONE, ..QueueNotice::default() })
+            queue.subscribe(cx, QueueNotice { kind: SIGEV_NONE, ..QueueNotice::default() }, None)
         }
         Some(SigEvent { notify: SIGEV_SIGNAL, signal: signal @ ..=LAST_SIGNAL, value, .. }) => {
-            queue.subscribe(cx, QueueNotice { kind: SIGEV_SIGNAL, signal, value })
+            queue.subscribe(cx, QueueNotice { kind: SIGEV_SIGNAL, signal, value }, None)
+        }
+        // Here the signal is a descriptor, and the value an address.
+        Some(SigEvent { notify: SIGEV_THREAD, signal, value, .. }) => {
+            let (bytes, socket) =
+                (UserPtr::new(value).read()?, get_socket(cx, Fd(signal.cast_signed()))?);
+            if socket.family != AF_NETLINK {
+                return Err(Errno::EINVAL);
+            }
+            let notice = QueueNotice { kind: SIGEV_THREAD, ..QueueNotice::default() };
+            queue.subscribe(cx, notice, Some(Cookie { socket, bytes }))
         }
         Some(_) => Err(Errno::EINVAL),
     }

@@ -10,7 +10,7 @@ use linux_raw_sys::netlink::NETLINK_ROUTE;
 use zerocopy::IntoBytes;
 
 use super::descriptor::NEW_DESCRIPTOR_FLAGS;
-use crate::files::socket::{Address, OpenSocket, Socket, protocol_of};
+use crate::files::socket::{Address, OpenSocket, Socket, UDP_LITE, protocol_of};
 use crate::kernel::Context;
 use crate::kernel::file::{Description, Fd};
 use crate::platform::{Errno, Narrow, Result, Source, UserPtr, check_flags};
@@ -47,7 +47,9 @@ fn checked_kind(family: u32, flags: u32, protocol: u32) -> Result<u32> {
         (AF_UNIX, _) if !matches!(protocol, 0 | AF_UNIX) => Err(Errno::EPROTONOSUPPORT),
         (AF_UNIX, kind @ (SOCK_STREAM | SOCK_DGRAM | SOCK_SEQPACKET)) => Ok(kind),
         (AF_INET | AF_INET6, kind @ (SOCK_STREAM | SOCK_DGRAM)) => {
-            let is_known = protocol == 0 || protocol == protocol_of(kind);
+            let is_known = protocol == 0
+                || protocol == protocol_of(kind)
+                || (kind, protocol) == (SOCK_DGRAM, UDP_LITE);
             is_known.then_some(kind).ok_or(Errno::EPROTONOSUPPORT)
         }
         (AF_INET | AF_INET6, SOCK_RAW) => Err(Errno::EPERM),
@@ -59,7 +61,7 @@ fn checked_kind(family: u32, flags: u32, protocol: u32) -> Result<u32> {
 }
 
 pub fn socket(cx: &mut Context, family: u32, flags: u32, protocol: u32) -> Result<Fd> {
-    let socket = Socket::new(cx, family, checked_kind(family, flags, protocol)?);
+    let socket = Socket::new(cx, family, checked_kind(family, flags, protocol)?, protocol);
     cx.install(Description::anonymous(socket, flags), flags)
 }
 

@@ -51,7 +51,7 @@ super::handler::syscalls! {
     supported __NR_setitimer => timer::setitimer;
     supported __NR_getpid => process::getpid;
     supported __NR_sendfile => splice::sendfile;
-    partial __NR_socket => socket::socket, "AF_UNIX, TCP, UDP, and netlink to read the interfaces";
+    partial __NR_socket => socket::socket, "AF_UNIX, TCP, UDP, UDP-Lite, and netlink to read the interfaces";
     partial __NR_connect => socket::connect, "to the sockets of the run's processes, and by TCP to the run's endpoints";
     supported __NR_accept => socket::accept;
     partial __NR_sendto => message::sendto, "no MSG_OOB";
@@ -254,7 +254,7 @@ super::handler::syscalls! {
     supported __NR_mq_unlink => mqueue::mq_unlink;
     supported __NR_mq_timedsend => mqueue::mq_timedsend;
     supported __NR_mq_timedreceive => mqueue::mq_timedreceive;
-    partial __NR_mq_notify => mqueue::mq_notify, "no `SIGEV_THREAD`";
+    supported __NR_mq_notify => mqueue::mq_notify;
     supported __NR_mq_getsetattr => mqueue::mq_getsetattr;
     absent __NR_kexec_load;
     supported __NR_waitid => process::waitid;

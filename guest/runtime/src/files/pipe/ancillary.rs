@@ -5,7 +5,9 @@ use alloc::vec::Vec;
 
 use seif_abi::queue::{NoRoom, Piece, Queue, Weighed};
 
-use crate::files::socket::Address;
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::files::socket::{Address, PacketHeader};
 use crate::kernel::Context;
 use crate::kernel::file::{self, Description};
 use crate::platform::host::pipe::Envelope;
@@ -21,6 +23,8 @@ pub struct Ancillary {
     pub rights: Vec<Arc<Description>>,
     /// Who sent a datagram.
     pub sender: Option<Address>,
+    /// That of a UDP datagram, which always has a sender.
+    pub header: PacketHeader,
 }
 
 /// How to read.
@@ -68,13 +72,15 @@ impl Ancillary {
         if self.is_empty() {
             return Ok(Envelope::default());
         }
-        file::pack(cx, &self.sender.as_ref().map(Address::encode).unwrap_or_default(), &self.rights)
+        let sender = self.sender.as_ref().map(Address::encode).unwrap_or_default();
+        file::pack(cx, &[self.header.as_bytes(), &sender].concat(), &self.rights)
     }
 
     pub(super) fn unpack(cx: &mut Context, envelope: &[u8], has_peeked: bool) -> Self {
-        let (sender, rights) = file::unpack(cx, envelope, has_peeked);
+        let (bytes, rights) = file::unpack(cx, envelope, has_peeked);
+        let (header, sender) = PacketHeader::read_from_prefix(bytes).unwrap_or_default();
         let sender = Address::family_of(sender).and_then(|it| Address::parse(sender, it)).ok();
-        Self { rights, sender }
+        Self { rights, sender, header }
     }
 }
 

@@ -4,10 +4,13 @@
 //! the host, with what it holds, when another process is about to get one of its ends.
 
 use alloc::sync::Arc;
+use alloc::vec::Vec;
 
 use linux_raw_sys::general::{POLLERR, POLLHUP, POLLRDHUP};
 use linux_raw_sys::net::{SHUT_RD, SHUT_WR};
 use seif_abi::process::{ATOMIC, MAX_CAPACITY, PIPE_CAPACITY, SOCKET_CAPACITY, style};
+
+use zerocopy::IntoBytes;
 
 use super::{Ancillary, ByteQueue, ReadMode, Received, on_host};
 use crate::kernel::file::poll::{READABLE, Readiness, WRITABLE};
@@ -29,6 +32,8 @@ struct Channel {
     handles: [Option<PipeHandle>; 2],
     /// How many times the task had risen when the handles were last known to work.
     rises: u64,
+    /// The inodes of the sockets at its ends whose closing is a reset. On the host they are its record.
+    resetters: Vec<u64>,
 }
 
 /// One side of a channel. A pipe is read at side 0 and written at side 1.
@@ -44,7 +49,7 @@ impl Channel {
         let capacity = if style == style::PIPE { PIPE_CAPACITY } else { SOCKET_CAPACITY };
         let has_packets = matches!(style, style::DATAGRAM | style::SEQPACKET);
         let inputs = [(); 2].map(|()| ByteQueue::new(capacity, has_packets));
-        Self { style, inputs, is_open, handles, rises: host::rises() }
+        Self { style, inputs, is_open, handles, rises: host::rises(), resetters: Vec::new() }
     }
 
     /// The handle of a side that is open, if the channel is on the host.
@@ -125,6 +130,10 @@ impl ChannelEnd {
         if channel.style == style::PIPE && channel.inputs[0].0.capacity != PIPE_CAPACITY {
             let resized = handles[1].resize(channel.inputs[0].0.capacity);
             resized.inspect_err(|_| handles.into_iter().for_each(PipeHandle::close))?;
+        }
+        if !channel.resetters.is_empty() {
+            // Without it, the peer sees an ordinary end.
+            let _ = handles[0].store(channel.resetters.as_bytes(), 0);
         }
         // This comes first, since one of its own ends may be among the files that it holds.
         (channel.handles, channel.rises) = (handles.map(Some), host::rises());
@@ -225,6 +234,35 @@ impl ChannelEnd {
                 })?;
             written.or_else(|handle| on_host::write(cx, handle, rest, options, &mut ancillary))
         })
+    }
+
+    /// Says whether the socket at this end resets the connection when it is closed.
+    pub fn set_resets(&self, cx: &mut Context, socket: u64, resets: bool) {
+        loop {
+            let (mut all, version) = self.resetters(cx);
+            all.retain(|&it| it != socket);
+            all.extend(resets.then_some(socket));
+            let stored = self.handle(cx).map(|handle| handle.store(all.as_bytes(), version));
+            if stored != Some(Err(Errno::EBUSY)) {
+                return self.channel.borrow_mut(cx).resetters = all;
+            }
+        }
+    }
+
+    /// Whether the peer of the socket at this end does.
+    pub fn peer_resets(&self, cx: &mut Context, socket: u64) -> bool {
+        self.resetters(cx).0.iter().any(|&it| it != socket)
+    }
+
+    /// Those sockets, and the version of the record.
+    fn resetters(&self, cx: &mut Context) -> (Vec<u64>, u64) {
+        match self.handle(cx).and_then(|handle| handle.load(false).ok()) {
+            Some(record) => {
+                let words = record.bytes.as_chunks().0.iter().copied().map(u64::from_ne_bytes);
+                (words.collect(), record.version)
+            }
+            None => (self.channel.borrow(cx).resetters.clone(), 0),
+        }
     }
 
     pub fn shutdown(&self, cx: &mut Context, how: u32) -> Result {

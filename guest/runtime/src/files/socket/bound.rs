@@ -128,8 +128,7 @@ impl OpenSocket {
             // The inode number may be that of a name which has been removed.
             cx.extensions.get::<BoundSockets>().sockets.retain(|(old, _)| *old != key);
         } else if key.holders(cx).iter().any(|other| {
-            other.kind == self.kind
-                && self.state.borrow(cx).collides(&address, other.state.borrow(cx))
+            other.is_like(self) && self.state.borrow(cx).collides(&address, other.state.borrow(cx))
         }) {
             return Err(Errno::EADDRINUSE);
         }

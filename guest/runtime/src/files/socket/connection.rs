@@ -107,7 +107,7 @@ impl OpenSocket {
 
 /// Sends a listener its side of a connection, with one byte.
 fn offer(cx: &mut Context, inbox: PipeHandle, far: Arc<Description>, options: IoOptions) -> Result {
-    let ancillary = &mut Ancillary { rights: [far].into(), sender: None };
+    let ancillary = &mut Ancillary { rights: [far].into(), ..Ancillary::default() };
     on_host::write(cx, inbox, Source::Runtime(&[0]), options, ancillary).map(drop)
 }
 
@@ -116,6 +116,7 @@ impl Socket {
         let local = self.source_for(cx, &peer);
         let state = self.state.borrow_mut(cx);
         (state.link, state.local, state.peer) = (link, local, Some(peer));
+        self.announce_linger(cx);
         cx.scheduler.wake_pollers();
     }
 
@@ -168,7 +169,9 @@ impl Socket {
         let state = SocketState { options: own.options.clone(), peer_pid, ..state };
         // The version of its record tells the client that it was accepted.
         let _ = end.handle(cx).map(|handle| handle.store(&[], 0));
-        Some(Self::with_state(cx, self.family, self.kind, state))
+        let accepted = Self::with_state(cx, self.family, self.kind, state);
+        accepted.announce_linger(cx);
+        Some(accepted)
     }
 
     /// A new connection to `peer`: this socket's end, and the other for the listener.
@@ -277,6 +280,8 @@ impl Socket {
             Link::Channel(end) => {
                 state.write_shutdown |= how != SHUT_RD;
                 state.is_offered &= how == SHUT_WR;
+                state.is_past_reset |= how != SHUT_WR;
+                self.announce_linger(cx);
                 end.shutdown(cx, how)
             }
             Link::Connecting(file) | Link::Remote(file) => file.handle().shutdown(how),

@@ -23,7 +23,10 @@ use crate::platform::{Errno, Result};
 
 impl Socket {
     fn name(&self, place: &[u8]) -> PipeName {
-        PipeName::new(style::INBOX, [format!("socket {} ", self.kind).as_bytes(), place].concat())
+        PipeName::new(
+            style::INBOX,
+            [format!("socket {} {} ", self.kind, self.is_lite).as_bytes(), place].concat(),
+        )
     }
 
     /// With no IP address, it is for a socket that hears all of both versions.
@@ -97,7 +100,14 @@ impl Socket {
         !self.shares_address(cx) && self.is_taken(cx, address)
     }
 
+    /// Its record is the socket's inode, so another process that has the socket can listen too.
     pub(super) fn open_inbox(&self, cx: &Context, name: &PipeName) -> Result<NamedEnd> {
-        name.open(false, if self.shares_address(cx) { CREATE } else { EXCLUSIVE }, &[])
+        let inode = self.inode.to_ne_bytes();
+        let flags = if self.shares_address(cx) { CREATE } else { EXCLUSIVE };
+        name.open(false, flags, &inode).or_else(|errno| {
+            let is_own = |it: &NamedEnd| it.handle().load(false).is_ok_and(|it| it.bytes == inode);
+            let existing = self.state.borrow(cx).is_shared.then(|| name.open(false, 0, &[]).ok());
+            existing.flatten().filter(is_own).ok_or(errno)
+        })
     }
 }

@@ -10,6 +10,7 @@ mod connection;
 mod inbox;
 mod loopback;
 mod options;
+mod packet;
 mod transfer;
 
 use alloc::collections::VecDeque;
@@ -20,14 +21,18 @@ use core::ops::Deref;
 
 use linux_raw_sys::general::{POLLERR, POLLHUP, POLLIN, POLLRDHUP, S_IFSOCK};
 use linux_raw_sys::ioctl::FIONREAD;
-use linux_raw_sys::net::{AF_UNIX, IPPROTO_TCP, IPPROTO_UDP, SOCK_DGRAM, SOCK_STREAM};
+use linux_raw_sys::net::{
+    AF_NETLINK, AF_UNIX, IPPROTO_TCP, IPPROTO_UDP, IPPROTO_UDPLITE, SOCK_DGRAM, SOCK_STREAM,
+};
 use seif_abi::file::Stat;
 use seif_abi::process::{SOCKET_CAPACITY, style};
 
 pub use self::address::Address;
 use self::options::SocketOptions;
-use super::pipe::{Ancillary, ByteQueue, ChannelEnd};
-use super::{HostFile, exported};
+pub use self::packet::{PacketControl, PacketHeader};
+pub use self::transfer::Controls;
+use super::pipe::{ByteQueue, ChannelEnd};
+use super::{HostFile, exported, mqueue};
 use crate::kernel::file::named::{NamedEnd, PipeName};
 use crate::kernel::file::poll::{READABLE, Readiness, WRITABLE};
 use crate::kernel::file::{Description, Export, File, Import, IoOptions, PseudoFs, pseudo_stat};
@@ -40,6 +45,8 @@ pub struct Socket {
     pub family: u32,
     /// Its `SOCK_*` type.
     pub kind: u32,
+    /// Whether it is of UDP-Lite, which on loopback is UDP with ports of its own.
+    is_lite: bool,
     inode: u64,
     state: LockCell<SocketState>,
 }
@@ -61,6 +68,8 @@ struct SocketState {
     /// Whether writes are known to fail: it was shut down, or its peer has answered one with a
     /// reset.
     write_shutdown: bool,
+    /// Whether the end of its input is known not to be a reset, or has been reported as one.
+    is_past_reset: bool,
     /// The datagrams for a socket with no inbox, which only netlink's kernel sends.
     answers: ByteQueue,
     /// The connections from this guest that wait for `accept`.
@@ -95,7 +104,9 @@ mod exported_link {
     pub const REMOTE: u64 = 3;
 }
 
-/// The protocol of an Internet socket of that type.
+pub const UDP_LITE: u32 = IPPROTO_UDPLITE as u32;
+
+/// The usual protocol of an Internet socket of that type.
 pub fn protocol_of(kind: u32) -> u32 {
     if kind == SOCK_STREAM { IPPROTO_TCP as u32 } else { IPPROTO_UDP as u32 }
 }
@@ -113,6 +124,7 @@ impl SocketState {
             options: SocketOptions::default(),
             error: None,
             write_shutdown: false,
+            is_past_reset: false,
             answers: ByteQueue::new(SOCKET_CAPACITY, true),
             backlog: VecDeque::new(),
             backlog_limit: 0,
@@ -129,9 +141,9 @@ impl SocketState {
 
 impl Socket {
     /// One that is neither bound nor connected.
-    pub fn new(kernel: &mut Kernel, family: u32, kind: u32) -> Self {
+    pub fn new(kernel: &mut Kernel, family: u32, kind: u32, protocol: u32) -> Self {
         let state = SocketState::new(Link::None, Address::unspecified(family), None);
-        Self::with_state(kernel, family, kind, state)
+        Self { is_lite: protocol == UDP_LITE, ..Self::with_state(kernel, family, kind, state) }
     }
 
     /// Two Unix sockets that are connected to each other.
@@ -145,11 +157,12 @@ impl Socket {
     }
 
     fn with_state(kernel: &mut Kernel, family: u32, kind: u32, state: SocketState) -> Self {
-        Self { family, kind, inode: kernel.new_id(), state: LockCell::new(state) }
+        Self { family, kind, is_lite: false, inode: kernel.new_id(), state: LockCell::new(state) }
     }
 
     pub(super) fn import(kernel: &Kernel, input: &mut Import<'_>) -> Option<Self> {
         let (family, kind, inode) = (input.word()?.u32(), input.word()?.u32(), input.word()?);
+        let is_lite = input.word()? != 0;
         let local = Address::parse(input.bytes()?, family).ok()?;
         let peer = Address::parse(input.bytes()?, family).ok();
         let mut state = SocketState::new(Link::None, local, peer);
@@ -166,7 +179,7 @@ impl Socket {
             exported_link::REMOTE => Link::Connecting(Arc::new(HostFile::import(input)?)),
             _ => Link::None,
         };
-        Some(Self { family, kind, inode, state: LockCell::new(state) })
+        Some(Self { family, kind, is_lite, inode, state: LockCell::new(state) })
     }
 
     /// As `fchmod`.
@@ -187,6 +200,11 @@ impl Socket {
     pub fn peer_address(&self, cx: &mut Context) -> Result<Address> {
         let is_established = self.poll_established(cx);
         self.state.borrow(cx).peer.clone().filter(|_| is_established).ok_or(Errno::ENOTCONN)
+    }
+
+    /// Whether the two would compete for an address.
+    fn is_like(&self, other: &Self) -> bool {
+        (self.kind, self.is_lite) == (other.kind, other.is_lite)
     }
 
     /// Its link, in a form that can be kept across a wait.
@@ -228,10 +246,13 @@ impl File for Socket {
     }
 
     fn write(&self, cx: &mut Context, from: Source<'_>, options: IoOptions) -> Result<usize> {
-        self.send_with(cx, from, options, 0, None, Ancillary::default())
+        self.send_with(cx, from, options, 0, None, Controls::default())
     }
 
     fn readiness(&self, cx: &mut Context) -> Readiness {
+        if self.family == AF_NETLINK {
+            mqueue::post_cookies(cx);
+        }
         let state = self.state.borrow(cx);
         let failed = bits_if(state.error.is_some(), POLLERR);
         match state.link.clone() {
@@ -299,7 +320,13 @@ impl File for Socket {
     }
 
     fn export(&self, cx: &mut Context, out: &mut Export) -> Result {
-        for word in [exported::SOCKET, self.family.into(), self.kind.into(), self.inode] {
+        for word in [
+            exported::SOCKET,
+            self.family.into(),
+            self.kind.into(),
+            self.inode,
+            self.is_lite.into(),
+        ] {
             out.word(word);
         }
         let state = self.state.borrow(cx);

@@ -1,5 +1,6 @@
-//! Socket options. The time limits, the reuse of addresses, `SO_PASSCRED` and `IPV6_V6ONLY` take effect. Options
-//! that only tune a connection are kept and read back.
+//! Socket options. The time limits, the reuse of addresses, `SO_PASSCRED`, `IPV6_V6ONLY`, a reset by
+//! `SO_LINGER` and those about a [packet's header](super::packet) take effect. Options that only tune a
+//! connection are kept and read back.
 
 use alloc::vec;
 use alloc::vec::Vec;
@@ -11,7 +12,7 @@ use seif_abi::file::{GID, UID};
 use seif_abi::process::SOCKET_CAPACITY;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Socket, protocol_of};
+use super::{Link, Socket, UDP_LITE, protocol_of};
 use crate::kernel::Context;
 use crate::platform::{Errno, Result, Source, Timeval};
 
@@ -35,10 +36,22 @@ const KNOWN: &[(u32, u32, usize, u32)] = &[
     (SOL_SOCKET, net::SO_SNDBUF, 1, BUFFER),
     (SOL_SOCKET, net::SO_SNDTIMEO, 4, 0),
     (SOL_IP, net::IP_MTU_DISCOVER, 1, 1),
+    (SOL_IP, net::IP_MULTICAST_IF, 1, 0),
+    (SOL_IP, net::IP_MULTICAST_LOOP, 1, 1),
+    (SOL_IP, net::IP_MULTICAST_TTL, 1, 1),
+    (SOL_IP, net::IP_PKTINFO, 1, 0),
     (SOL_IP, net::IP_RECVERR, 1, 0),
+    (SOL_IP, net::IP_RECVTOS, 1, 0),
+    (SOL_IP, net::IP_RECVTTL, 1, 0),
     (SOL_IP, net::IP_TOS, 1, 0),
     (SOL_IP, net::IP_TTL, 1, 64),
+    (SOL_IPV6, net::IPV6_MULTICAST_HOPS, 1, 1),
+    (SOL_IPV6, net::IPV6_MULTICAST_IF, 1, 0),
+    (SOL_IPV6, net::IPV6_MULTICAST_LOOP, 1, 1),
     (SOL_IPV6, net::IPV6_RECVERR, 1, 0),
+    (SOL_IPV6, net::IPV6_RECVHOPLIMIT, 1, 0),
+    (SOL_IPV6, net::IPV6_RECVPKTINFO, 1, 0),
+    (SOL_IPV6, net::IPV6_RECVTCLASS, 1, 0),
     (SOL_IPV6, net::IPV6_TCLASS, 1, 0),
     (SOL_IPV6, net::IPV6_UNICAST_HOPS, 1, 64),
     (SOL_IPV6, net::IPV6_V6ONLY, 1, 0),
@@ -52,6 +65,9 @@ const KNOWN: &[(u32, u32, usize, u32)] = &[
     (SOL_TCP, net::TCP_NOTSENT_LOWAT, 1, 0),
     (SOL_TCP, net::TCP_QUICKACK, 1, 1),
     (SOL_TCP, net::TCP_USER_TIMEOUT, 1, 0),
+    // How much of a datagram its checksum covers, when sent and when received.
+    (UDP_LITE, 10, 1, 0),
+    (UDP_LITE, 11, 1, 0),
 ];
 
 /// An option's value, of which the first few words count.
@@ -107,6 +123,7 @@ impl Socket {
             SOL_SOCKET => true,
             _ if self.family == AF_UNIX => return Err(Errno::EOPNOTSUPP),
             SOL_IPV6 => self.family == AF_INET6,
+            UDP_LITE => self.is_lite,
             _ => level != SOL_TCP || self.kind == SOCK_STREAM,
         };
         let row = KNOWN.iter().find(|row| applies && (row.0, row.1) == (level, name));
@@ -114,7 +131,9 @@ impl Socket {
     }
 
     pub fn set_option(&self, cx: &mut Context, level: u32, name: u32, value: Source<'_>) -> Result {
-        let len = self.describe_option(level, name)?.0 * size_of::<u32>();
+        let (count, first) = self.describe_option(level, name)?;
+        // IPv4's may also be given as one byte.
+        let len = if level == SOL_IP && value.len() < 4 { 1 } else { count * size_of::<u32>() };
         if value.len() < len {
             return Err(Errno::EINVAL);
         }
@@ -130,12 +149,44 @@ impl Socket {
             (SOL_SOCKET, net::SO_RCVBUF | net::SO_SNDBUF) => {
                 words[0] = words[0].clamp(2304, BUFFER) * 2
             }
+            (SOL_IP, net::IP_TOS) => words[0] &= 0xff,
+            (SOL_IP, net::IP_TTL) if words[0] == 0 => return Err(Errno::EINVAL),
+            (SOL_IP, net::IP_TTL | net::IP_MULTICAST_TTL)
+            | (SOL_IPV6, net::IPV6_UNICAST_HOPS | net::IPV6_MULTICAST_HOPS | net::IPV6_TCLASS) => {
+                match words[0].cast_signed() {
+                    -1 => words[0] = first,
+                    0..=255 => {}
+                    _ => return Err(Errno::EINVAL),
+                }
+            }
             _ => {}
         }
         let SocketOptions(rows) = &mut self.state.borrow_mut(cx).options;
         rows.retain(|row| row.0 != [level, name]);
         rows.push(SetOption([level, name], words));
+        if (level, name) == (SOL_SOCKET, net::SO_LINGER) {
+            self.announce_linger(cx);
+        }
         Ok(())
+    }
+
+    /// All the words of an option that can be set.
+    pub(super) fn option_value(&self, cx: &Context, level: u32, name: u32) -> Result<Vec<u32>> {
+        let (count, first) = self.describe_option(level, name)?;
+        let set = self.state.borrow(cx).options.get(level, name);
+        Ok(set.unwrap_or([first, 0, 0, 0])[..count].into())
+    }
+
+    /// Lets a TCP peer know whether closing this socket resets the connection.
+    pub(super) fn announce_linger(&self, cx: &mut Context) {
+        let state = self.state.borrow(cx);
+        if let (Link::Channel(end), Some([is_on, seconds, ..])) =
+            (self.link(cx), state.options.get(SOL_SOCKET, net::SO_LINGER))
+            && self.family != AF_UNIX
+        {
+            let resets = is_on != 0 && seconds == 0 && !state.write_shutdown;
+            end.set_resets(cx, self.inode, resets);
+        }
     }
 
     pub fn option(&self, cx: &mut Context, level: u32, name: u32) -> Result<Vec<u32>> {
@@ -146,6 +197,7 @@ impl Socket {
             (SOL_SOCKET, net::SO_PROTOCOL) if matches!(self.family, AF_UNIX | net::AF_NETLINK) => {
                 vec![0]
             }
+            (SOL_SOCKET, net::SO_PROTOCOL) if self.is_lite => vec![UDP_LITE],
             (SOL_SOCKET, net::SO_PROTOCOL) => vec![protocol_of(self.kind)],
             (SOL_SOCKET, net::SO_PEERCRED) => match self.state.borrow(cx).peer_pid.0 {
                 pid @ 1.. if self.family == AF_UNIX => vec![pid.unsigned_abs(), UID, GID],
@@ -155,11 +207,7 @@ impl Socket {
                 self.poll_established(cx);
                 vec![self.take_error(cx).err().map_or(0, |errno| errno.0)]
             }
-            _ => {
-                let (count, first) = self.describe_option(level, name)?;
-                let set = self.state.borrow(cx).options.get(level, name);
-                set.unwrap_or([first, 0, 0, 0])[..count].into()
-            }
+            _ => self.option_value(cx, level, name)?,
         })
     }
 }

@@ -10,8 +10,9 @@ use linux_raw_sys::net::{
 };
 use seif_abi::NEVER;
 
-use super::{Address, Link, OpenSocket, Socket, SocketState, bound, loopback};
-use crate::files::pipe::{Ancillary, ReadMode, Received, on_host};
+use super::{Address, Link, OpenSocket, PacketControl, Socket, SocketState, bound, loopback};
+use crate::files::mqueue;
+use crate::files::pipe::{Ancillary, ChannelEnd, ReadMode, Received, on_host};
 use crate::kernel::file::{Description, File, IoOptions};
 use crate::kernel::{Context, signal};
 use crate::platform::{Errno, Result, Sink, Source, clock};
@@ -21,22 +22,28 @@ const MAX_DATAGRAM: usize = 65_507;
 /// What TCP takes before it has heard from its peer: the size that Linux's send buffer starts at.
 const FIRST_FLIGHT: usize = 16 << 10;
 
+/// What the control messages of a `sendmsg` say.
+#[derive(Default)]
+pub struct Controls {
+    /// The files of `SCM_RIGHTS`.
+    pub rights: Vec<Arc<Description>>,
+    pub packet: Vec<PacketControl>,
+}
+
 impl OpenSocket {
-    /// As `sendmsg`, with its `MSG_*` flags and the files of `SCM_RIGHTS`.
+    /// As `sendmsg`, with its `MSG_*` flags.
     pub fn send(
         &self,
         cx: &mut Context,
         from: Source<'_>,
         flags: u32,
         to: Option<&Address>,
-        rights: Vec<Arc<Description>>,
+        controls: Controls,
     ) -> Result<usize> {
         if self.kind == SOCK_DGRAM {
             self.bind_implicitly(cx)?;
         }
-        let rights = if self.family == AF_UNIX { rights } else { Vec::new() };
-        let (options, ancillary) = (self.0.options(cx), Ancillary { rights, sender: None });
-        let result = self.send_with(cx, from, options, flags, to, ancillary);
+        let result = self.send_with(cx, from, self.0.options(cx), flags, to, controls);
         self.0.note_write(cx, from, result);
         if result == Err(Errno::EPIPE) && flags & MSG_NOSIGNAL == 0 {
             signal::raise(cx, SIGPIPE);
@@ -116,7 +123,8 @@ impl Socket {
         match self.link(cx) {
             Link::Channel(end) => match end.read(cx, into.reborrow(), options, mode)? {
                 got if got.whole == 0 && into.len() > 0 => {
-                    self.check_accepted(cx, &end).and(Ok(got))
+                    self.check_accepted(cx, &end)?;
+                    self.take_reset(cx, &end).and(Ok(got))
                 }
                 got => Ok(got),
             },
@@ -131,6 +139,16 @@ impl Socket {
         }
     }
 
+    /// At the end of a TCP stream: fails, once, if that is a reset.
+    fn take_reset(&self, cx: &mut Context, end: &ChannelEnd) -> Result {
+        let was_past = core::mem::replace(&mut self.state.borrow_mut(cx).is_past_reset, true);
+        if was_past || self.family == AF_UNIX || !end.peer_resets(cx, self.inode) {
+            return Ok(());
+        }
+        self.state.borrow_mut(cx).write_shutdown = true;
+        Err(Errno::ECONNRESET)
+    }
+
     fn try_receive_datagram(
         &self,
         cx: &mut Context,
@@ -139,6 +157,7 @@ impl Socket {
     ) -> Result<Received> {
         self.take_error(cx)?;
         let Some(inbox) = self.inbox(cx) else {
+            mqueue::post_cookies(cx);
             let answers = &mut self.state.borrow_mut(cx).answers;
             let has_ended = answers.0.is_shut && answers.is_empty();
             return if has_ended {
@@ -170,11 +189,13 @@ impl Socket {
         options: IoOptions,
         flags: u32,
         to: Option<&Address>,
-        ancillary: Ancillary,
+        Controls { rights, packet }: Controls,
     ) -> Result<usize> {
         if flags & MSG_OOB != 0 {
             return Err(Errno::EOPNOTSUPP);
         }
+        let rights = if self.family == AF_UNIX { rights } else { Vec::new() };
+        let ancillary = Ancillary { rights, ..Ancillary::default() };
         let options = self.limit(cx, options, SO_SNDTIMEO, flags);
         self.take_error(cx)?;
         self.establish(cx, options)?;
@@ -185,7 +206,7 @@ impl Socket {
             Link::Connecting(file) | Link::Remote(file) => return file.write(cx, from, options),
             _ if self.family == AF_NETLINK => return self.ask_kernel(cx, from, to),
             _ if self.kind == SOCK_DGRAM => {
-                return self.send_datagram(cx, from, options, to, ancillary);
+                return self.send_datagram(cx, from, options, to, ancillary, &packet);
             }
             _ => return Err(if self.family == AF_UNIX { Errno::ENOTCONN } else { Errno::EPIPE }),
         };
@@ -210,16 +231,20 @@ impl Socket {
         } else if from.len() > MAX_DATAGRAM {
             return Err(Errno::EMSGSIZE);
         }
-        let (requests, state) = (from.bytes()?, self.state.borrow_mut(cx));
-        let port = if let Address::Netlink(port) = state.local { port } else { 0 };
-        for answer in loopback::answer(&requests, port) {
-            let sender = &mut Ancillary { sender: Some(Address::Netlink(0)), rights: Vec::new() };
-            if state.answers.push(Source::Runtime(&answer), sender).is_err() {
-                state.error = Some(Errno::ENOBUFS);
-            }
+        let requests = from.bytes()?;
+        let port = if let Address::Netlink(port) = self.state.borrow(cx).local { port } else { 0 };
+        loopback::answer(&requests, port).iter().for_each(|it| self.post_from_kernel(cx, it));
+        Ok(requests.len())
+    }
+
+    /// Queues a datagram on a netlink socket.
+    pub fn post_from_kernel(&self, cx: &mut Context, datagram: &[u8]) {
+        let sender = &mut Ancillary { sender: Some(Address::Netlink(0)), ..Ancillary::default() };
+        let state = self.state.borrow_mut(cx);
+        if state.answers.push(Source::Runtime(datagram), sender).is_err() {
+            state.error = Some(Errno::ENOBUFS);
         }
         cx.scheduler.wake_pollers();
-        Ok(requests.len())
     }
 
     fn send_datagram(
@@ -229,6 +254,7 @@ impl Socket {
         options: IoOptions,
         to: Option<&Address>,
         mut ancillary: Ancillary,
+        controls: &[PacketControl],
     ) -> Result<usize> {
         let (is_unix, peer) = (self.family == AF_UNIX, self.state.borrow(cx).peer.clone());
         let missing = if is_unix { Errno::ENOTCONN } else { Errno::EDESTADDRREQ };
@@ -237,6 +263,9 @@ impl Socket {
             return Err(Errno::ENETUNREACH);
         } else if !is_unix && from.len() > MAX_DATAGRAM {
             return Err(Errno::EMSGSIZE);
+        }
+        if let Address::Inet(to) = to {
+            ancillary.header = self.header_for(cx, to.ip(), controls)?;
         }
         let sender = self.source_for(cx, &to);
         ancillary.sender = Some(sender.clone()).filter(Address::is_bound);
@@ -247,7 +276,7 @@ impl Socket {
         if is_unix {
             return deliver(cx, options);
         }
-        let is_unwanted = bound::find(cx, &to, |socket, _| socket.kind == SOCK_DGRAM)
+        let is_unwanted = bound::find(cx, &to, |socket, _| socket.is_like(self))
             .is_ok_and(|it| !it.state.borrow(cx).takes(&Some(sender.seen_by(it.family))));
         // UDP drops what finds no room or no receiver, and tells only a connected sender, later.
         match if is_unwanted {
