@@ -327,6 +327,14 @@ fn ps_and_pkill_find_the_other_processes_of_the_tree() {
 }
 
 #[test]
+fn what_another_process_does_not_show_is_denied_and_not_missing() {
+    // psutil takes a missing file for an error of its own.
+    let script = "ionice -p $$; cat /proc/$$/environ 2>&1; readlink -v /proc/$$/cwd 2>&1; exit 1";
+    let output = run(["sh", "-c", script]).exits(1).shows("none: prio 0");
+    output.shows("environ: Permission denied").shows("cwd: Permission denied");
+}
+
+#[test]
 fn ps_lists_the_threads_of_another_process_as_they_come_and_go() {
     let program = Program::source(
         "threads.c",

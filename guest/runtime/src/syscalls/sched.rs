@@ -164,3 +164,12 @@ pub fn membarrier(cx: &mut Context, command: u32, flags: u32) -> Result<u32> {
         _ => Err(Errno::EINVAL),
     }
 }
+
+/// No process can set one, so each has the class "none".
+pub fn ioprio_get(cx: &mut Context, which: u32, id: Pid) -> Result<u32> {
+    const IOPRIO_WHO_PROCESS: u32 = 1;
+    match which {
+        IOPRIO_WHO_PROCESS => check_exists(cx, id).or(Err(Errno::ESRCH)).and(Ok(0)),
+        _ => Err(Errno::EINVAL),
+    }
+}

@@ -262,7 +262,7 @@ super::handler::syscalls! {
     absent __NR_request_key;
     absent __NR_keyctl;
     absent __NR_ioprio_set;
-    absent __NR_ioprio_get;
+    partial __NR_ioprio_get => sched::ioprio_get, "for a process, and not a group or a user";
     supported __NR_inotify_init => event::inotify_init;
     partial __NR_inotify_add_watch => event::inotify_add_watch, "changes are found by looking; no events for opening, reading or closing";
     supported __NR_inotify_rm_watch => event::inotify_rm_watch;

@@ -52,6 +52,8 @@ enum Entry {
     OfOwner(fn(&mut Context, Pid) -> Result<Vec<u8>>),
     /// The same for another process than the reader.
     OfRelative(fn(Relative) -> Result<Vec<u8>>),
+    /// What another process does not show, as on Linux if it is another user's.
+    Forbidden,
     /// The name of the reader's thread in whose folder it is. It can be written.
     ThreadName,
     Link(fn(&Context) -> Vec<u8>),
@@ -157,6 +159,7 @@ impl Node {
             | Entry::OfCpu(_)
             | Entry::OfOwner(_)
             | Entry::OfRelative(_) => (S_IFREG | 0o444, 0),
+            Entry::Forbidden => (S_IFREG, 0),
             Entry::ThreadName => (S_IFREG | 0o644, 0),
             Entry::Link(_) | Entry::ProgramOfOwner | Entry::Open(_) => (S_IFLNK | 0o777, 0),
             Entry::Device(major, minor, _) => (S_IFCHR | 0o666, major << 8 | minor),
@@ -192,6 +195,7 @@ impl Node {
             Entry::Link(target) => Ok(target(cx)),
             Entry::ProgramOfOwner => Relative::at(&self.path)?.program(),
             Entry::Open(fd) => linked_file(cx, fd)?.file.path(cx),
+            Entry::Forbidden => Err(Errno::EACCES),
             _ => Err(Errno::EINVAL),
         }
     }
@@ -199,6 +203,7 @@ impl Node {
     pub fn open(self, cx: &mut Context, flags: u32) -> Result<Arc<Description>> {
         let writes = flags & O_ACCMODE != O_RDONLY;
         match self.entry {
+            Entry::Forbidden => Err(Errno::EACCES),
             entry if flags & O_DIRECTORY != 0 && !entry.is_folder() => Err(Errno::ENOTDIR),
             _ if flags & O_PATH != 0 => Ok(Description::new(PseudoFile::new(self), flags)),
             Entry::Device(.., open) => open(cx, flags),

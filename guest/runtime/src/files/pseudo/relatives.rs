@@ -7,7 +7,7 @@ use alloc::vec::Vec;
 
 use seif_abi::file::{GID, UID};
 
-use super::Entry::{self, Fixed, Folder, OfRelative, ProgramOfOwner, ThreadsOfOwner};
+use super::Entry::{self, Fixed, Folder, Forbidden, OfRelative, ProgramOfOwner, ThreadsOfOwner};
 use super::{Table, proc};
 use crate::kernel::process::title::Title;
 use crate::platform::host::process::Identity;
@@ -23,7 +23,11 @@ const FILES: Table = &[
     ("cgroup", Fixed("0::/\n")),
     ("cmdline", OfRelative(|it| Ok(it.title.arguments))),
     ("comm", OfRelative(|it| Ok([&it.title.name[..], b"\n"].concat()))),
+    ("cwd", Forbidden),
+    ("environ", Forbidden),
     ("exe", ProgramOfOwner),
+    ("fd", Forbidden),
+    ("maps", Forbidden),
     ("stat", OfRelative(stat)),
     ("statm", Fixed("0 0 0 0 0 0 0\n")),
     ("status", OfRelative(status)),
