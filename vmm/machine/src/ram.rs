@@ -95,8 +95,14 @@ impl Ram {
         Ok(())
     }
 
+    /// Whether a frame's background is zeros. A snapshot may hold what an ancestor has since erased, and a
+    /// hostile guest does not wait for [`Self::renew`] to finish.
+    pub fn may_renew(&self, frame: u64) -> bool {
+        frame >= self.base_frames()
+    }
+
     /// Moves frames to other host pages, so that KVM forgets its translations to them. A guest that uses
-    /// them meanwhile may read their background, or lose a write.
+    /// them meanwhile may read their background, or lose a write; see [`Self::may_renew`].
     pub fn renew(&mut self, frames: Range<u64>) -> Result<()> {
         let kept = self.fill(frames.clone(), |bytes| bytes.to_vec());
         self.release(frames.clone())?;

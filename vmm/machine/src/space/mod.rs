@@ -118,7 +118,9 @@ impl Space {
     /// fraction of one by ring 0. No thread of the program may be running.
     pub fn flush_from_host(&mut self) {
         let stale = self.tables.stale_frames().filter(|_| !self.common.has_nested_paging());
-        let Some(stale) = stale else { return };
+        let Some(stale) = stale.filter(|it| it.iter().all(|&it| self.ram.may_renew(it))) else {
+            return;
+        };
         let mut frames = Bitmap::default();
         stale.iter().for_each(|&frame| frames.insert(frame..frame + 1));
         let flushed = frames.runs().try_for_each(|run| self.ram.renew(run)).and_then(|()| {

@@ -26,6 +26,10 @@ use crate::{BLOCK, Error, HUGE, PAGE, Result, size};
 /// An entry that leads to a table leaves all decisions to the entries in it.
 const LINK: u64 = PRESENT | WRITABLE | USER | ACCESSED;
 const ROOT_LEVEL: u32 = 3;
+/// The most tables that a task may use. One call can retire as many again, and earlier tasks have left some
+/// retired, so the end of the host's room would tell of them.
+const MAX_TABLES: u64 = 64_000;
+const _: () = assert!(2 * (MAX_TABLES + 2 * BLOCK) <= HOST_ROOM / PAGE);
 
 pub(crate) struct Tables {
     vm: Arc<Vm>,
@@ -246,6 +250,9 @@ impl Tables {
             if is_link(entry, level) {
                 table = table_of(entry);
                 continue;
+            }
+            if self.count() >= MAX_TABLES {
+                return Err(Error::OutOfMemory);
             }
             let next = self.allocate()?;
             if entry != 0 {
