@@ -111,7 +111,7 @@ fn fill<P: Platform>(
         if start == Start::Boot || run.monitor(|monitor| monitor.shares_memory(task)) {
             return Ok(true);
         }
-        let segments =
+        let mut segments =
             Segments { space: &mut slot.guest.lock().space, files, charges: &mut charges };
         maker.acting_for(task, |context| segments.rebind(context, false))
     });

@@ -138,7 +138,7 @@ impl<P: Platform> Dispatch<'_, P> {
             self.files.relabel(&mut self.context);
             let (Memory { space, charges, .. }, id) = (&mut self.memory, self.context.id);
             let mut segments = Segments { space: &mut **space, files: self.files, charges };
-            if !segments.copy_unreadable(&mut self.context) {
+            if !segments.copy_unreadable(&mut self.context, false) {
                 self.context.monitor(|monitor| monitor.end(id, Outcome::OutOfMemory));
             }
         }
@@ -391,8 +391,8 @@ impl<P: Platform> seif_calls::Engine for Dispatch<'_, P> {
     fn freeze(&mut self) -> Result<(), Error> {
         let (context, Memory { slot, space, charges, .. }) = (&mut self.context, &mut self.memory);
         slot.stop_vcpus(space);
-        let segments = Segments { space: &mut **space, files: self.files, charges };
-        if !segments.rebind(context, false).or(Err(Error::HOST))? {
+        let mut segments = Segments { space: &mut **space, files: self.files, charges };
+        if !segments.freeze(context).or(Err(Error::HOST))? {
             // Its memory has changed, so it cannot go on as if nothing had happened.
             let id = context.id;
             context.monitor(|monitor| monitor.end(id, Outcome::OutOfMemory));

@@ -20,7 +20,7 @@ impl<P: Platform> Segments<'_, P> {
     /// Has each mapping lead to what the task may have now, or with `to_be_shared` off to a private
     /// copy. Its guest stands still. Says whether the task can pay for the result.
     pub fn rebind(
-        mut self,
+        &mut self,
         context: &mut Context<'_, P>,
         to_be_shared: bool,
     ) -> Result<bool, Fault> {
@@ -30,13 +30,18 @@ impl<P: Platform> Segments<'_, P> {
             let files = self.files.remap(&mappings, to_be_shared, context);
             self.space.rebind(&mappings.iter().map(|it| it.handle).zip(files).collect());
         }
-        let is_whole = self.copy_unreadable(context);
+        let is_whole = self.copy_unreadable(context, false);
         Ok(self.close_unmapped(context)? && is_whole)
+    }
+
+    /// The same for a task that becomes a template.
+    pub fn freeze(&mut self, context: &mut Context<'_, P>) -> Result<bool, Fault> {
+        Ok(self.rebind(context, false)? && self.copy_unreadable(context, true))
     }
 
     /// Gives each private mapping whose file the task may no longer read a copy of what it covers.
     /// Says whether the task has paid for all of that, and is still there.
-    pub fn copy_unreadable(&mut self, context: &mut Context<'_, P>) -> bool {
+    pub fn copy_unreadable(&mut self, context: &mut Context<'_, P>, is_frozen: bool) -> bool {
         let (who, charges) = (self.files.credentials(), &mut *self.charges);
         let (mut cost, mut is_whole, mut has_copied) = (self.space.mapped_cost(None), true, false);
         let mut pay = |bytes| {
@@ -48,7 +53,8 @@ impl<P: Platform> Segments<'_, P> {
             is_whole
         };
         self.space.replace_private(&mut |file, bytes| {
-            copy_if_unreadable(who, (file, bytes), &mut pay).inspect(|_| has_copied = true)
+            copy_if_unreadable((who, is_frozen), (file, bytes), &mut pay)
+                .inspect(|_| has_copied = true)
         });
         is_whole && (!has_copied || charges.pay_for_mapped(self.space.mapped_cost(None)))
     }

@@ -304,3 +304,25 @@ os.read(device, 200)
         assert_eq!(ask(&template, "alice", ""), "they go on");
     }
 }
+
+#[test]
+fn heavy_a_privileged_templates_mapping_shows_no_later_write() {
+    let program = r#"
+import mmap, os
+view = mmap.mmap(os.open("/data/a", os.O_RDONLY), 0, mmap.MAP_PRIVATE, mmap.PROT_READ)
+device = os.open("/dev/seif", os.O_RDWR)
+os.write(device, b'{"op":"freeze"}\n')
+host = os.read(device, 200).split(b'"parent":"')[1].split(b'"')[0]
+os.write(device, b'{"op":"send","to":"%s","data":"%s"}\n' % (host, view[-1:]))
+os.read(device, 200)
+"#;
+    let records = tempfile::tempdir().unwrap();
+    let fill = |byte| fs::write(records.path().join("a"), vec![byte; 4 << 20]).unwrap();
+    fill(b'-');
+    let mut task = Task::new("/usr/bin/python3");
+    task.args(["-c", program]).stdin(Stdio::null()).privilege("alice".parse().unwrap());
+    let (_run, template) =
+        warm(task.mount(Mount::writable(records.path(), "/data", label("alice"))));
+    fill(b'1');
+    assert_eq!(template.spawn(&Label::public()).unwrap().recv().unwrap().data, b"-");
+}

@@ -34,7 +34,11 @@ pub(super) enum View {
     Public(Arc<HostFile>),
     /// Any other of the host's. Each page shows the file as it is when first touched, so the mapping
     /// is a standing read at this label; see [`copy_if_unreadable`].
-    Live(Arc<HostFile>, Label),
+    Live {
+        file: Arc<HostFile>,
+        label: Label,
+        is_stable: bool,
+    },
     /// A part of such a file, as it was when the right to read it ended.
     Excerpt(Arc<Excerpt>),
     /// A file of `/tmp`, as it was when it was mapped.
@@ -68,13 +72,19 @@ impl Excerpt {
 /// If a private mapping would go on reading a file that `who` may not read, gives a copy of the
 /// bytes that it covers. `pay` is asked for the price of each piece, and the copy ends where it
 /// refuses. The task that had the right to read must not have gone on since it lost it.
+///
+/// A template's clones lack its privilege, and come later. So its right ends as it freezes, unless
+/// their own copies would be the same.
 pub fn copy_if_unreadable(
-    who: &Credentials,
+    (who, is_frozen): (&Credentials, bool),
     (file, bytes): (&dyn MappedFile, Range<u64>),
     pay: &mut dyn FnMut(u64) -> bool,
 ) -> Option<Arc<dyn MappedFile>> {
-    let Some(View::Live(file, label)) = (file as &dyn Any).downcast_ref() else { return None };
-    if who.read(label).is_some() {
+    let View::Live { file, label, is_stable } = (file as &dyn Any).downcast_ref()? else {
+        return None;
+    };
+    let counts_privilege = !is_frozen || *is_stable;
+    if label.flows_to(who.label()) || counts_privilege && who.read(label).is_some() {
         return None;
     }
     if !pay(RECORD) {
@@ -108,7 +118,7 @@ impl Default for View {
 impl MappedFile for View {
     fn read_at(&self, offset: u64, into: &mut [u8]) -> std::result::Result<usize, Error> {
         match self {
-            Self::Public(file) | Self::Live(file, _) => {
+            Self::Public(file) | Self::Live { file, .. } => {
                 file.read_at(offset, into).map_err(|error| Error::errno(error.raw_os_error()))
             }
             Self::Excerpt(excerpt) => Ok(excerpt.read(offset, into)),
@@ -126,7 +136,7 @@ impl MappedFile for View {
 
     fn cost(&self) -> Option<(usize, Cost)> {
         match self {
-            Self::Public(file) | Self::Live(file, _) => {
+            Self::Public(file) | Self::Live { file, .. } => {
                 Some((Arc::as_ptr(file).addr(), Cost { descriptors: 1, ..Cost::default() }))
             }
             Self::Excerpt(excerpt) => {
@@ -148,7 +158,7 @@ impl Caller<'_> {
     pub(super) fn host_view(&self, file: Arc<HostFile>) -> View {
         match &self.world.volumes[file.volume] {
             volume if volume.stable && volume.label.secrecy().is_true() => View::Public(file),
-            volume => View::Live(file, volume.label.clone()),
+            volume => View::Live { file, label: volume.label.clone(), is_stable: volume.stable },
         }
     }
 
@@ -166,7 +176,8 @@ impl Caller<'_> {
             },
             Object::Stdin(_) => {
                 let (input, reader) = self.look_at_stdin()?;
-                View::Live(input.file.clone().ok_or(Errno::NODEV)?, reader.label().clone())
+                let file = input.file.clone().ok_or(Errno::NODEV)?;
+                View::Live { file, label: reader.label().clone(), is_stable: false }
             }
             _ => return fail(Errno::NODEV),
         }))
