@@ -101,7 +101,7 @@ pub const SHARING: u32 = 0x316;
 pub const STAT_ENTRIES: u32 = 0x320;
 /// `(buffer, len, now, oldest) -> (count, since)`. The lasting answers that were given to the tasks that share
 /// the caller's `/tmp`, as [`Answer`]s. They have been kept `since` a caller said that it was `now`. Unless that
-/// lies between `oldest` and this `now`, they are dropped first.
+/// lies between `oldest` and this `now`, they are dropped first. A task with a privilege gives and gets none.
 pub const RECALL: u32 = 0x321;
 
 /// Do not follow a symlink at the end of the (first) path. [`OPEN`] takes `O_NOFOLLOW` instead.
@@ -162,7 +162,7 @@ pub const MAX_HANDLES: usize = 16_384;
 /// What the runtime may assume about a file.
 pub mod traits {
     /// Nothing in the run can change it: its bytes, its entries and its [`super::Stat`] may be read
-    /// ahead and kept.
+    /// ahead and kept. A file that the task can read only by its privilege does not have this trait.
     pub const STABLE: u64 = 1;
     /// Reads and writes may give `WOULD_BLOCK`, and it has no offset. Anything else is always ready.
     pub const STREAM: u64 = 2;

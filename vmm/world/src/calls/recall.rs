@@ -1,9 +1,9 @@
 //! Answers about the system folders, kept for the tasks that share a `/tmp`. A compiler's processes each
 //! ask about the same few hundred paths, and so can have them all in one call.
 //!
-//! Only the host writes the answers, so no task can mislead one that has a privilege. Which paths are there
-//! tells what others have looked up, and they all have one label. The host reads no clock for this: each
-//! runtime decides whether the answers are fresh enough.
+//! Which paths are there tells what others have looked up, and they all have one label. A task with a privilege
+//! takes no part: its paths may hold what it has not released, and a mount point looks different to it. The
+//! host reads no clock for this: each runtime decides whether the answers are fresh enough.
 
 use std::ops::RangeInclusive;
 
@@ -31,12 +31,19 @@ impl Caller<'_> {
         self.own.scratch.answers.modify(&self.guard.own(), act)
     }
 
+    fn shares_answers(&self) -> bool {
+        self.guard.who.privilege().is_none()
+    }
+
     pub(super) fn recall(
         &mut self,
         (address, len): (u64, u64),
         fresh: RangeInclusive<u64>,
         memory: &mut dyn GuestMemory,
     ) -> Result<[u64; 2]> {
+        if !self.shares_answers() {
+            return Ok([0, *fresh.end()]);
+        }
         self.with_answers(|answers| {
             if answers.since.take_if(|since| !fresh.contains(since)).is_some() {
                 answers.bytes.clear();
@@ -63,7 +70,7 @@ impl Caller<'_> {
         let (Ok(path_len), Ok(len)) = (path.len().try_into(), bytes.len().try_into()) else {
             return;
         };
-        if !lasts || path.len() > MAX_RECALLED_PATH {
+        if !lasts || path.len() > MAX_RECALLED_PATH || !self.shares_answers() {
             return;
         }
         let header = Answer { question, errno, path_len, len };

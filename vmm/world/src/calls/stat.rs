@@ -61,10 +61,11 @@ impl Caller<'_> {
 
     /// As [`Self::facts`], for what `place` has just led to. That saves asking the host again.
     pub(super) fn facts_at(&mut self, place: &Place, object: &Object) -> Result<(Stat, u64)> {
-        match object {
-            Object::Host(file) if !place.path.is_empty() => self.host_facts(file, true),
-            _ => self.facts(object),
-        }
+        let Object::Host(file) = object else { return self.facts(object) };
+        // A path such as `.` leads to the start's own record, which is as old as its handle.
+        let start = self.description(place.start).map(|it| &it.object);
+        let is_start = matches!(start, Ok(Object::Host(it)) if it.identity() == file.identity());
+        self.host_facts(file, !is_start && !place.path.is_empty())
     }
 
     /// An object's attributes and traits.
@@ -128,7 +129,9 @@ impl Caller<'_> {
         let is_fresh = just_found && volume.stable && file.identity() != volume.root.identity();
         let host = if is_fresh { file.stat } else { fs::fstat(&file.fd)? };
         let stat = self.shown(file.volume, &host, volume.number_of(file));
-        Ok((stat, if volume.stable { traits::STABLE } else { 0 }))
+        // What a privilege had read ahead would be in the memory of a clone that lacks it.
+        let may_read_ahead = volume.stable && volume.label.flows_to(self.guard.who.label());
+        Ok((stat, if may_read_ahead { traits::STABLE } else { 0 }))
     }
 
     /// What a task that may read a volume sees of the host's attributes there.

@@ -81,3 +81,43 @@ fn an_open_brings_bytes_only_of_a_stable_file_that_may_be_read() {
         spent = handle;
     }
 }
+
+#[test]
+fn a_privileged_task_neither_gives_nor_gets_answers() {
+    let host = Folder::with(&["data/a"]);
+    let mut trusted = Task::privileged(host.config(&["data:/data:ro:alice"]), "alice");
+    let mut clone = trusted.fork();
+    recall(&mut clone, 0);
+    assert_eq!(trusted.stat("/usr/what-it-has-read"), errno(ENOENT));
+    assert_ne!(clone.stat("/data").unwrap(), trusted.stat("/data").unwrap());
+    assert!(recall(&mut trusted, 1000).is_empty());
+    assert_eq!(recall(&mut clone, 50), ["/data"]);
+}
+
+#[test]
+fn nothing_is_read_ahead_by_a_privilege() {
+    let host = Folder::with(&["data/"]);
+    std::fs::write(host.path("data/a"), "text").unwrap();
+    let mut task = Task::privileged(host.config(&["data:/data:ro:alice"]), "alice");
+    let open = |task: &mut Task| {
+        let args = [Word(ROOT), Bytes(b"/data/a"), Word(0), Word(0), Word(0), Word(OUT), Word(99)];
+        let [_, traits, count, ..] = task.call(file::OPEN, 0, &args).unwrap();
+        (traits, count)
+    };
+    assert_eq!(open(&mut task), (0, 0));
+    task.rise("alice");
+    assert_eq!(open(&mut task), (file::traits::STABLE, 4));
+}
+
+#[test]
+fn a_path_back_to_its_start_shows_a_change_from_outside() {
+    let host = Folder::with(&["data/sub/"]);
+    std::os::unix::fs::symlink(".", host.path("data/sub/here")).unwrap();
+    let mut task = host.task(&["data:/data:ro"]);
+    let folder = task.open("/data/sub", O_DIRECTORY).unwrap();
+    let changed = std::fs::File::open(host.path("data/sub")).unwrap();
+    changed.set_modified(std::time::UNIX_EPOCH).unwrap();
+    for path in [".", "./.", "here/"] {
+        assert_eq!(task.stat_at(folder, path).unwrap().modified.seconds, 0, "{path}");
+    }
+}

@@ -11,7 +11,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 pub use seif_abi::Error;
 use seif_abi::file::{self, CURRENT, MAX_TRANSFER, ROOT, Stat};
 use seif_abi::{Call, Values};
-use seif_label::Label;
+use seif_label::{Label, Privilege};
 pub use seif_monitor::Resource;
 use seif_monitor::{
     Budget, Effect, Monitor, Outcome, Permit, Read, Refusal, Root, Sandbox, TaskId,
@@ -117,11 +117,25 @@ impl Task {
 
     /// The first tasks of one run.
     pub fn together<const N: usize>(configs: [Config; N]) -> [Self; N] {
+        Self::roots(configs, &Privilege::none())
+    }
+
+    /// Its forks do not have the privilege.
+    pub fn privileged(config: Config, privilege: &str) -> Self {
+        let [task] = Self::roots([config], &privilege.parse().unwrap());
+        task
+    }
+
+    fn roots<const N: usize>(configs: [Config; N], own: &Privilege) -> [Self; N] {
         let mut monitor = Monitor::new(seif_monitor::Config::default());
         let operator = monitor.operator().unwrap();
         let budget = BUDGET.iter().fold(Budget::default(), |it, &(of, much)| it.with(of, much));
-        let root =
-            |config: &Config| Root { budget, label: config.label.clone(), ..Root::default() };
+        let root = |config: &Config| Root {
+            budget,
+            label: config.label.clone(),
+            privilege: own.clone(),
+            ..Root::default()
+        };
         let ids = configs.each_ref().map(|config| monitor.add_root(root(config)).unwrap());
         let run = Rc::new(RefCell::new(Run { monitor, effects: Vec::new(), arrivals: 0 }));
         let files: Vec<_> =
