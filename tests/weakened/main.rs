@@ -15,7 +15,7 @@ use weakenings::{Property, WEAKENINGS};
 fn seeds(property: Property) -> u64 {
     match property {
         Property::Host | Property::HostWithFewPids => host::CASES,
-        Property::HostTrees => host::CASES / 2,
+        Property::HostTrees | Property::HostSockets | Property::HostTreeSockets => host::CASES / 2,
         Property::Trees | Property::LockstepTrees | Property::ModelTrees => 300,
         _ => 700,
     }
@@ -34,6 +34,13 @@ fn fails(property: Property, seed: u64) -> bool {
         Property::ModelTrees => twins::in_any_order(seed, Rise::Together).is_err(),
         Property::HostTrees => {
             host::compare(host::Case::new(Scheduler::RoundRobin, seed).together()).is_err()
+        }
+        Property::HostSockets => {
+            host::compare(host::Case::new(Scheduler::RoundRobin, seed).with_sockets()).is_err()
+        }
+        Property::HostTreeSockets => {
+            host::compare(host::Case::new(Scheduler::RoundRobin, seed).with_sockets().together())
+                .is_err()
         }
         Property::Host | Property::HostWithFewPids => {
             host::compare(host::Case::new(Scheduler::RoundRobin, seed)).is_err()
@@ -69,9 +76,7 @@ fn pids_that_collide_across_labels_leak_nothing() {
 #[test]
 #[ignore = "it measures, for whoever changes the random programs"]
 fn how_often_each_weakening_of_the_host_shows() {
-    let is_of_host = |it: &&Property| {
-        matches!(it, Property::Host | Property::HostTrees | Property::HostWithFewPids)
-    };
+    let is_of_host = |it: &&Property| format!("{it:?}").starts_with("Host");
     for weakening in WEAKENINGS {
         for &property in weakening.breaks.iter().filter(is_of_host) {
             WEAKENED.set(weakening.what);

@@ -18,6 +18,9 @@ pub enum Property {
     LockstepTrees,
     ModelTrees,
     HostTrees,
+    /// Those whose programs keep to sockets.
+    HostSockets,
+    HostTreeSockets,
 }
 
 const EVERY: &[Property] = &[Rr, Seq, Lockstep];
@@ -220,6 +223,14 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
     "a task above a mount joins its futex queues", &[], "world/calls/futex.rs" table_of:
         "self.guard.who.modify(&self.world.volumes[it].label)"
         => "Some(forge(self.guard.who.task(), &self.world.volumes[it].label))";
+
+    // Rings, and descriptors in flight.
+    "a task with a ring rises with no barrier", &[HostSockets], "engine/dispatch.rs" ring_to_map:
+        "run.monitor(|monitor| monitor.share_memory(id))" => "";
+    "an end in flight stays open through a rise", &[HostTreeSockets], "monitor/pipe/rise.rs" raise_pipes:
+        "!to.flows_to(&end.label)" => "false";
+    "files in flight stay behind when their socket rises", &[HostTreeSockets], "monitor/pipe/rise.rs" raise_pipes:
+        "ticket.rise_with(task)" => "";
 
     // Standard streams.
     "any reader of stdin wakes the others", &[Host], "world/stdio/input.rs" read:

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use seif_abi::{memory, process};
 use seif_host::{CASES, Case, Sight, compare};
 use seif_model::seeds;
 use seif_monitor::Scheduler;
@@ -47,6 +48,27 @@ fn with_trees_that_rise_together() {
         for seed in seeds(CASES / 2) {
             compare(Case::new(scheduler, seed).together()).unwrap_or_else(|it| panic!("{it}"));
         }
+    }
+}
+
+#[test]
+fn with_sockets_and_what_goes_through_them() {
+    let mut succeeded = BTreeSet::new();
+    for seed in seeds(CASES / 2) {
+        let schedulers = [Scheduler::RoundRobin, Scheduler::Sequential, Scheduler::Lockstep];
+        let case = Case::new(schedulers[(seed % 3) as usize], seed).with_sockets();
+        for case in [case, case.together()] {
+            for sight in compare(case).unwrap_or_else(|it| panic!("{it}")) {
+                if let Sight::Answer { call: (op, flags, _), reply: (0, values), .. } = sight {
+                    succeeded.insert((op, flags & memory::RING != 0 || values[3] != 0));
+                }
+            }
+        }
+    }
+    let plain = (process::OPEN..=process::FLAGS).map(|op| (op, false));
+    // A ring is mapped, and an envelope arrives.
+    for call in plain.chain([(memory::MAP, true), (process::READ, true)]) {
+        assert!(succeeded.contains(&call), "{call:x?} has to succeed somewhere");
     }
 }
 

@@ -39,7 +39,7 @@ const ALWAYS: u16 = POLLERR | POLLHUP;
 pub struct PipeId(u64);
 
 /// One end of a pipe. Both ends of a socket pair read and write.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum PipeEnd {
     /// The end to read from.
     Read,
@@ -116,6 +116,8 @@ pub(crate) struct End {
     label: Label,
     /// If it was opened by name: how many had closed the other side by then.
     mark: Option<u64>,
+    /// If it is in an envelope: the socket, and the side of that which can receive it.
+    carrier: Option<(PipeId, PipeEnd)>,
 }
 
 /// A task's pipe handles.
@@ -194,7 +196,7 @@ impl Monitor {
     /// closed from the start.
     pub fn attach(&mut self, task: TaskId, pipe: PipeId, side: PipeEnd) -> Result<u64> {
         let label = self.pipes.get(&pipe).ok_or(Errno::BadDescriptor)?.state.label();
-        let end = End { pipe, side, label: label.clone(), mark: None };
+        let end = End { pipe, side, label: label.clone(), mark: None, carrier: None };
         self.add_handle(task, self.try_write(task, label).and(Some(end)))
     }
 
@@ -209,7 +211,11 @@ impl Monitor {
         task.pipes.last += 2;
         let pipe = self.insert_pipe(label.clone(), state, inode);
         for (handle, side) in [(first, PipeEnd::Read), (first + 1, PipeEnd::Write)] {
-            self.hold_end(id, handle, Some(End { pipe, side, label: label.clone(), mark: None }))?;
+            self.hold_end(
+                id,
+                handle,
+                Some(End { pipe, side, label: label.clone(), mark: None, carrier: None }),
+            )?;
         }
         Ok([first, first + 1, inode])
     }
@@ -473,8 +479,8 @@ impl Monitor {
             let (mut deserted, mut is_unused) = (None, false);
             pipe.state.write(&permit, |state| {
                 let side = state.side_mut(end.side);
-                (side.holders, side.closed) = (side.holders - 1, side.closed.max(at));
-                side.closes += 1;
+                side.count(&end, -1);
+                (side.closed, side.closes) = (side.closed.max(at), side.closes + 1);
                 (deserted, is_unused) = (state.deserted(end.side.other()), state.holders() == 0);
                 for (source, is_unread) in
                     [(end.side.other(), deserted.is_some()), (end.side, is_unused)]
@@ -493,6 +499,7 @@ impl Monitor {
             if let Some(name) = is_unused.then(|| self.pipes.remove(&end.pipe)?.name).flatten() {
                 self.drop_name(&permit, end.pipe, &name);
             }
+            self.collect_loop(&permit, &end, &mut ends);
         }
     }
 
@@ -525,10 +532,8 @@ impl Monitor {
     /// For a change that leaves the side with a holder.
     fn count_holder(&mut self, task: TaskId, end: &End, change: i64) {
         let Ok(pipe) = self.pipe(end) else { return };
-        pipe.state.write(&standing_write(task, &end.label), |state| {
-            let holders = &mut state.side_mut(end.side).holders;
-            *holders = holders.saturating_add_signed(change);
-        });
+        let permit = standing_write(task, &end.label);
+        pipe.state.write(&permit, |state| state.side_mut(end.side).count(end, change));
     }
 
     fn end_for(&mut self, task: TaskId, handle: u64, to: Option<PipeEnd>) -> Result<End> {

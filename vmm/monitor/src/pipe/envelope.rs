@@ -3,13 +3,18 @@
 //! Whoever reads or closes a socket decides when the ends in it close, and that is a write to their
 //! pipes. So a socket carries only ends whose labels its own flows to.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use seif_abi::process::{LOST, PASSED_HANDLE};
 use seif_abi::queue::{PACKET, Weighed};
 
+use super::state::Side;
 use super::{End, Style};
-use crate::{Errno, Monitor, Result, TaskId};
+use crate::{Errno, Monitor, Permit, Result, TaskId, Write};
+
+/// The most sockets that one look for a loop goes through.
+const MAX_LOOP: usize = 64;
 
 /// What is sent with a write, or received with a read.
 #[derive(Debug, Default)]
@@ -111,11 +116,13 @@ impl Monitor {
         let is_socket = !matches!(self.pipe(socket)?.style, Style::Pipe | Style::Record);
         let task = self.task(id)?;
         let end = |handle| Ok(task.pipes.ends.get(handle).ok_or(Errno::BadDescriptor)?.clone());
-        let ends = pipes.iter().map(end).collect::<Result<Vec<_>>>()?;
+        let mut ends = pipes.iter().map(end).collect::<Result<Vec<_>>>()?;
         let may_carry = ends.iter().flatten().all(|end| socket.label.flows_to(&end.label));
         if !(is_socket && may_carry && task.label == socket.label) {
             return Err(Errno::NotPermitted.into());
         }
+        let carrier = Some((socket.pipe, socket.side.other()));
+        ends.iter_mut().flatten().for_each(|end| end.carrier = carrier);
         let handles = ends.len() + files.as_ref().map_or(0, |files| files.count);
         Ok(Envelope { note: note.clone(), ends, files: files.clone(), handles })
     }
@@ -124,8 +131,9 @@ impl Monitor {
     pub(super) fn open_envelope(&mut self, task: TaskId, envelope: Envelope) -> Enclosed {
         let Envelope { note, ends, files, .. } = envelope;
         let mut arrive = |end: End| {
-            let may_hold = self.try_write(task, &end.label).is_some();
-            let handle = may_hold.then(|| self.add_handle(task, Some(end.clone())).ok()).flatten();
+            let held =
+                self.try_write(task, &end.label).map(|_| End { carrier: None, ..end.clone() });
+            let handle = held.and_then(|held| self.add_handle(task, Some(held)).ok());
             match handle {
                 Some(_) => self.count_holder(task, &end, -1),
                 None => self.close_end(task, &end, task),
@@ -134,6 +142,35 @@ impl Monitor {
         };
         let pipes = ends.into_iter().map(|end| end.and_then(&mut arrive).unwrap_or(LOST)).collect();
         Enclosed { note, pipes, files }
+    }
+
+    /// One holder of a side has gone. If the rest are in envelopes that only each other could receive,
+    /// this empties those, and adds their ends to what the caller must close. A loop has one label.
+    pub(super) fn collect_loop(&mut self, at: &Permit<Write>, gone: &End, ends: &mut Vec<End>) {
+        let (mut seen, mut next) = (BTreeSet::new(), vec![(gone.pipe, gone.side)]);
+        while let Some((pipe, side)) = next.pop() {
+            let mut is_in_flight = !seen.insert((pipe, side));
+            let found = self.pipes.get_mut(&pipe).filter(|it| it.state.label() == at.label());
+            if let (Some(found), false) = (found, is_in_flight) {
+                found.state.write(at, |state| {
+                    let Side { holders, carriers, .. } = state.side(side);
+                    is_in_flight = (1..=MAX_LOOP).contains(&carriers.len())
+                        && *holders == carriers.values().sum();
+                    next.extend(carriers.keys().take_while(|_| is_in_flight));
+                });
+            }
+            if !is_in_flight || seen.len() > MAX_LOOP {
+                return;
+            }
+        }
+        for (pipe, side) in seen {
+            self.pipes.entry(pipe).and_modify(|pipe| {
+                pipe.state.write(at, |state| {
+                    let envelopes = state.side_mut(side.other()).output.envelopes_mut();
+                    envelopes.for_each(|envelope| envelope.discard(ends));
+                });
+            });
+        }
     }
 
     /// Closes the ends in an envelope that nobody will read.

@@ -50,7 +50,7 @@ impl Monitor {
         let state = self.pipes[&pipe].state.read(&own);
         let (side, maker) = (wanted.side, state.maker);
         let mark = Some(state.side(side.other()).closes);
-        let end = End { pipe, side, label: own.label().clone(), mark };
+        let end = End { pipe, side, label: own.label().clone(), mark, carrier: None };
         let handle = self.add_handle(task, Some(end))?;
         let at = self.stamp(Some(task));
         self.notify_side(&own, (pipe, side.other()), at);

@@ -3,8 +3,8 @@
 //! They are processes of one tree, at the pipe's own label. Whatever else touches the stream
 //! recalls the ring first, so the other rules see only the queue.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
 
 use seif_abi::host::RingMemory;
 use seif_abi::process::ATOMIC;
@@ -21,6 +21,8 @@ use crate::{Errno, Monitor, Pid, Resource, Result, Scheduler, TaskId};
 /// mapping one. Each recall doubles that, up to [`MAX_DOUBLINGS`] times.
 const BUSY: u32 = 48;
 const MAX_DOUBLINGS: u32 = 8;
+/// The most rings of one family. A rise recalls them all in one step.
+const MAX_RINGS: usize = 32;
 
 /// What the caller of a read or a write would do with a ring.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,6 +46,8 @@ pub(super) struct Traffic {
     /// Whether the queue has paid for taking a full ring back.
     is_paid: bool,
     ring: Option<Arc<dyn RingMemory>>,
+    /// Counts that against [`MAX_RINGS`].
+    place: Weak<()>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -90,7 +94,7 @@ impl Side {
 
     /// Takes the ring's bytes back, and says whether there was one.
     fn recall(&mut self) -> bool {
-        self.traffic.calls = 0;
+        (self.traffic.calls, self.traffic.place) = Default::default();
         let Some(memory) = self.traffic.ring.take() else { return false };
         let [head, tail] = [HEAD, TAIL].map(|at| memory.word(at).fetch_and(!LIVE, SeqCst));
         let mut bytes = vec![0; ring::len(head, tail)];
@@ -139,12 +143,17 @@ impl Monitor {
         let end = self.end_for(task, handle, None)?;
         let user = self.ring_user(task, &end, RingUse::Sleeps).ok_or(Errno::NotPermitted)?;
         let (own, account) = (self.own(task)?, self.account(task)?.clone());
+        let place = self.task(task)?.pipes.home.count_ring(MAX_RINGS);
         let (state, source) = (self.pipe(&end)?.state.modify(&own), end.source(role));
         let Traffic { users, ring, is_paid, .. } = &state.side(source).traffic;
         if users[role as usize] != Some(user) || !(ring.is_some() || state.is_busy(source)) {
             return Err(Errno::NotPermitted.into());
         }
-        let (None, Some(memory)) = (ring, fresh) else { return Ok(ring.clone()) };
+        if ring.is_some() {
+            return Ok(ring.clone());
+        }
+        let place = place.ok_or(Errno::Busy)?;
+        let Some(memory) = fresh else { return Ok(None) };
         if !is_paid {
             state.charges.push(account.pay_at(&end.label, Resource::Queued, CAPACITY as u64)?);
         }
@@ -156,6 +165,7 @@ impl Monitor {
         memory.word(HEAD).store(ring::advanced(LIVE, count), SeqCst);
         memory.word(TAIL).store(LIVE, SeqCst);
         (side.traffic.ring, side.traffic.is_paid) = (Some(memory.clone()), true);
+        side.traffic.place = place;
         // Those who wait have yet to ask the ring for a wake-up.
         self.notify_both(task, &end);
         Ok(Some(memory))

@@ -1,7 +1,7 @@
 //! The rest of what processes share through their descriptors: records, and status flags.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use seif_abi::process::MAX_FLAGS;
 use seif_label::Label;
@@ -28,6 +28,8 @@ pub(crate) struct Home {
     /// their runtimes may trust each other.
     family: u64,
     flags: Arc<Mutex<Labeled<StatusFlags>>>,
+    /// It has a weak reference for each of the family's rings.
+    rings: Arc<()>,
 }
 
 #[derive(Clone, Default)]
@@ -41,11 +43,16 @@ impl Home {
     /// `number` is one that no other has.
     pub fn new(number: u64, label: &Label) -> Self {
         let flags = Labeled::new(label.clone(), StatusFlags::default());
-        Self { names: number, family: number, flags: Arc::new(flags.into()) }
+        Self { names: number, family: number, flags: Arc::new(flags.into()), rings: Arc::default() }
     }
 
     pub(super) fn family(&self) -> u64 {
         self.family
+    }
+
+    /// What counts one more ring of the family's for as long as it lives, if there are fewer than `most`.
+    pub(super) fn count_ring(&self, most: usize) -> Option<Weak<()>> {
+        (Arc::weak_count(&self.rings) < most).then(|| Arc::downgrade(&self.rings))
     }
 
     fn flags(&self) -> MutexGuard<'_, Labeled<StatusFlags>> {

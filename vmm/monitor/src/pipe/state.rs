@@ -1,11 +1,13 @@
 //! What a pipe holds, and what each of its sides can tell of that.
 
+use std::collections::BTreeMap;
+
 use seif_abi::process::{PIPE_CAPACITY, SOCKET_CAPACITY};
 use seif_abi::queue::Queue;
 
 use super::envelope::Envelope;
 use super::ring::Traffic;
-use super::{End, PipeEnd, Style};
+use super::{End, PipeEnd, PipeId, Style};
 use crate::sched::Stamp;
 use crate::{Charge, Errno, Pid};
 
@@ -36,6 +38,8 @@ pub(super) struct Side {
     pub traffic: Traffic,
     /// Its handles, and its ends that are in envelopes.
     pub holders: u64,
+    /// How many of those wait to be received at each side of each socket.
+    pub carriers: BTreeMap<(PipeId, PipeEnd), u64>,
     /// When a holder last let go, and how many have.
     pub closed: Stamp,
     pub closes: u64,
@@ -57,6 +61,16 @@ impl Style {
     }
 }
 
+impl Side {
+    /// Counts a holder that comes or goes.
+    pub fn count(&mut self, end: &End, change: i64) {
+        self.holders = self.holders.saturating_add_signed(change);
+        let Some(carrier) = end.carrier else { return };
+        let count = self.carriers.remove(&carrier).unwrap_or(0).saturating_add_signed(change);
+        self.carriers.extend((count > 0).then_some((carrier, count)));
+    }
+}
+
 impl State {
     pub fn new(style: Style, maker: Pid) -> Self {
         let (capacity, paid) = match style {
@@ -66,9 +80,9 @@ impl State {
             _ => (SOCKET_CAPACITY, 2 * SOCKET_CAPACITY),
         };
         let sides = [(); 2].map(|()| {
-            let (traffic, holders, closed, closes) = Default::default();
+            let (traffic, holders, carriers, closed, closes) = Default::default();
             let output = Queue::new(capacity, style.has_packets());
-            Side { output, traffic, holders, closed, closes }
+            Side { output, traffic, holders, carriers, closed, closes }
         });
         let (record, paid_record, charges) = Default::default();
         Self { style, sides, maker, record, paid, paid_record, charges }

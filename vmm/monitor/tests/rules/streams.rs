@@ -94,6 +94,23 @@ fn a_long_chain_of_sockets_in_flight_closes_whole() {
 }
 
 #[test]
+fn sockets_that_only_carry_each_other_are_closed_with_their_last_handle() {
+    let mut run = Run::new();
+    let task = run.root("public");
+    let [reader, writer, _] = run.new_pipe(task, Style::Pipe).unwrap();
+    let [one, other] = [(); 2].map(|()| run.new_pipe(task, Style::Stream).unwrap());
+    for (socket, end) in [(one[0], other[1]), (other[0], one[1]), (one[0], writer)] {
+        give(&mut run, task, socket, end).unwrap();
+    }
+    for end in [writer, one[1], one[0], other[0]] {
+        run.close_pipe(task, end).unwrap();
+    }
+    assert_eq!(run.poll_pipe(task, reader, 0), 0);
+    run.close_pipe(task, other[1]).unwrap();
+    assert_eq!((run.poll_pipe(task, reader, 0), run.census().pipes), (POLLHUP, 1));
+}
+
+#[test]
 fn a_clone_at_the_same_label_changes_nothing_that_its_makers_runtime_trusts() {
     let mut run = Run::new();
     let (maker, _) = run.privileged("public", "alice");
