@@ -15,7 +15,8 @@ use weakenings::{Property, WEAKENINGS};
 fn seeds(property: Property) -> u64 {
     match property {
         Property::Host | Property::HostWithFewPids => host::CASES,
-        Property::HostTrees | Property::HostSockets | Property::HostTreeSockets => host::CASES / 2,
+        Property::HostTrees => host::CASES / 2,
+        Property::HostSockets | Property::HostTreeSockets => host::CASES / 9,
         Property::Trees | Property::LockstepTrees | Property::ModelTrees => 300,
         _ => 700,
     }

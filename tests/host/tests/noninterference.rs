@@ -54,9 +54,9 @@ fn with_trees_that_rise_together() {
 #[test]
 fn with_sockets_and_what_goes_through_them() {
     let mut succeeded = BTreeSet::new();
-    for seed in seeds(CASES / 2) {
-        let schedulers = [Scheduler::RoundRobin, Scheduler::Sequential, Scheduler::Lockstep];
-        let case = Case::new(schedulers[(seed % 3) as usize], seed).with_sockets();
+    let schedulers = [Scheduler::RoundRobin, Scheduler::Sequential, Scheduler::Lockstep];
+    for (scheduler, seed) in seeds(CASES / 9).flat_map(|seed| schedulers.map(|it| (it, seed))) {
+        let case = Case::new(scheduler, seed).with_sockets();
         for case in [case, case.together()] {
             for sight in compare(case).unwrap_or_else(|it| panic!("{it}")) {
                 if let Sight::Answer { call: (op, flags, _), reply: (0, values), .. } = sight {

@@ -146,3 +146,12 @@ fn a_busy_pipeline_loses_nothing_when_its_tree_rises() {
         host(["sh", "-c", &script.replace("/data/x", &dir.write("x", "row\n"))]).exits(0).text();
     together(&dir, "row\n").args(["--", "sh", "-c", script]).prints(&expected);
 }
+
+#[test]
+fn heavy_most_reads_and_writes_of_a_busy_pipe_make_no_hypercall() {
+    let copy = "dd bs=4096 count=20000 iflag=fullblock status=none";
+    let script = format!("{copy} </dev/zero | {copy} >/dev/null");
+    let (output, report) = run(["sh", "-c", &script]).with_report();
+    output.exits(0);
+    assert!(report["hypercalls"].as_u64().unwrap() < 10_000, "of 40,000: {report}");
+}

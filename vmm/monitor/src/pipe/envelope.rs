@@ -155,7 +155,7 @@ impl Monitor {
                 found.state.write(at, |state| {
                     let Side { holders, carriers, .. } = state.side(side);
                     is_in_flight = (1..=MAX_LOOP).contains(&carriers.len())
-                        && *holders == carriers.values().sum();
+                        && *holders == carriers.values().sum::<u64>();
                     next.extend(carriers.keys().take_while(|_| is_in_flight));
                 });
             }

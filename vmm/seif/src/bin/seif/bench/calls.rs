@@ -69,7 +69,7 @@ pub fn parts(session: &mut Session) -> Result<()> {
 }
 
 pub fn messages(session: &mut Session) -> Result<()> {
-    const TRIP: [&str; 2] = ["native pipe round trip", "round trip, 64 B"];
+    const TRIP: [&str; 3] = ["native pipe round trip", "round trip, 64 B", "pipe round trip, 64 B"];
     const SMALL: [&str; 3] =
         ["native pipe, 64 B", "stream, 64 B, 1 a call", "stream, 64 B, 512 a call"];
     const LARGE: [&str; 3] =
@@ -78,9 +78,11 @@ pub fn messages(session: &mut Session) -> Result<()> {
         (EXIT, &Session::bare_exits),
         (TRIP[0], &|it| it.native(Workload::PipeRoundTrip, 1000)),
         (TRIP[1], &|it| it.guest(Workload::RoundTrip, 1000, true)),
+        (TRIP[2], &|it| it.guest(Workload::PipeRoundTrip, 1000, true)),
     ])?;
     session.compare(TRIP[1], EXIT, Some(2.3));
     session.compare(TRIP[1], TRIP[0], None);
+    session.compare(TRIP[2], TRIP[0], Some(2.));
     for ([pipe, single, batched], size, batch) in [(SMALL, 64, 512), (LARGE, 64 << 10, 8)] {
         session.measure([
             (pipe, &|it| it.native(Workload::PipeStream { size }, 20)),
