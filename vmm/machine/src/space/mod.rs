@@ -122,7 +122,9 @@ impl Space {
             return;
         };
         let mut frames = Bitmap::default();
-        stale.iter().for_each(|&frame| frames.insert(frame..frame + 1));
+        // KVM has forgotten those that the host has just had back.
+        let runs = stale.iter().map(|&frame| frame..frame + 1);
+        runs.filter(|run| self.ram.warm.has_any(run.clone())).for_each(|run| frames.insert(run));
         let flushed = frames.runs().try_for_each(|run| self.ram.renew(run)).and_then(|()| {
             self.tables.cancel_flush();
             self.close_windows_if_flushed()
