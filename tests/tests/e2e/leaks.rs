@@ -225,6 +225,7 @@ channels! {
     accepted_connection,
     pipe_in_flight ["--rise", "together"],
     lock_in_flight ["--rise", "together"],
+    lock_from_another_tmp ["--rise", "together", "--priv", "alice"],
     file_in_flight ["--rise", "together"],
     file_from_the_privileged ["--priv", "alice"],
     busy_ring,

@@ -259,8 +259,8 @@ impl Monitor {
             return Ok(Received { enclosed: envelope.map(|it| it.peek()), ..read });
         }
         match input.discard(read.whole) {
-            Some(it) if how.room > 0 => read.enclosed = Some(self.open_envelope(task, it)),
-            envelope => envelope.into_iter().for_each(|it| self.drop_envelope(task, it)),
+            Some(it) if how.room > 0 => read.enclosed = Some(self.open_envelope(task, *it)),
+            envelope => envelope.into_iter().for_each(|it| self.drop_envelope(task, *it)),
         }
         let at = self.stamp(Some(task));
         self.notify_side(&permit, (end.pipe, end.side.other()), at);

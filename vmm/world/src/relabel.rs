@@ -8,6 +8,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
+use seif_label::Label;
 use seif_monitor::{Credentials, Cut, Resource};
 
 use crate::calls::{Caller, Moving};
@@ -194,16 +195,20 @@ impl Caller<'_> {
         self.describe(Description::new(object, old.access, position, holder), holder)
     }
 
-    pub fn is_in_touch(&self, description: &Description, holder: &Credentials) -> bool {
-        let label = match (&description.object, &self.world.stdin) {
-            (Object::Connection(to), _) => &self.world.servers[to.server].endpoint.label,
-            (Object::Stdin(Cursor::Shared), Some(input)) => &input.channel.label,
+    fn is_in_touch(&self, description: &Description, holder: &Credentials) -> bool {
+        self.closed_at(description).is_none_or(|label| holder.write(label).is_some())
+    }
+
+    /// The label at which it shows when a connection, the shared stdin or a claim is closed.
+    pub fn closed_at<'d>(&'d self, description: &'d Description) -> Option<&'d Label> {
+        match (&description.object, &self.world.stdin) {
+            (Object::Connection(to), _) => Some(&self.world.servers[to.server].endpoint.label),
+            (Object::Stdin(Cursor::Shared), Some(input)) => Some(&input.channel.label),
             (Object::Host(file), _) if description.claim.is_some() => {
-                &self.world.volumes[file.volume].label
+                Some(&self.world.volumes[file.volume].label)
             }
-            _ => return true,
-        };
-        holder.write(label).is_some()
+            _ => None,
+        }
     }
 
     /// Whether a child at its parent's label may share a description. With another privilege, one

@@ -13,10 +13,10 @@ use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
-use seif_abi::ifc::Sandbox;
+use seif_abi::ifc::{self, Sandbox};
 use seif_abi::ring;
 
-use crate::calls::{park, sandbox};
+use crate::calls::{at, call, park, sandbox};
 use crate::processes::{fork, readiness};
 use crate::spy::*;
 
@@ -26,6 +26,7 @@ crate::channels![
     accepted_connection,
     pipe_in_flight,
     lock_in_flight,
+    lock_from_another_tmp,
     file_in_flight,
     file_from_the_privileged,
     busy_ring,
@@ -102,6 +103,25 @@ fn lock_in_flight() {
         file.into()
     };
     in_flight(lock, drop);
+    println!("{:?}", flock(open(), FlockOperation::NonBlockingLockExclusive));
+}
+
+/// The observer has a privilege, by which it gets a `/tmp` of its own and keeps its socket.
+fn lock_from_another_tmp() {
+    let (sender, receiver) = UnixStream::pair().unwrap();
+    let spy = Spy::new(|secret| _ = secret.then(|| take(&receiver)));
+    let [privilege, ..] = call(ifc::OWN_PRIVILEGE, []).unwrap();
+    for label in ["alice", "public"] {
+        call(ifc::SET_LABEL, [at(label), label.len() as u64, privilege]).unwrap();
+    }
+    let open = || File::open("/public/file").unwrap();
+    let file = open();
+    flock(&file, FlockOperation::LockExclusive).unwrap();
+    give(&sender, file);
+    drop((sender, receiver));
+    spy.act();
+    // Files that nobody can take are closed in the next call that could tell of another process.
+    _ = rustix::process::getpgrp();
     println!("{:?}", flock(open(), FlockOperation::NonBlockingLockExclusive));
 }
 

@@ -11,7 +11,7 @@ use seif_abi::queue::{PACKET, Weighed};
 
 use super::state::Side;
 use super::{End, Style};
-use crate::{Errno, Monitor, Permit, Result, TaskId, Write};
+use crate::{Charge, Errno, Monitor, Permit, Resource, Result, TaskId, Write};
 
 /// The most sockets that one look for a loop goes through.
 const MAX_LOOP: usize = 64;
@@ -43,9 +43,13 @@ pub(super) struct Envelope {
     note: Vec<u8>,
     /// One that a rise has closed is `None`.
     pub ends: Vec<Option<End>>,
-    pub files: Option<Ticket>,
+    files: Option<Ticket>,
+    /// The name space of the tasks beside whose `/tmp` the files wait.
+    names: u64,
     /// How many handles it was sent with.
     handles: usize,
+    /// The ends cost as much as if a task held them, since they are as much work to close.
+    charge: Option<Charge>,
 }
 
 impl Ticket {
@@ -56,7 +60,7 @@ impl Ticket {
         (Self { count, risen_with }, receipt)
     }
 
-    pub(super) fn rise_with(&self, task: TaskId) {
+    fn rise_with(&self, task: TaskId) {
         *self.risen_with.lock().unwrap_or_else(PoisonError::into_inner) = Some(task);
     }
 }
@@ -95,11 +99,20 @@ impl Envelope {
     /// Gives up what it holds, since nobody can read it. The caller must close the ends.
     pub fn discard(&mut self, ends: &mut Vec<End>) {
         ends.extend(self.ends.iter_mut().filter_map(Option::take));
-        self.files = None;
+        (self.files, self.charge) = (None, None);
+    }
+
+    /// Its socket rises with `task`, which goes from one name space to another. Files beside any other
+    /// `/tmp` cannot follow, and must close now: who drops the envelope later is known only above them.
+    pub fn rise_with(&mut self, task: TaskId, [from, to]: [u64; 2]) {
+        self.files.take_if(|_| self.names != from);
+        self.files.iter().for_each(|ticket| ticket.rise_with(task));
+        self.charge.iter_mut().for_each(Charge::forfeit);
+        self.names = to;
     }
 }
 
-impl Weighed for Envelope {
+impl Weighed for Box<Envelope> {
     fn weight(&self) -> usize {
         PACKET + self.note.len() + PASSED_HANDLE * self.handles
     }
@@ -112,7 +125,7 @@ impl Monitor {
         id: TaskId,
         socket: &End,
         Enclosed { note, pipes, files }: &Enclosed,
-    ) -> Result<Envelope> {
+    ) -> Result<Box<Envelope>> {
         let is_socket = !matches!(self.pipe(socket)?.style, Style::Pipe | Style::Record);
         let task = self.task(id)?;
         let end = |handle| Ok(task.pipes.ends.get(handle).ok_or(Errno::BadDescriptor)?.clone());
@@ -124,12 +137,16 @@ impl Monitor {
         let carrier = Some((socket.pipe, socket.side.other()));
         ends.iter_mut().flatten().for_each(|end| end.carrier = carrier);
         let handles = ends.len() + files.as_ref().map_or(0, |files| files.count);
-        Ok(Envelope { note: note.clone(), ends, files: files.clone(), handles })
+        let pay = || task.account.pay_at(&task.label, Resource::Handles, ends.len() as u64);
+        let (charge, names) = ((!ends.is_empty()).then(pay).transpose()?, task.pipes.home.names);
+        let (note, files) = (note.clone(), files.clone());
+        Ok(Box::new(Envelope { note, ends, files, names, handles, charge }))
     }
 
     /// Gives the reader handles on those ends that it may write to and can pay for.
     pub(super) fn open_envelope(&mut self, task: TaskId, envelope: Envelope) -> Enclosed {
-        let Envelope { note, ends, files, .. } = envelope;
+        let Envelope { note, ends, files, charge, .. } = envelope;
+        drop(charge);
         let mut arrive = |end: End| {
             let held =
                 self.try_write(task, &end.label).map(|_| End { carrier: None, ..end.clone() });

@@ -64,13 +64,13 @@ impl Monitor {
                 self.recall_rings(task, &end, |side| side.is_used_by(member));
             }
         }
-        let mut lost = Vec::new();
+        let (names, mut lost) = (self.record(task).map_or(0, |it| it.pipes.home.names), Vec::new());
         for &pipe in inner {
             let Some(Pipe { state, name, .. }) = self.pipes.get_mut(&pipe) else { continue };
             state.modify(own).charges.iter_mut().for_each(Charge::forfeit);
             let sides = state.modify(own).sides.iter_mut();
             for envelope in sides.flat_map(|side| side.output.envelopes_mut()) {
-                envelope.files.iter().for_each(|ticket| ticket.rise_with(task));
+                envelope.rise_with(task, [names, home.names]);
                 for slot in &mut envelope.ends {
                     match slot {
                         Some(end) if inner.contains(&end.pipe) => end.label = to.clone(),

@@ -34,7 +34,7 @@ pub(super) struct State {
 
 pub(super) struct Side {
     /// What this side has written, unless that is in a ring.
-    pub output: Queue<Stamp, Envelope>,
+    pub output: Queue<Stamp, Box<Envelope>>,
     pub traffic: Traffic,
     /// Its handles, and its ends that are in envelopes.
     pub holders: u64,

@@ -80,6 +80,20 @@ fn an_end_in_flight_rises_with_its_tree_or_is_closed_by_the_rise() {
 }
 
 #[test]
+fn an_end_in_flight_costs_a_handle_until_it_arrives_or_is_dropped() {
+    let mut run = Run::new();
+    let budget = Budget::default().with(Resource::Handles, 6);
+    let task = run.start(Root { budget, ..Root::default() });
+    let [sender, receiver, _] = run.new_pipe(task, Style::Stream).unwrap();
+    let [_, writer, _] = run.new_pipe(task, Style::Pipe).unwrap();
+    let sent = [(); 3].map(|()| give(&mut run, task, sender, writer));
+    assert_eq!(sent, [Ok(1), Ok(1), Err(Refusal::Budget(Resource::Handles))]);
+    assert_ne!(take(&mut run, task, receiver), LOST);
+    run.close_pipe(task, receiver).unwrap();
+    assert_eq!(run.available(task, Resource::Handles), 2);
+}
+
+#[test]
 fn a_long_chain_of_sockets_in_flight_closes_whole() {
     let mut run = Run::new();
     let task = run.root("public");

@@ -105,7 +105,8 @@ impl Caller<'_> {
         let uses_privilege = volume.filter(|volume| !volume.stable).is_some_and(|volume| {
             self.guard.can_write(&volume.label) != who.label().flows_to(&volume.label)
         });
-        match self.is_in_touch(&description, who) {
+        // No privilege counts here, since any task at this label may be the one to close it.
+        match self.closed_at(&description).is_none_or(|label| who.label().flows_to(label)) {
             true if !uses_privilege => description,
             is_in_touch => self.copy(&description, who, is_in_touch),
         }

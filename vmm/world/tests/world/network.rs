@@ -96,6 +96,21 @@ fn a_rise_closes_the_connection_at_once() {
 }
 
 #[test]
+fn a_connection_that_needs_a_privilege_is_not_held_open_by_a_message() {
+    let (server, port) = server();
+    let mut task = Task::privileged(config(&[format!("localhost:{port}")]), "alice");
+    task.rise("alice");
+    let socket = task.connect(port).unwrap();
+    let ticket = task.files.deposit(&[socket], &mut task.engine).unwrap();
+    let arrived = task.files.redeem(&ticket, &mut task.engine)[0];
+    assert_eq!(task.write(arrived, "passed"), errno(libc::ECONNABORTED));
+    let _unread = task.files.deposit(&[socket], &mut task.engine).unwrap();
+    task.write(socket, "own").unwrap();
+    task.close(socket);
+    assert_eq!(read_to_string(server.accept().unwrap().0).unwrap(), "own");
+}
+
+#[test]
 fn a_childs_rise_leaves_the_connection_to_its_parent() {
     let (server, port) = server();
     let mut task = task(port, "public");
