@@ -229,7 +229,7 @@ pub const WEAKENINGS: &[Weakening] = weakenings! {
         "run.monitor(|monitor| monitor.share_memory(id))" => "";
     "an end in flight stays open through a rise", &[HostTreeSockets], "monitor/pipe/rise.rs" raise_pipes:
         "!to.flows_to(&end.label)" => "false";
-    "files in flight stay behind when their socket rises", &[HostTreeSockets], "monitor/pipe/rise.rs" raise_pipes:
+    "files in flight stay behind when their socket rises", &[HostTreeSockets], "monitor/pipe/envelope.rs" follow_rise:
         "ticket.rise_with(task)" => "";
 
     // Standard streams.

@@ -180,12 +180,16 @@ static void *burn(void *unused) {
 
 enum { WAIT = 0, WAKE = 1, CMP_REQUEUE = 4, WAKE_OP = 5 };
 static int words[2];
+static _Atomic int arrived;
 
 static long futex(int *word, int op, long count, long second, int *other, long extra) {
     return syscall(SYS_futex, word, op | 128, count, second, other, extra);
 }
 
 static void *wait_on_the_first_word(void *unused) {
+    // While threads start, Linux's own locks can wake one late, and it would go back to the first word.
+    FAILS(futex(words, WAIT, 1, 0, 0, 0), EAGAIN);
+    for (arrived++; arrived % 4;) sched_yield();
     CHECK(futex(words, WAIT, 0, 0, 0, 0) == 0);
     return unused;
 }
@@ -196,6 +200,8 @@ CASE(futex_waiters_are_moved_and_woken_by_an_operation) {
     pthread_t threads[3];
     for (int i = 0; i < 3; i++) threads[i] = start(wait_on_the_first_word, 0);
     FAILS(futex(words, CMP_REQUEUE, 0, 3, words + 1, 1), EAGAIN);
+    while (arrived % 4 < 3) sched_yield();
+    arrived++;
     for (int moved = 0; moved < 3; sched_yield()) {
         moved += futex(words, CMP_REQUEUE, 0, 3, words + 1, 0);
     }

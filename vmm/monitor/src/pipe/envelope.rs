@@ -104,7 +104,7 @@ impl Envelope {
 
     /// Its socket rises with `task`, which goes from one name space to another. Files beside any other
     /// `/tmp` cannot follow, and must close now: who drops the envelope later is known only above them.
-    pub fn rise_with(&mut self, task: TaskId, [from, to]: [u64; 2]) {
+    pub fn follow_rise(&mut self, task: TaskId, [from, to]: [u64; 2]) {
         self.files.take_if(|_| self.names != from);
         self.files.iter().for_each(|ticket| ticket.rise_with(task));
         self.charge.iter_mut().for_each(Charge::forfeit);

@@ -70,7 +70,7 @@ impl Monitor {
             state.modify(own).charges.iter_mut().for_each(Charge::forfeit);
             let sides = state.modify(own).sides.iter_mut();
             for envelope in sides.flat_map(|side| side.output.envelopes_mut()) {
-                envelope.rise_with(task, [names, home.names]);
+                envelope.follow_rise(task, [names, home.names]);
                 for slot in &mut envelope.ends {
                     match slot {
                         Some(end) if inner.contains(&end.pipe) => end.label = to.clone(),

@@ -74,10 +74,17 @@ def test_warm_templates_answer_at_each_label_and_outlive_a_node(
 
 
 def test_a_template_that_fails_to_warm_up_keeps_its_output_out_of_the_exception():
-    with pytest.raises(Failed, match="before it called freeze") as caught:
-        sr.TemplatePool("echo hunter$((1 + 1)) >&2", size=1, label="alice")
+        with pytest.raises(Failed, match="before it called freeze") as caught:
+        sr.TemplatePool("echo hunter$((1 + 1)) >&2", size=1)
     assert "hunter2" not in str(caught.value)
-    assert caught.value.stderr.reveal("alice") == b"hunter2\n"
+    assert caught.value.stderr.reveal("public") == b"hunter2\n"
+
+
+def test_a_secret_template_that_fails_to_warm_up_says_so_in_its_answers_alone():
+    with sr.TemplatePool("false", size=1, label="alice") as pool:
+        (answer,) = pool.map([b""])
+    with pytest.raises(Failed, match="before it called freeze"):
+        answer.reveal("alice")
 
 
 def test_a_node_without_kvm_is_named_with_its_remedy(cluster):
