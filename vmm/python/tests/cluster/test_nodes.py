@@ -74,7 +74,7 @@ def test_warm_templates_answer_at_each_label_and_outlive_a_node(
 
 
 def test_a_template_that_fails_to_warm_up_keeps_its_output_out_of_the_exception():
-        with pytest.raises(Failed, match="before it called freeze") as caught:
+    with pytest.raises(Failed, match="before it called freeze") as caught:
         sr.TemplatePool("echo hunter$((1 + 1)) >&2", size=1)
     assert "hunter2" not in str(caught.value)
     assert caught.value.stderr.reveal("public") == b"hunter2\n"
